@@ -1,0 +1,58 @@
+"""MYTE and MyT5 for Hugging Face. Importing this package makes `AutoTokenizer` return our tokenizer."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.tokenizer.registration import register_when_imported
+
+if TYPE_CHECKING:
+    from myt5_hf.model.checkpoint import create_model, load_model
+    from myt5_hf.model.generation import generate
+    from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
+    from myt5_hf.pretraining.collators import PrefixLMCollator, SpanCorruptionCollator
+    from myt5_hf.tokenizer.streaming import MyT5IteratorStreamer, MyT5Streamer
+    from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
+
+__version__ = "0.1.0"
+__all__ = [
+    "MyT5Error",
+    "MyT5IteratorStreamer",
+    "MyT5Streamer",
+    "MyT5Tokenizer",
+    "PrefixLMCollator",
+    "SpanCorruptionCollator",
+    "ValidCodesLogitsProcessor",
+    "create_model",
+    "generate",
+    "load_model",
+]
+
+# Exported lazily, because transformers and torch take seconds to import.
+_MODULE_OF = {
+    "MyT5IteratorStreamer": "tokenizer.streaming",
+    "MyT5Streamer": "tokenizer.streaming",
+    "MyT5Tokenizer": "tokenizer.tokenizer",
+    "PrefixLMCollator": "pretraining.collators",
+    "SpanCorruptionCollator": "pretraining.collators",
+    "ValidCodesLogitsProcessor": "model.valid_codes",
+    "create_model": "model.checkpoint",
+    "generate": "model.generation",
+    "load_model": "model.checkpoint",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = _MODULE_OF[name]
+    if not module.startswith("tokenizer."):
+        import_module("myt5_hf.errors").require("torch")
+    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+register_when_imported()

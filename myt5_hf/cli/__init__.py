@@ -1,0 +1,1 @@
+"""The `myt5` command: argument wiring only, a file for each command."""

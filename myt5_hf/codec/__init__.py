@@ -1,0 +1,1 @@
+"""Byte maps and the rewriter that applies them. Imports neither transformers nor torch."""

@@ -1,0 +1,177 @@
+"""Text to MYTE bytes and back, with one inventory."""
+
+import os
+from collections.abc import Iterable, Sequence
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from myt5_hf.codec.backend import core
+from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
+from myt5_hf.codec.composition import invert_decomposition
+from myt5_hf.codec.tables import unpack_rules
+from myt5_hf.errors import MyT5Error
+from myt5_hf.inputs.locations import locate_file
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.resources import resource_path
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+BUNDLED_NAME = "myte-204-v1"
+ERROR_MODES = ("ignore", "replace", "strict")
+# Less text than this is encoded sooner than a thread is started.
+_CHARACTERS_PER_THREAD = 100_000
+
+
+class Codec:
+    """Immutable, so threads and copies of a tokenizer share it."""
+
+    def __init__(self, maps: ByteMaps, source: str = "byte maps") -> None:
+        self.maps = maps
+        self.decompose = _rewriter(maps.decompose, False, f"{source}: decompose_map")
+        self.merge = _rewriter(maps.merge, False, f"{source}: merge_map")
+        self.expand = _rewriter(maps.merge, True, f"{source}: merge_map")
+
+    @cached_property
+    def compose(self) -> core.Rewriter:
+        table, freed = invert_decomposition(self.maps.decompose)
+        return core.Rewriter(table, invalid=freed)
+
+    def encode(self, text: str) -> bytes:
+        return bytes(self.encode_joined((text,))[0])
+
+    def encode_joined(self, texts: tuple[str, ...]) -> tuple[bytearray, bytearray]:
+        try:
+            return core.encode_texts(self.decompose, self.merge, texts)
+        except (TypeError, UnicodeError):
+            _raise_for_bad_text(texts)
+
+    def encode_ids(self, texts: Iterable[str], suffix: tuple[int, ...] = ()) -> list[list[int]]:
+        return core.id_lists(*self.encode_joined(tuple(texts)), suffix)
+
+    def encode_packed(
+        self, texts: Iterable[str], num_threads: int | None = None
+    ) -> tuple["NDArray[Any]", "NDArray[Any]"]:
+        """uint8 bytes and int64 offsets: text `i` is `data[offsets[i]:offsets[i + 1]]`."""
+        import numpy as np
+
+        if isinstance(texts, str):
+            raise MyT5Error("encode_packed takes a list of texts, not one string")
+        if num_threads is not None and num_threads < 1:
+            raise MyT5Error(f"num_threads must be at least 1, not {num_threads}")
+        batch = tuple(texts)
+        parts = self._encode_parts(batch, num_threads)
+        if len(parts) == 1:
+            return np.frombuffer(parts[0][0], np.uint8), np.frombuffer(parts[0][1], np.int64)
+        starts = np.cumsum([0, *(len(data) for data, _ in parts)])
+        ends = (
+            np.frombuffer(offsets, np.int64)[1:] + start for (_, offsets), start in zip(parts, starts, strict=False)
+        )
+        return np.concatenate([np.frombuffer(data, np.uint8) for data, _ in parts]), np.concatenate([starts[:1], *ends])
+
+    def _encode_parts(self, texts: tuple[str, ...], num_threads: int | None) -> list[tuple[bytearray, bytearray]]:
+        stride = len(texts) // 64 + 1
+        characters = stride * sum(len(text) for text in texts[::stride] if isinstance(text, str))
+        shares = min(characters // _CHARACTERS_PER_THREAD, len(texts))
+        threads = min(shares, num_threads or available_cores()) if shares > 1 else 1
+        if threads < 2:
+            return [self.encode_joined(texts)]
+        from concurrent.futures import ThreadPoolExecutor
+
+        # More parts than threads evens out the load. The pool is not kept, as it would not survive a fork.
+        size = -(-len(texts) // min(shares, 8 * threads))
+        batches = (texts[start : start + size] for start in range(0, len(texts), size))
+        try:
+            with ThreadPoolExecutor(threads) as pool:
+                return list(pool.map(self.encode_joined, batches))
+        except MyT5Error:
+            _raise_for_bad_text(texts)
+
+    def encode_with_spans(self, text: str) -> tuple[bytes, "NDArray[Any]"]:
+        """The MYTE bytes, and for each the start and end of its characters in `text`."""
+        import numpy as np
+
+        try:
+            utf8 = text.encode()
+        except UnicodeError:
+            _raise_for_bad_text((text,))
+        decomposed, to_utf8 = self.decompose.trace(utf8)
+        encoded, to_decomposed = self.merge.trace(decomposed)
+        inner, outer = (np.frombuffer(spans, np.int64).reshape(-1, 2) for spans in (to_utf8, to_decomposed))
+        characters_so_far = np.cumsum(np.frombuffer(utf8, np.uint8) & 0xC0 != 0x80)
+        starts, ends = inner[outer[:, 0], 0], inner[outer[:, 1] - 1, 1]
+        return encoded, np.stack([characters_so_far[starts] - 1, characters_so_far[ends - 1]], axis=1)
+
+    def decode(self, data: bytes, errors: str = "strict") -> str:
+        return self.compose.rewrite(self.expand.rewrite(data)).decode("utf-8", errors)
+
+    def decode_rows(self, rows: Iterable[Any], tokens: tuple[bytes | None, ...], errors: str) -> list[str]:
+        """Rows are lists or int64 arrays of ids; `tokens[id]` is the text of each id that is not a byte."""
+        if errors not in ERROR_MODES:
+            raise MyT5Error(f"errors must be one of {', '.join(ERROR_MODES)}, not {errors!r}")
+        try:
+            return core.decode_rows(self.expand, self.compose, tuple(rows), tokens, errors)
+        except IndexError as error:
+            raise MyT5Error(f"cannot decode the id {error}: ids run from 0 to {len(tokens) - 1}") from None
+        except UnicodeDecodeError as error:
+            reason = "an incomplete or unassigned code, or malformed UTF-8"
+            raise UnicodeDecodeError("MYTE", error.object, error.start, error.end, reason) from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.maps.metadata.get("name") == BUNDLED_NAME and self is load_codec():
+            return load_codec, (BUNDLED_NAME,)
+        return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Codec":
+        return self
+
+
+def load_codec(source: PathLike | None = None) -> Codec:
+    """`source` is a file, a checkpoint folder, a Hub name, `utf8` for no rules, or None for the bundled inventory."""
+    if source is None or (source in ("bundled", BUNDLED_NAME, "utf8") and not os.path.exists(source)):
+        return Codec(ByteMaps(b"", b"")) if source == "utf8" else _bundled()
+    path = locate_file(source, FILE_NAME)
+    return Codec(ByteMaps.read(path), os.fspath(path))
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _bundled() -> Codec:
+    return load_codec(resource_path(f"tokenizer_files/{FILE_NAME}.gz"))
+
+
+def _from_tables(decompose: bytes, merge: bytes, others: dict[str, Any]) -> Codec:
+    return Codec(ByteMaps(decompose, merge, others))
+
+
+def _rewriter(table: bytes, reverse: bool, where: str) -> core.Rewriter:
+    try:
+        return core.Rewriter(table, reverse)
+    except OverflowError:
+        raise MyT5Error(f"{where} is too large: its keys need more than 64 million trie slots") from None
+    except KeyError as error:
+        shared = error.args[0]
+        if not reverse:
+            raise MyT5Error(f"{where} has two rules for the key '{shared.hex(' ')}'") from None
+        first, second, *_ = (key.hex(" ") for key, value in unpack_rules(table) if value == shared)
+        raise MyT5Error(
+            f"{where} gives two morphemes, '{first}' and '{second}', the code '{shared.hex(' ')}'"
+        ) from None
+
+
+def _raise_for_bad_text(texts: Sequence[Any]) -> NoReturn:
+    for index, text in enumerate(texts):
+        if not isinstance(text, str):
+            raise MyT5Error(f"text {index} must be a string, not {type(text).__name__}") from None
+        try:
+            text.encode()
+        except UnicodeEncodeError as error:
+            around = text[max(error.start - 20, 0) : error.start + 20]
+            raise MyT5Error(
+                f"text {index} has the lone surrogate U+{ord(text[error.start]):04X} at position {error.start} "
+                f"({around!r}), which UTF-8 cannot encode"
+            ) from None
+    raise AssertionError("the core refused valid text")

@@ -1,0 +1,336 @@
+/* Python bindings. ../reference.py has the same names and documents them. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "rewriter.h"
+
+#define BYTE_OFFSET 3
+#define FIRST_ADDED_ID (256 + BYTE_OFFSET)
+#define IGNORED_LABEL (-100)
+#define MERGED_AT_ONCE (96 << 10)
+
+typedef struct {
+    PyObject_HEAD
+    Rewriter rewriter;
+} RewriterObject;
+
+static PyTypeObject RewriterType;
+static PyObject *BYTE_IDS[256];
+
+static PyObject *fail(Status status) {
+    if (status == NO_MEMORY) return PyErr_NoMemory();
+    if (status == SURROGATE) PyErr_SetString(PyExc_UnicodeError, "lone surrogate");
+    else if (status == TOO_LARGE) PyErr_SetString(PyExc_OverflowError, "too many rules");
+    else PyErr_SetString(PyExc_ValueError, "malformed rule table");
+    return NULL;
+}
+
+/* Frees the buffer and returns its content, made by `constructor`, or raises `status`. */
+static PyObject *finish(Status status, Buffer *buffer, PyObject *(*constructor)(const char *, Py_ssize_t)) {
+    PyObject *result = status ? fail(status) : constructor((const char *)buffer->data, (Py_ssize_t)buffer->size);
+    free(buffer->data);
+    return result;
+}
+
+static PyObject *Rewriter_new(PyTypeObject *type, PyObject *args, PyObject *kwargs) {
+    static char *names[] = {"table", "reverse", "invalid", NULL};
+    PyObject *table;
+    const char *invalid = "";
+    Py_ssize_t invalid_count = 0;
+    int reverse = 0;
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "S|py#", names, &table, &reverse, &invalid, &invalid_count)) return NULL;
+    RewriterObject *self = (RewriterObject *)type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    while (invalid_count--) self->rewriter.invalid[(uint8_t)invalid[invalid_count]] = 1;
+    const uint8_t *data = (const uint8_t *)PyBytes_AS_STRING(table);
+    size_t duplicate = 0;
+    Status status;
+    Py_BEGIN_ALLOW_THREADS
+    status = rewriter_build(&self->rewriter, data, (size_t)PyBytes_GET_SIZE(table), reverse, &duplicate);
+    Py_END_ALLOW_THREADS
+    if (!status) return (PyObject *)self;
+    Py_DECREF(self);
+    if (status != DUPLICATE) return fail(status);
+    PyObject *source = PyBytes_FromStringAndSize((const char *)data + duplicate + 2, (Py_ssize_t)string_size(data + duplicate));
+    if (source) PyErr_SetObject(PyExc_KeyError, source);
+    Py_XDECREF(source);
+    return NULL;
+}
+
+static void Rewriter_dealloc(RewriterObject *self) {
+    rewriter_free(&self->rewriter);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyObject *Rewriter_rewrite(RewriterObject *self, PyObject *args) {
+    Py_buffer in;
+    Buffer out = {0};
+    Status status;
+    if (!PyArg_ParseTuple(args, "y*", &in)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    status = rewrite(&self->rewriter, in.buf, (size_t)in.len, &out);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&in);
+    return finish(status, &out, PyBytes_FromStringAndSize);
+}
+
+static PyObject *Rewriter_trace(RewriterObject *self, PyObject *args) {
+    Py_buffer in;
+    Buffer out = {0}, spans = {0};
+    Status status;
+    if (!PyArg_ParseTuple(args, "y*", &in)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    status = rewrite_traced(&self->rewriter, in.buf, (size_t)in.len, &out, &spans);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&in);
+    PyObject *data = finish(status, &out, PyBytes_FromStringAndSize);
+    return Py_BuildValue("NN", data, finish(status, &spans, PyBytes_FromStringAndSize));
+}
+
+static PyObject *Rewriter_settled(RewriterObject *self, PyObject *args) {
+    Py_buffer in;
+    if (!PyArg_ParseTuple(args, "y*", &in)) return NULL;
+    size_t size = settled_size(&self->rewriter, in.buf, (size_t)in.len);
+    PyBuffer_Release(&in);
+    return PyLong_FromSize_t(size);
+}
+
+static PyObject *Rewriter_tally(RewriterObject *self, PyObject *args) {
+    Py_buffer text, weights, lengths, tallies = {0};
+    if (!PyArg_ParseTuple(args, "y*y*y*|w*", &text, &weights, &lengths, &tallies)) return NULL;
+    Status status = BAD_TABLE;
+    double length = 0;
+    int aligned = ((uintptr_t)weights.buf | (uintptr_t)tallies.buf) % sizeof(float) == 0;
+    if (aligned && (!tallies.obj || (size_t)tallies.len == (size_t)lengths.len * sizeof(Tally))) {
+        Py_BEGIN_ALLOW_THREADS
+        status = tally_savings(&self->rewriter, text.buf, (size_t)text.len, lengths.buf, weights.buf,
+                               (size_t)weights.len / sizeof(float), tallies.buf, (size_t)lengths.len, &length);
+        Py_END_ALLOW_THREADS
+    }
+    PyBuffer_Release(&text);
+    PyBuffer_Release(&weights);
+    PyBuffer_Release(&lengths);
+    PyBuffer_Release(&tallies);
+    return status ? fail(status) : PyFloat_FromDouble(length);
+}
+
+static PyObject *scan_rules(PyObject *module, PyObject *args) {
+    Py_buffer json;
+    Py_ssize_t start, most_rules;
+    if (!PyArg_ParseTuple(args, "y*nn", &json, &start, &most_rules)) return NULL;
+    Buffer table = {0};
+    size_t position = (size_t)start, count = 0;
+    Status status = start < 0 || start > json.len || most_rules < 0
+        ? BAD_TABLE
+        : table_scan(json.buf, (size_t)json.len, &position, (size_t)most_rules, &table, &count);
+    PyBuffer_Release(&json);
+    return Py_BuildValue("Nnn", finish(status, &table, PyBytes_FromStringAndSize), (Py_ssize_t)count, (Py_ssize_t)position);
+}
+
+static PyObject *sort_table(PyObject *module, PyObject *args) {
+    PyObject *table;
+    if (!PyArg_ParseTuple(args, "S", &table)) return NULL;
+    const uint8_t *data = (const uint8_t *)PyBytes_AS_STRING(table);
+    Entry *entries = NULL;
+    size_t count = 0;
+    Buffer out = {0};
+    Status status = table_entries(data, (size_t)PyBytes_GET_SIZE(table), 0, &entries, &count);
+    for (size_t i = 0; !status && i < count; i++) {
+        size_t size = entries[i].target + 2 + string_size(data + entries[i].target) - entries[i].source;
+        if (!buffer_append(&out, data + entries[i].source, size)) status = NO_MEMORY;
+    }
+    free(entries);
+    return finish(status, &out, PyBytes_FromStringAndSize);
+}
+
+/* Reads the strings' own code points, so UTF-8 is made without the GIL and is not cached in the strings. */
+static Status encode_all(const Rewriter *decompose, const Rewriter *merge, PyObject *texts, Buffer *out, int64_t *offsets) {
+    Buffer scratch = {0}, decomposed = {0};
+    Status status = OK;
+    offsets[0] = 0;
+    for (Py_ssize_t i = 0, first = 0; !status && i < PyTuple_GET_SIZE(texts); i++) {
+        PyObject *text = PyTuple_GET_ITEM(texts, i);
+        if (i + 8 < PyTuple_GET_SIZE(texts))
+            for (int line = 0; line < 5; line++) PREFETCH((const char *)PyTuple_GET_ITEM(texts, i + 8) + 64 * line);
+        status = rewrite_text(decompose, PyUnicode_DATA(text), (int)PyUnicode_KIND(text),
+                              (size_t)PyUnicode_GET_LENGTH(text), &scratch, &decomposed);
+        offsets[i + 1] = (int64_t)decomposed.size;
+        if (status || (decomposed.size < MERGED_AT_ONCE && i + 1 < PyTuple_GET_SIZE(texts))) continue;
+        status = rewrite_pieces(merge, decomposed.data, offsets + first + 1, (size_t)(i + 1 - first), out);
+        first = i + 1;
+        decomposed.size = 0;
+    }
+    free(scratch.data);
+    free(decomposed.data);
+    return status;
+}
+
+static PyObject *encode_texts(PyObject *module, PyObject *args) {
+    RewriterObject *decompose, *merge;
+    PyObject *texts;
+    if (!PyArg_ParseTuple(args, "O!O!O!", &RewriterType, &decompose, &RewriterType, &merge, &PyTuple_Type, &texts)) return NULL;
+    Py_ssize_t count = PyTuple_GET_SIZE(texts), characters = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        PyObject *text = PyTuple_GET_ITEM(texts, i);
+        if (!PyUnicode_Check(text)) return PyErr_Format(PyExc_TypeError, "not a string");
+#if PY_VERSION_HEX < 0x030C0000
+        if (PyUnicode_READY(text) < 0) return NULL;
+#endif
+        characters += PyUnicode_GET_LENGTH(text);
+    }
+    Buffer out = {0}, offsets = {0};
+    if (!buffer_reserve(&offsets, ((size_t)count + 1) * sizeof(int64_t))) return PyErr_NoMemory();
+    offsets.size = ((size_t)count + 1) * sizeof(int64_t);
+    /* For a sentence, getting the GIL back from another thread would take longer than the work. */
+    PyThreadState *released = characters > 2048 ? PyEval_SaveThread() : NULL;
+    Status status = encode_all(&decompose->rewriter, &merge->rewriter, texts, &out, (int64_t *)offsets.data);
+    if (released) PyEval_RestoreThread(released);
+    PyObject *data = finish(status, &out, PyByteArray_FromStringAndSize);
+    return Py_BuildValue("NN", data, finish(status, &offsets, PyByteArray_FromStringAndSize));
+}
+
+static PyObject *id_list(const uint8_t *data, Py_ssize_t size, PyObject *suffix) {
+    PyObject *row = PyList_New(size + PyTuple_GET_SIZE(suffix));
+    if (!row) return NULL;
+    for (Py_ssize_t i = 0; i < size; i++) PyList_SET_ITEM(row, i, Py_NewRef(BYTE_IDS[data[i]]));
+    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(suffix); i++)
+        PyList_SET_ITEM(row, size + i, Py_NewRef(PyTuple_GET_ITEM(suffix, i)));
+    return row;
+}
+
+static PyObject *id_lists(PyObject *module, PyObject *args) {
+    Py_buffer data, offsets;
+    PyObject *suffix;
+    if (!PyArg_ParseTuple(args, "y*y*O!", &data, &offsets, &PyTuple_Type, &suffix)) return NULL;
+    Py_ssize_t count = offsets.len / (Py_ssize_t)sizeof(int64_t) - 1;
+    PyObject *rows = count < 0 ? fail(BAD_TABLE) : PyList_New(count);
+    for (Py_ssize_t i = 0; rows && i < count; i++) {
+        int64_t span[2];
+        memcpy(span, (const char *)offsets.buf + i * sizeof(int64_t), sizeof span);
+        PyObject *row = span[0] < 0 || span[0] > span[1] || span[1] > data.len
+            ? fail(BAD_TABLE)
+            : id_list((const uint8_t *)data.buf + span[0], (Py_ssize_t)(span[1] - span[0]), suffix);
+        if (row) PyList_SET_ITEM(rows, i, row);
+        else Py_CLEAR(rows);
+    }
+    PyBuffer_Release(&data);
+    PyBuffer_Release(&offsets);
+    return rows;
+}
+
+typedef struct {
+    const Rewriter *expand, *compose;
+    PyObject *tokens;
+    Buffer pending, expanded, text;
+} Decoder;
+
+static int flush(Decoder *decoder) {
+    decoder->expanded.size = 0;
+    PyThreadState *released = decoder->pending.size > 8192 ? PyEval_SaveThread() : NULL;
+    Status status = rewrite(decoder->expand, decoder->pending.data, decoder->pending.size, &decoder->expanded);
+    if (!status) status = rewrite(decoder->compose, decoder->expanded.data, decoder->expanded.size, &decoder->text);
+    if (released) PyEval_RestoreThread(released);
+    decoder->pending.size = 0;
+    return status ? (fail(status), 0) : 1;
+}
+
+static int take_token(Decoder *decoder, long long id) {
+    long long index = id == IGNORED_LABEL ? 0 : id;
+    PyObject *token = index >= 0 && index < PyTuple_GET_SIZE(decoder->tokens) ? PyTuple_GET_ITEM(decoder->tokens, index) : Py_None;
+    if (!PyBytes_Check(token)) return PyErr_Format(PyExc_IndexError, "%lld", id), 0;
+    if (!PyBytes_GET_SIZE(token)) return 1;
+    if (!flush(decoder)) return 0;
+    return buffer_append(&decoder->text, PyBytes_AS_STRING(token), (size_t)PyBytes_GET_SIZE(token)) || (PyErr_NoMemory(), 0);
+}
+
+static inline int take_id(Decoder *decoder, long long id) {
+    if (id < BYTE_OFFSET || id >= FIRST_ADDED_ID) return take_token(decoder, id);
+    if (!buffer_reserve(&decoder->pending, 1)) return PyErr_NoMemory(), 0;
+    decoder->pending.data[decoder->pending.size++] = (uint8_t)(id - BYTE_OFFSET);
+    return 1;
+}
+
+static int take_row(Decoder *decoder, PyObject *row) {
+    int ok = 1;
+    if (PyList_Check(row)) {
+        /* The size is read anew each time, as an item's __index__ may change the list. */
+        for (Py_ssize_t i = 0; ok && i < PyList_GET_SIZE(row); i++) {
+            PyObject *item = Py_NewRef(PyList_GET_ITEM(row, i));
+            int overflow;
+            long long id = PyLong_AsLongLongAndOverflow(item, &overflow);
+            if (overflow) PyErr_Format(PyExc_IndexError, "%S", item);
+            Py_DECREF(item);
+            ok = !(id == -1 && PyErr_Occurred()) && take_id(decoder, id);
+        }
+        return ok;
+    }
+    Py_buffer ids;
+    if (PyObject_GetBuffer(row, &ids, PyBUF_SIMPLE) < 0) return 0;
+    for (Py_ssize_t at = 0; ok && at + 8 <= ids.len; at += 8) {
+        int64_t id;
+        memcpy(&id, (const char *)ids.buf + at, 8);
+        ok = take_id(decoder, id);
+    }
+    PyBuffer_Release(&ids);
+    return ok;
+}
+
+static PyObject *decode_rows(PyObject *module, PyObject *args) {
+    RewriterObject *expand, *compose;
+    PyObject *rows, *tokens;
+    const char *errors;
+    if (!PyArg_ParseTuple(args, "O!O!O!O!s", &RewriterType, &expand, &RewriterType, &compose, &PyTuple_Type, &rows,
+                          &PyTuple_Type, &tokens, &errors))
+        return NULL;
+    Decoder decoder = {.expand = &expand->rewriter, .compose = &compose->rewriter, .tokens = tokens};
+    PyObject *texts = PyList_New(PyTuple_GET_SIZE(rows));
+    for (Py_ssize_t i = 0; texts && i < PyTuple_GET_SIZE(rows); i++) {
+        decoder.text.size = 0;
+        PyObject *text = take_row(&decoder, PyTuple_GET_ITEM(rows, i)) && flush(&decoder)
+            ? PyUnicode_DecodeUTF8((const char *)decoder.text.data, (Py_ssize_t)decoder.text.size, errors)
+            : NULL;
+        if (text) PyList_SET_ITEM(texts, i, text);
+        else Py_CLEAR(texts);
+    }
+    free(decoder.pending.data);
+    free(decoder.expanded.data);
+    free(decoder.text.data);
+    return texts;
+}
+
+static PyMethodDef Rewriter_methods[] = {
+    {"rewrite", (PyCFunction)Rewriter_rewrite, METH_VARARGS, NULL},
+    {"trace", (PyCFunction)Rewriter_trace, METH_VARARGS, NULL},
+    {"settled", (PyCFunction)Rewriter_settled, METH_VARARGS, NULL},
+    {"tally", (PyCFunction)Rewriter_tally, METH_VARARGS, NULL},
+    {NULL},
+};
+
+static PyTypeObject RewriterType = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "myt5_hf.codec._core.Rewriter",
+    .tp_basicsize = sizeof(RewriterObject),
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_new = Rewriter_new,
+    .tp_dealloc = (destructor)Rewriter_dealloc,
+    .tp_methods = Rewriter_methods,
+};
+
+static PyMethodDef functions[] = {
+    {"scan_rules", scan_rules, METH_VARARGS, NULL},
+    {"sort_table", sort_table, METH_VARARGS, NULL},
+    {"encode_texts", encode_texts, METH_VARARGS, NULL},
+    {"id_lists", id_lists, METH_VARARGS, NULL},
+    {"decode_rows", decode_rows, METH_VARARGS, NULL},
+    {NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_size = -1, .m_methods = functions};
+
+PyMODINIT_FUNC PyInit__core(void) {
+    for (long byte = 0; byte < 256; byte++)
+        if (!(BYTE_IDS[byte] = PyLong_FromLong(byte + BYTE_OFFSET))) return NULL;
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddType(module, &RewriterType) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,224 @@
+/* Applies a trie to bytes or to text. */
+#include <stdlib.h>
+
+#include "rewriter.h"
+
+/* Rewrites what starts at `in`, and returns how many bytes that took. `*out` has room for any target. */
+static inline size_t step(const Rewriter *rewriter, const uint8_t *in, size_t size, uint8_t **out) {
+    size_t length;
+    uint32_t target = longest_match(rewriter, in, size, &length);
+    if (target) {
+        const uint8_t *string = rewriter->targets + target;
+        size_t written = string_size(string);
+        memcpy(*out, string + 2, SLACK);
+        if (written > SLACK) memcpy(*out, string + 2, written);
+        *out += written;
+    } else if (rewriter->invalid[*in]) {
+        while (length < 4 && length < size && (in[length] & 0xC0) == 0x80) length++;
+        *(*out)++ = 0xFF;
+    } else {
+        *(*out)++ = *in;
+    }
+    return length;
+}
+
+#define LANES 24
+#define BLOCK 16384
+#define FEWEST_BYTES_FOR_LANES 1024
+#define MATCH_LENGTH(match) ((uint32_t)(match))
+
+/* Parses [0, size) speculatively, from several places at once: one walk through a large trie waits on memory
+ * at each step, and interleaved walks wait together. `matches[i]` becomes the longest match at i, as target and
+ * length, or 0 where no lane started a rule. A lane that starts inside a morpheme soon falls in step. */
+static void match_ahead(const Rewriter *rewriter, const uint8_t *in, uint32_t size, uint64_t *matches) {
+    const uint64_t *slots = rewriter->slots, root = rewriter->root;
+    struct {
+        uint64_t best, start, depth, base, stop;
+    } lanes[LANES];
+    memset(matches, 0, size * sizeof(uint64_t));
+    for (uint32_t i = 0; i < LANES; i++) {
+        lanes[i].best = 1, lanes[i].depth = 0, lanes[i].base = root;
+        lanes[i].start = size * i / LANES, lanes[i].stop = size * (i + 1) / LANES;
+    }
+    for (size_t live = LANES; live;) {
+        for (size_t i = 0; i < live; i++) {
+            uint64_t start = lanes[i].start, depth = lanes[i].depth, best = lanes[i].best;
+            if (start >= lanes[i].stop) {
+                lanes[i] = lanes[--live];
+                continue;
+            }
+            /* Masks stand in for branches, which would be mispredicted once for every morpheme. */
+            uint64_t byte = in[start + depth++], slot = slots[lanes[i].base + byte];
+            slot &= 0 - (uint64_t)(SLOT_LABEL(slot) == byte + 1);
+            uint64_t target = SLOT_TARGET(slot), base = SLOT_BASE(slot);
+            best ^= (best ^ (target << 32 | depth)) & (0 - (uint64_t)(target != 0));
+            matches[start] = best;
+            uint64_t done = 0 - (uint64_t)(base == 0);
+            lanes[i].start = start += MATCH_LENGTH(best) & done;
+            lanes[i].depth = depth &= ~done;
+            lanes[i].base = base |= root & done;
+            lanes[i].best = (best & ~done) - done;
+            PREFETCH(slots + base + in[start + depth]);
+            PREFETCH(rewriter->targets + target);
+        }
+    }
+}
+
+/* Writes out the matches from `at` on, while they are known, plain and inside the piece; returns where it stopped. */
+static inline size_t follow_matches(const Rewriter *rewriter, const uint8_t *in, const uint64_t *matches, size_t at,
+                                    size_t stop, size_t piece_end, uint8_t **out) {
+    const uint8_t *targets = rewriter->targets;
+    uint8_t *write = *out;
+    while (at < stop) {
+        uint64_t match = matches[at];
+        const uint8_t *string = targets + (match >> 32);
+        size_t written = string_size(string), copied = !written;
+        if (!match || at + MATCH_LENGTH(match) > piece_end || written > 8 || (copied & rewriter->invalid[in[at]])) break;
+        memcpy(write, string + 2, 8);
+        write[!copied * 8] = in[at]; /* lands past a target, or is the byte that started no rule */
+        write += written + copied;
+        at += MATCH_LENGTH(match);
+    }
+    *out = write;
+    return at;
+}
+
+/* Rewrites consecutive pieces of `in`, each on its own, and moves each of `ends` to its place in `out`. */
+Status rewrite_pieces(const Rewriter *rewriter, const uint8_t *in, int64_t *ends, size_t pieces, Buffer *out) {
+    size_t size = pieces ? (size_t)ends[pieces - 1] : 0, at = 0, block = 0, block_end = 0;
+    /* Lanes read ahead without checking, so they stay this far from the end. */
+    size_t margin = rewriter->longest_source + 2;
+    uint64_t *matches = NULL;
+    if (rewriter->outgrows_cache && size >= margin + FEWEST_BYTES_FOR_LANES) matches = malloc(BLOCK * sizeof(uint64_t));
+    for (size_t piece = 0; piece < pieces; ends[piece++] = (int64_t)out->size) {
+        for (size_t end = (size_t)ends[piece]; at < end;) {
+            if (matches && at >= block_end && size - at >= margin + FEWEST_BYTES_FOR_LANES) {
+                block = at;
+                block_end = size - at - margin > BLOCK ? at + BLOCK : size - margin;
+                match_ahead(rewriter, in + block, (uint32_t)(block_end - block), matches);
+            }
+            size_t stop = end - at > 1024 ? at + 1024 : end;
+            if (at < block_end && block_end < stop) stop = block_end;
+            if (!buffer_reserve(out, 16 * 1024 + 2 * MAX_RULE_BYTES)) {
+                free(matches);
+                return NO_MEMORY;
+            }
+            uint8_t *write = out->data + out->size;
+            const uint8_t *limit = out->data + out->capacity - SLACK - MAX_RULE_BYTES - 8 * (stop - at);
+            while (at < stop && write < limit) {
+                if (at < block_end)
+                    at = block + follow_matches(rewriter, in + block, matches, at - block, stop - block, end - block, &write);
+                if (at < stop) at += step(rewriter, in + at, end - at, &write);
+            }
+            out->size = (size_t)(write - out->data);
+        }
+    }
+    free(matches);
+    return OK;
+}
+
+Status rewrite(const Rewriter *rewriter, const uint8_t *in, size_t size, Buffer *out) {
+    int64_t end = (int64_t)size;
+    return rewrite_pieces(rewriter, in, &end, 1, out);
+}
+
+/* As `rewrite`; `spans` gets, for each output byte, the start and end of its input as two int64. */
+Status rewrite_traced(const Rewriter *rewriter, const uint8_t *in, size_t size, Buffer *out, Buffer *spans) {
+    for (size_t at = 0; at < size;) {
+        if (!buffer_reserve(out, MAX_RULE_BYTES)) return NO_MEMORY;
+        uint8_t *write = out->data + out->size;
+        int64_t span[2] = {(int64_t)at};
+        span[1] = (int64_t)(at += step(rewriter, in + at, size - at, &write));
+        for (; out->data + out->size < write; out->size++)
+            if (!buffer_append(spans, span, sizeof span)) return NO_MEMORY;
+    }
+    return OK;
+}
+
+static int may_continue(const Rewriter *rewriter, const uint8_t *in, size_t size) {
+    uint32_t base = rewriter->root;
+    for (size_t i = 0; i < size; i++) {
+        uint64_t slot = rewriter->slots[base + in[i]];
+        if (SLOT_LABEL(slot) != in[i] + 1u) return 0;
+        base = SLOT_BASE(slot);
+    }
+    return base != 0;
+}
+
+/* How many leading bytes rewrite the same whatever follows. */
+size_t settled_size(const Rewriter *rewriter, const uint8_t *in, size_t size) {
+    uint8_t discarded[MAX_RULE_BYTES + SLACK];
+    size_t at = 0;
+    while (at < size && !may_continue(rewriter, in + at, size - at)) {
+        uint8_t *write = discarded;
+        size_t length = step(rewriter, in + at, size - at, &write);
+        if (rewriter->invalid[in[at]] && length < 4 && at + length == size) break;
+        at += length;
+    }
+    return at;
+}
+
+static inline size_t put_utf8(uint32_t point, uint8_t *out) {
+    size_t size = point < 0x80 ? 1 : point < 0x800 ? 2 : point < 0x10000 ? 3 : 4;
+    for (size_t i = size - 1; i; i--, point >>= 6) out[i] = 0x80 | (point & 0x3F);
+    out[0] = (uint8_t)(size == 1 ? point : 0xF00 >> size | point);
+    return size;
+}
+
+static inline int is_surrogate(uint32_t point) { return point >> 11 == 0xD800 >> 11; }
+
+/* Each entry is up to 7 output bytes and then their count; a count of 0 sends the character to the trie. */
+Status index_characters(Rewriter *rewriter) {
+    if (!(rewriter->characters = calloc(0x10000, sizeof(uint64_t)))) return NO_MEMORY;
+    for (uint32_t point = 0; point < 0x10000; point++) {
+        uint8_t utf8[4], *entry = (uint8_t *)(rewriter->characters + point);
+        size_t length, size = put_utf8(point, utf8);
+        uint32_t target = longest_match(rewriter, utf8, size, &length);
+        if (target) size = string_size(rewriter->targets + target);
+        if (size > 7 || is_surrogate(point)) continue;
+        memcpy(entry, target ? rewriter->targets + target + 2 : utf8, size);
+        entry[7] = (uint8_t)size;
+    }
+    return OK;
+}
+
+static inline uint32_t point_at(const void *text, int width, size_t index) {
+    return width == 1 ? ((const uint8_t *)text)[index]
+         : width == 2 ? ((const uint16_t *)text)[index]
+                      : ((const uint32_t *)text)[index];
+}
+
+/* Rewrites the UTF-8 form of `length` code points of `width` bytes each. */
+Status rewrite_text(const Rewriter *rewriter, const void *text, int width, size_t length, Buffer *scratch, Buffer *out) {
+    const uint64_t *characters = rewriter->characters;
+    if (!characters) {
+        scratch->size = 0;
+        for (size_t i = 0; i < length; i++) {
+            if (is_surrogate(point_at(text, width, i))) return SURROGATE;
+            if (!buffer_reserve(scratch, 4)) return NO_MEMORY;
+            scratch->size += put_utf8(point_at(text, width, i), scratch->data + scratch->size);
+        }
+        return rewrite(rewriter, scratch->data, scratch->size, out);
+    }
+    for (size_t i = 0; i < length;) {
+        size_t stop = length - i > 1024 ? i + 1024 : length;
+        if (!buffer_reserve(out, 8 * 1024 + MAX_RULE_BYTES)) return NO_MEMORY;
+        uint8_t *write = out->data + out->size, utf8[4];
+        uint32_t point = 0;
+        for (; i < stop; i++) {
+            if ((point = point_at(text, width, i)) > 0xFFFF) break;
+            const uint8_t *entry = (const uint8_t *)(characters + point);
+            size_t written = entry[7];
+            if (!written) break;
+            memcpy(write, entry, 8);
+            write += written;
+        }
+        out->size = (size_t)(write - out->data);
+        if (i == stop) continue;
+        if (is_surrogate(point)) return SURROGATE;
+        step(rewriter, utf8, put_utf8(point, utf8), &write);
+        out->size = (size_t)(write - out->data);
+        i++;
+    }
+    return OK;
+}

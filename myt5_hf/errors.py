@@ -1,0 +1,42 @@
+"""Errors that are the user's to fix. The command line prints them as one line."""
+
+from importlib.util import find_spec
+
+EXTRA_OF_MODULE = {
+    "torch": "model",
+    "datasets": "data",
+    "accelerate": "train",
+    "peft": "train",
+    "tensorboard": "train",
+    "evaluate": "score",
+    "sacrebleu": "score",
+    "matplotlib": "report",
+    "scipy": "report",
+}
+
+
+class MyT5Error(ValueError):
+    """Bad input or settings; the message names the cause."""
+
+
+class MissingDependencyError(MyT5Error, ImportError):
+    """An optional dependency is needed and not installed."""
+
+
+class NotFoundError(MyT5Error, OSError):
+    """A checkpoint cannot be had. It is an `OSError`, as elsewhere in Hugging Face."""
+
+
+class MissingFileError(NotFoundError):
+    """The folder or repository is there, but this file is not."""
+
+
+def require(*modules: str) -> None:
+    """Raise with the install command unless all these optional modules are there."""
+    missing = [module for module in modules if find_spec(module) is None]
+    if missing:
+        extras = ",".join(sorted({EXTRA_OF_MODULE[module] for module in missing}))
+        raise MissingDependencyError(
+            f'this needs {" and ".join(missing)}: run pip install "myt5-hf[{extras}]" '
+            f'(in a clone, pip install ".[{extras}]")'
+        )

@@ -1,0 +1,1 @@
+"""Fine-tuning with Trainer, and scoring the XTREME-UP tasks."""

@@ -1,0 +1,1 @@
+"""Pulling, pushing and model cards."""

@@ -1,0 +1,42 @@
+"""Resolves a name to a local folder or a Hub repository."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from myt5_hf.errors import MissingFileError, NotFoundError
+from myt5_hf.inputs.streams import PathLike
+
+RELEASED_REPOS = {f"myt5-{size}": f"Tomlim/myt5-{size}" for size in ("small", "base", "large")}
+HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
+
+
+def resolve_name(name: PathLike) -> str:
+    """`myt5-large` is the released checkpoint, unless a local folder has that name."""
+    name = os.fspath(name)
+    return name if os.path.exists(name) else RELEASED_REPOS.get(name, name)
+
+
+def hub_options(kwargs: dict[str, Any]) -> dict[str, Any]:
+    return {key: kwargs[key] for key in HUB_OPTIONS if kwargs.get(key) is not None}
+
+
+def locate_file(source: PathLike, file_name: str, **options: Any) -> Path:
+    """`source` itself if it is a file, else its file `file_name`, downloaded if it is on the Hub."""
+    name = resolve_name(source)
+    if os.path.isdir(name):
+        path = Path(name, options.get("subfolder") or "", file_name)
+        if not path.is_file():
+            raise MissingFileError(f"the folder {name} has no {file_name}")
+        return path
+    if os.path.exists(name):
+        return Path(name)
+    if name.startswith((".", "/", "~")) or name.endswith((".json", ".gz", ".xz")) or name.count("/") > 1:
+        raise NotFoundError(f"there is no file or folder {name}")
+    from myt5_hf.inputs.downloads import download_file
+
+    return download_file(name, file_name, **options)
+
+
+def cache_folder(name: str) -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "myt5-hf" / name

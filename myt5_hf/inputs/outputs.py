@@ -1,0 +1,116 @@
+"""Writes files and folders whole or not at all, and never over existing ones unasked."""
+
+import csv
+import json
+import os
+import shutil
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.inputs.streams import STDIO, PathLike
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def check_writable(path: PathLike | None, force: bool) -> None:
+    """Call this before long work, so that the refusal comes first. An empty folder counts as free."""
+    if path is None or path == STDIO or force:
+        return
+    target = Path(path)
+    if target.is_file() or (target.is_dir() and any(target.iterdir())):
+        raise MyT5Error(f"{target} exists; pass --force to replace it")
+
+
+def _partial(target: Path) -> Path:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return target.with_name(f".{target.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+
+
+@contextmanager
+def write_file(path: PathLike, force: bool = False) -> Iterator[IO[bytes]]:
+    """`-` is standard output."""
+    if path == STDIO:
+        sys.stdout.flush()
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    target = Path(path)
+    if target.is_dir():
+        raise MyT5Error(f"{target} is a folder; give a file name")
+    if target.exists() and not target.is_file():  # a device or a pipe must not be renamed over
+        with open(target, "wb") as file:
+            yield file
+        return
+    check_writable(target, force)
+    partial = _partial(target)
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def write_folder(path: PathLike, force: bool = False) -> Iterator[Path]:
+    """Yields a folder to fill. In an existing folder, only files of the same names are replaced."""
+    target = Path(path).absolute()
+    if target.is_file():
+        raise MyT5Error(f"{path} is a file; give a folder name")
+    check_writable(path, force)
+    partial = _partial(target / "new" if target.is_dir() else target)
+    partial.mkdir(exist_ok=True)
+    try:
+        yield partial
+        files = flush_to_disk(partial)
+        if not target.exists():
+            partial.rename(target)
+            return
+        for file in files:
+            destination = target / file.relative_to(partial)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(file, destination)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def flush_to_disk(folder: Path) -> list[Path]:
+    """Makes the folder's files survive a power cut, and returns them."""
+    files = sorted(file for file in folder.rglob("*") if file.is_file())
+    for file in files:
+        with open(file, "rb+") as written:
+            os.fsync(written.fileno())
+    return files
+
+
+def write_text(path: PathLike, text: str, force: bool = False) -> None:
+    with write_file(path, force) as file:
+        file.write(text.encode())
+
+
+def write_json(path: PathLike, value: Any, force: bool = False) -> None:
+    write_text(path, json.dumps(value, ensure_ascii=False, indent=1) + "\n", force)
+
+
+def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], force: bool = False) -> None:
+    class Sink:
+        def write(self, line: str) -> None:
+            file.write(line.encode())
+
+    with write_file(path, force) as file:
+        writer = csv.writer(Sink(), lineterminator="\n")
+        for index, row in enumerate(rows):
+            if index == 0:
+                writer.writerow(map(_inert, row))
+            writer.writerow(map(_inert, row.values()))
+
+
+def _inert(cell: Any) -> Any:
+    """Spreadsheets run a cell that starts like a formula; an apostrophe keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

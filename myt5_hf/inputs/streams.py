@@ -1,0 +1,125 @@
+"""Opens a file or standard input as bytes, decompressing what is compressed."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from myt5_hf.errors import MyT5Error
+
+PathLike = str | os.PathLike[str]
+STDIO = "-"
+COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
+# Text shrinks 3 to 10 times. Anything may expand to the allowance; past it, the ratio is capped.
+EXPANSION_ALLOWANCE_BYTES = 256 << 20
+MAX_EXPANSION_RATIO = 200
+_BUFFER_BYTES = 1 << 16
+_SIZE_SAMPLE_BYTES = 1 << 20
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
+
+
+def display_name(path: PathLike) -> str:
+    return "standard input" if path == STDIO else os.fspath(path)
+
+
+class _Counted(io.RawIOBase):
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.count = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        # read1 returns what a pipe has now, so that output keeps up with input.
+        data = self.source.read1(len(buffer))
+        buffer[: len(data)] = data
+        self.count += len(data)
+        return len(data)
+
+
+class _Decompressed(_Counted):
+    def __init__(self, source: Any, compressed: _Counted, name: str) -> None:
+        super().__init__(source)
+        self.compressed = compressed
+        self.label = name
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            size = super().readinto(buffer)
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise MyT5Error(f"{self.label}: the compressed data is damaged or cut off ({error})") from None
+        if self.count > EXPANSION_ALLOWANCE_BYTES + MAX_EXPANSION_RATIO * self.compressed.count:
+            raise MyT5Error(
+                f"{self.label}: expands to more than {MAX_EXPANSION_RATIO} times its size; "
+                "if that is intended, decompress it first"
+            )
+        return size
+
+
+@contextmanager
+def open_binary(path: PathLike) -> Iterator[io.BufferedReader]:
+    """gzip, xz and bzip2 are recognised by content, whatever the name. `-` is standard input."""
+    name = display_name(path)
+    with ExitStack() as stack:
+        try:
+            file: IO[bytes] = sys.stdin.buffer if path == STDIO else stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise MyT5Error(f"cannot read {name}: {error.strerror}") from None
+        counted = _Counted(file)
+        stream: Any = io.BufferedReader(counted, _BUFFER_BYTES)
+        head = stream.peek(64)
+        if head.startswith(_LFS_POINTER):
+            raise MyT5Error(f"{name} is a Git LFS pointer, not the file itself: run `git lfs pull`")
+        if opener := _decompressor(head):
+            stream = io.BufferedReader(_Decompressed(stack.enter_context(opener(stream)), counted, name), _BUFFER_BYTES)
+        yield stream
+
+
+def _decompressor(head: bytes) -> Any:
+    if head.startswith(b"\x1f\x8b"):
+        return gzip.open
+    if head.startswith(b"\xfd7zXZ\0"):
+        return lzma.open
+    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+        return bz2.open
+    return None
+
+
+def read_bytes(path: PathLike, limit_bytes: int) -> bytearray:
+    """A whole file, refused as soon as it passes the limit."""
+    data = bytearray()
+    with open_binary(path) as stream:
+        while chunk := stream.read(1 << 18):
+            data += chunk
+            if len(data) > limit_bytes:
+                raise MyT5Error(f"{display_name(path)} is larger than the limit of {limit_bytes >> 20} MiB")
+    return data
+
+
+def plain_name(path: PathLike) -> str:
+    """The file's name without a compression suffix."""
+    stem, suffix = os.path.splitext(name := os.path.basename(path))
+    return stem if suffix.lower() in COMPRESSED_SUFFIXES else name
+
+
+def format_suffix(path: PathLike) -> str:
+    return os.path.splitext(plain_name(path))[1].lower()
+
+
+def uncompressed_size(path: PathLike) -> int:
+    """Exact for a plain or small file; for a large compressed one, scaled up from its first megabyte."""
+    size = os.path.getsize(path)
+    with open_binary(path) as stream:
+        raw = stream.raw
+        if not isinstance(raw, _Decompressed):
+            return size
+        while raw.compressed.count < _SIZE_SAMPLE_BYTES and stream.read(_BUFFER_BYTES):
+            pass
+        return raw.count * size // raw.compressed.count

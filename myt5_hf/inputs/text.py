@@ -1,0 +1,104 @@
+"""Decodes text as people save it: byte-order marks, UTF-16, any line ending."""
+
+import codecs
+import io
+import re
+from collections.abc import Callable, Iterator
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.inputs.streams import PathLike, display_name, open_binary, read_bytes
+
+MAX_LINE_CHARACTERS = 1 << 28
+OnError = Callable[[MyT5Error], None]
+
+# Undecodable bytes become a lone surrogate, which no valid text holds, so that their line can be named.
+_UNDECODABLE = "\udfff"
+_MARK = "myt5-mark"
+codecs.register_error(_MARK, lambda error: (_UNDECODABLE, error.end))  # type: ignore[attr-defined]
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROLS = re.compile("[\0-\x08\x0e-\x1f\udfff]")
+
+
+def detect_encoding(head: bytes, declared: str | None = None) -> str:
+    """A byte-order mark wins, then the declared encoding; code pages are never guessed."""
+    for bom, encoding in _BOMS:
+        if head.startswith(bom):
+            return encoding
+    if declared:
+        try:
+            "".encode(declared)
+        except LookupError:
+            raise MyT5Error(f"unknown text encoding {declared!r}") from None
+        return declared
+    if b"\0" in head:
+        for encoding in ("utf-16-le", "utf-16-be"):
+            sample = codecs.getincrementaldecoder(encoding)(_MARK).decode(head)
+            if not _CONTROLS.search(sample) and (sample.isascii() or " " in sample or "\n" in sample):
+                return encoding
+    return "utf-8"
+
+
+def report(error: MyT5Error, on_error: OnError | None) -> None:
+    """Raise a bad record's error, unless the caller asked to skip such records."""
+    if on_error is None:
+        raise error
+    on_error(error)
+
+
+def numbered_lines(
+    path: PathLike, encoding: str | None = None, on_error: OnError | None = None
+) -> Iterator[tuple[int, str]]:
+    """Lines without their endings, numbered from 1, blank ones included."""
+    with open_binary(path) as stream:
+        yield from stream_lines(stream, display_name(path), encoding, on_error)
+
+
+def stream_lines(
+    stream: io.BufferedReader, name: str, encoding: str | None = None, on_error: OnError | None = None
+) -> Iterator[tuple[int, str]]:
+    encoding = detect_encoding(stream.peek(4096)[:4096], encoding)
+    text = io.TextIOWrapper(stream, encoding, _MARK)
+    number = 0
+    try:
+        while line := text.readline(MAX_LINE_CHARACTERS):
+            number += 1
+            if len(line) == MAX_LINE_CHARACTERS:
+                raise MyT5Error(f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters")
+            if _UNDECODABLE in line:
+                report(_undecodable(name, number, encoding), on_error)
+            else:
+                yield number, line.removesuffix("\n")
+    except UnicodeError:  # UTF-16 or UTF-32 was declared, and the file has no byte-order mark
+        raise _undecodable(name, number + 1, encoding) from None
+
+
+def _undecodable(name: str, number: int, encoding: str) -> MyT5Error:
+    return MyT5Error(f"{name}, line {number}: not valid {encoding}; name the file's encoding with --encoding")
+
+
+def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+    return (line for _, line in numbered_lines(path, encoding))
+
+
+def read_utf8(path: PathLike, limit_bytes: int) -> bytearray:
+    """A whole file as UTF-8 without a byte-order mark, not yet checked for validity."""
+    data = read_bytes(path, limit_bytes)
+    encoding = detect_encoding(bytes(data[:4096]))
+    if encoding == "utf-8":
+        return data
+    return bytearray(data.decode(encoding, _MARK).encode("utf-8", "surrogatepass"))
+
+
+def read_text(path: PathLike, limit_bytes: int) -> str:
+    data = read_utf8(path, limit_bytes)
+    try:
+        return data.decode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise MyT5Error(f"{display_name(path)}, line {line}: not valid UTF-8; save the file as UTF-8") from None

@@ -1,0 +1,51 @@
+"""Reads frequency lists and MUSE dictionaries."""
+
+import math
+import re
+from collections.abc import Iterator
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.inputs.text import numbered_lines
+
+_NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
+_ENTRY = {separator: re.compile(rf"(.+?) *[{separator}] *([^{separator}]+)") for separator in ("\t", ";", ",", " ")}
+
+
+def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, float]]:
+    """`word<TAB>frequency` lines; a semicolon, comma or space separates too. A header row is skipped."""
+    separator = None
+    header_allowed = True
+    for number, line in numbered_lines(path, encoding):
+        line = line.strip().rstrip("\t;, ")
+        if not line or (separator is None and line.startswith(("#", "sep="))):
+            continue
+        # The first entry settles the separator, so that a later "1,234" is an error and not a word.
+        candidate = separator or next((mark for mark in _ENTRY if mark in line), " ")
+        entry = _ENTRY[candidate].fullmatch(line)
+        word, count = (_unquoted(field) for field in entry.groups()) if entry else (line, "")
+        if _NUMBER.fullmatch(count) and math.isfinite(float(count)) and (candidate == " " or candidate not in word):
+            separator = candidate
+            yield word, float(count)
+        elif not header_allowed or not entry or count[:1].isdigit():
+            raise MyT5Error(f"{path}, line {number}: expected a word and a plain number, found {line[:60]!r}")
+        header_allowed = False
+
+
+def _unquoted(field: str) -> str:
+    return field[1:-1].replace('""', '"') if len(field) > 1 and field[0] == field[-1] == '"' else field
+
+
+def read_muse_words(path: PathLike, encoding: str | None = None) -> set[str]:
+    """The words of a MUSE `xx-en` dictionary, without those that equal their English side."""
+    words, english_too = set(), set()
+    for number, line in numbered_lines(path, encoding):
+        if not line.strip():
+            continue
+        fields = [field.strip() for field in line.strip().split("\t" if "\t" in line.strip() else None)]
+        if len(fields) != 2:
+            raise MyT5Error(f"{path}, line {number}: expected a word and its English side, found {line[:60]!r}")
+        words.add(fields[0])
+        if fields[0] == fields[1]:
+            english_too.add(fields[0])
+    return words - english_too

@@ -1,0 +1,1 @@
+"""Lengths, BPEB, benchmarks and the report."""

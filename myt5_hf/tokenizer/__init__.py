@@ -1,0 +1,1 @@
+"""The transformers tokenizer, its registration and streaming."""
