@@ -118,7 +118,7 @@ class Codec:
             raise UnicodeDecodeError("MYTE", error.object, error.start, error.end, reason) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.maps.metadata.get("name") == BUNDLED_NAME and self is load_codec():
+        if self.maps.metadata.get("name") == BUNDLED_NAME and self.maps.fingerprint == load_codec().maps.fingerprint:
             return load_codec, (BUNDLED_NAME,)
         return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others)
 

@@ -140,4 +140,4 @@ class _Reader:
                 self.fail(f"{key[:60]!r} is nested more than {MAX_NESTING} levels deep")
         if self.at + self.other_bytes_left >= len(self.data):
             self.fail("the JSON is cut off")
-        self.fail(f"entries other than {' and '.join(MAP_NAMES)} take more than {MAX_OTHER_BYTES >> 20} MiB")
+        return self.fail(f"entries other than {' and '.join(MAP_NAMES)} take more than {MAX_OTHER_BYTES >> 20} MiB")

@@ -34,7 +34,7 @@ def read_conll(path: PathLike, encoding: str | None = None) -> Iterator[tuple[st
                 )
             tokens.append(token)
             if tag[0] == "I" and tag[2:] == open_label:
-                entities[-1] = (open_label, f"{entities[-1][1]} {token}")
+                entities[-1] = (tag[2:], f"{entities[-1][1]} {token}")
             elif tag != "O":
                 entities.append((tag[2:], token))
             open_label = tag[2:] or None

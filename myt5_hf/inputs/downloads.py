@@ -1,29 +1,44 @@
 """Downloads from the Hub, with its failures put in one line that says what to do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from huggingface_hub import constants, errors, hf_hub_download
+from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_download, hf_hub_url, try_to_load_from_cache
 
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 
+Answer = TypeVar("Answer")
+_RETRY_WAITS_SECONDS = (1, 4)
+_PROBE_SECONDS = 5
 
-@contextmanager
-def hub_errors(repo: str) -> Iterator[None]:
-    try:
-        yield
-    except MyT5Error:
-        raise
-    except Exception as error:
-        if (explained := _explain(error, repo)) is None:
+
+def ask_hub(repo: str, request: Callable[[], Answer]) -> Answer:
+    """Tries again after a server error, which the client itself does only for some of its requests."""
+    waits = iter(_RETRY_WAITS_SECONDS)
+    while True:
+        try:
+            return request()
+        except MyT5Error:
             raise
-        raise explained from error
+        except Exception as error:
+            if (_status(error) or 0) >= 500 and (wait := next(waits, None)):
+                time.sleep(wait)
+            elif explained := _explain(error, repo):
+                raise explained from error
+            else:
+                raise
+
+
+def _status(error: BaseException) -> int | None:
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    return status or (_status(error.__cause__) if error.__cause__ else None)
 
 
 def _explain(error: BaseException, repo: str) -> MyT5Error | None:
-    status = getattr(getattr(error, "response", None), "status_code", None)
+    status = _status(error)
     if isinstance(error, errors.HFValidationError):
         return NotFoundError(f"{repo} is neither a local file or folder nor a valid Hub name")
     if isinstance(error, errors.RemoteEntryNotFoundError):
@@ -37,8 +52,10 @@ def _explain(error: BaseException, repo: str) -> MyT5Error | None:
         )
     if status == 404:
         return NotFoundError(f"{repo} is not a local folder, and the Hub has no such repository (404)")
-    if status:
-        return NotFoundError(f"the Hub answered {status} for {repo}; try again later")
+    if status and status >= 400:
+        return NotFoundError(
+            f"the Hub answered {status} for {repo}" + ("; try again later" if status >= 429 else f": {error}")
+        )
     if error.__cause__ and (cause := _explain(error.__cause__, repo)):
         return cause
     offline = isinstance(error, (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled))
@@ -52,5 +69,20 @@ def _explain(error: BaseException, repo: str) -> MyT5Error | None:
 
 
 def download_file(repo: str, file_name: str, **options: Any) -> Path:
-    with hub_errors(repo):
-        return Path(hf_hub_download(repo, file_name, **options))
+    def download() -> str:
+        if not options.get("local_files_only"):
+            _probe_unless_cached(repo, file_name, options)
+        return hf_hub_download(repo, file_name, **options)
+
+    return Path(ask_hub(repo, download))
+
+
+def _probe_unless_cached(repo: str, file_name: str, options: dict[str, Any]) -> None:
+    """Without a network the client retries for half a minute; one request tells at once."""
+    revision, subfolder = options.get("revision"), options.get("subfolder")
+    path = f"{subfolder}/{file_name}" if subfolder else file_name
+    if try_to_load_from_cache(repo, path, options.get("cache_dir"), revision) is None:
+        with suppress(errors.HfHubHTTPError):  # any answer will do; the download reports it, and caches it
+            get_hf_file_metadata(
+                hf_hub_url(repo, path, revision=revision), token=options.get("token"), timeout=_PROBE_SECONDS
+            )

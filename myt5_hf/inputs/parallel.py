@@ -1,12 +1,11 @@
 """Reads parallel text: FLORES-200 as a folder or archive, or any folder with a file for each language."""
 
-import io
 import tarfile
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.streams import PathLike, open_binary, plain_name
+from myt5_hf.inputs.streams import PathLike, open_binary, plain_name, unpacked
 from myt5_hf.inputs.text import read_lines, stream_lines
 
 FLORES_SPLITS = ("dev", "devtest")
@@ -88,7 +87,7 @@ def _member_lines(tar: tarfile.TarFile, member: tarfile.TarInfo, name: str, enco
     file = tar.extractfile(member)
     assert file is not None
     try:
-        data = file.read()
+        with unpacked(file, name) as stream:
+            yield from (line for _, line in stream_lines(stream, name, encoding))
     except tarfile.TarError as error:
         raise MyT5Error(f"{name} is cut off ({error})") from None
-    yield from (line for _, line in stream_lines(io.BufferedReader(io.BytesIO(data)), name, encoding))

@@ -72,13 +72,20 @@ def open_binary(path: PathLike) -> Iterator[io.BufferedReader]:
             file: IO[bytes] = sys.stdin.buffer if path == STDIO else stack.enter_context(open(path, "rb"))
         except OSError as error:
             raise MyT5Error(f"cannot read {name}: {error.strerror}") from None
-        counted = _Counted(file)
-        stream: Any = io.BufferedReader(counted, _BUFFER_BYTES)
-        head = stream.peek(64)
-        if head.startswith(_LFS_POINTER):
-            raise MyT5Error(f"{name} is a Git LFS pointer, not the file itself: run `git lfs pull`")
-        if opener := _decompressor(head):
-            stream = io.BufferedReader(_Decompressed(stack.enter_context(opener(stream)), counted, name), _BUFFER_BYTES)
+        yield stack.enter_context(unpacked(file, name))
+
+
+@contextmanager
+def unpacked(file: IO[bytes], name: str) -> Iterator[io.BufferedReader]:
+    counted = _Counted(file)
+    stream: Any = io.BufferedReader(counted, _BUFFER_BYTES)
+    head = stream.peek(64)
+    if head.startswith(_LFS_POINTER):
+        raise MyT5Error(f"{name} is a Git LFS pointer, not the file itself: run `git lfs pull`")
+    if opener := _decompressor(head):
+        with opener(stream) as source:
+            yield io.BufferedReader(_Decompressed(source, counted, name), _BUFFER_BYTES)
+    else:
         yield stream
 
 

@@ -14,7 +14,7 @@ OnError = Callable[[MyT5Error], None]
 # Undecodable bytes become a lone surrogate, which no valid text holds, so that their line can be named.
 _UNDECODABLE = "\udfff"
 _MARK = "myt5-mark"
-codecs.register_error(_MARK, lambda error: (_UNDECODABLE, error.end))  # type: ignore[attr-defined]
+codecs.register_error(_MARK, lambda error: (_UNDECODABLE, error.end))
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -216,7 +216,7 @@ Status rewrite_text(const Rewriter *rewriter, const void *text, int width, size_
         out->size = (size_t)(write - out->data);
         if (i == stop) continue;
         if (is_surrogate(point)) return SURROGATE;
-        step(rewriter, utf8, put_utf8(point, utf8), &write);
+        for (size_t at = 0, size = put_utf8(point, utf8); at < size;) at += step(rewriter, utf8 + at, size - at, &write);
         out->size = (size_t)(write - out->data);
         i++;
     }

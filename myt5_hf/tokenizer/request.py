@@ -1,0 +1,48 @@
+"""The options of one call of the tokenizer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from transformers.tokenization_utils_base import TruncationStrategy
+from transformers.utils import PaddingStrategy
+
+
+@dataclass(slots=True)
+class Request:
+    eos_id: int | None
+    """None if no special tokens are to be added."""
+    padding: PaddingStrategy
+    truncation: TruncationStrategy
+    max_length: int | None
+    stride: int
+    pad_to_multiple_of: int | None
+    pad_id: int | None
+    pad_left: bool
+    truncate_left: bool
+    tensor_type: Any
+    split_special_tokens: bool
+    split_into_words: bool
+    attention_mask: bool
+    token_type_ids: bool
+    special_tokens_mask: bool
+    offsets: bool
+    overflow: bool
+    length: bool
+
+    @property
+    def aligned(self) -> bool:
+        """Whether tokens are traced to their characters and words."""
+        return self.offsets or self.overflow or self.split_into_words
+
+    @property
+    def limit(self) -> int | None:
+        """The length to truncate to."""
+        return None if self.truncation == TruncationStrategy.DO_NOT_TRUNCATE else self.max_length or None
+
+    def padded_width(self, longest: int) -> int:
+        """0 if there is to be no padding."""
+        if self.padding == PaddingStrategy.DO_NOT_PAD:
+            return 0
+        width = longest if self.padding == PaddingStrategy.LONGEST else self.max_length or 0
+        multiple = self.pad_to_multiple_of or 1
+        return -(-width // multiple) * multiple

@@ -1,0 +1,318 @@
+"""`MyT5Tokenizer`: transformers' interface on the compiled codec."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from transformers import AddedToken, BatchEncoding, PreTrainedTokenizer
+from transformers.tokenization_utils_base import TruncationStrategy
+from transformers.utils import PaddingStrategy
+
+from myt5_hf.codec.byte_maps import FILE_NAME
+from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, EXTRA_IDS, FIRST_ADDED_ID, IGNORED_LABEL, PAD_ID, UNK_ID
+from myt5_hf.errors import MyT5Error, NotFoundError
+from myt5_hf.inputs.locations import hub_options, locate_file, resolve_name
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.tokenizer.added_tokens import AddedTokens
+from myt5_hf.tokenizer.byte_tokens import BYTE_TOKENS, ID_OF_BYTE_TOKEN, TokenRewriter, byte_tokens
+from myt5_hf.tokenizer.general_batches import GeneralEncoder, examples_of, is_batch
+from myt5_hf.tokenizer.id_rows import as_rows
+from myt5_hf.tokenizer.plain_batches import encode_plain, is_plain
+from myt5_hf.tokenizer.registration import register
+from myt5_hf.tokenizer.request import Request
+
+
+class _Derived(dict[str, Any]):
+    """What a tokenizer works out on first use. It pickles as empty, so that `datasets` gives a used tokenizer and a
+    fresh one the same fingerprint."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Derived, ()
+
+
+class MyT5Tokenizer(PreTrainedTokenizer):
+    """Gives the ids of `transformers.MyT5Tokenizer`, and takes its arguments.
+
+    `vocab_file` is a `byte_maps.json`, compressed or not, or a folder with one. None is the bundled inventory,
+    which is not the one that the released weights were trained on.
+    """
+
+    model_input_names = ["input_ids", "attention_mask"]  # noqa: RUF012
+    vocab_files_names = {"vocab_file": FILE_NAME}  # noqa: RUF012
+    offset = BYTE_OFFSET
+
+    def __init__(
+        self,
+        vocab_file: PathLike | Codec | None = None,
+        eos_token: str | AddedToken = "</s>",
+        unk_token: str | AddedToken = "<unk>",
+        pad_token: str | AddedToken = "<pad>",
+        extra_ids: int = EXTRA_IDS,
+        additional_special_tokens: Sequence[str | AddedToken] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if additional_special_tokens is None and extra_ids > 0:
+            additional_special_tokens = [f"<extra_id_{index}>" for index in range(extra_ids)]
+        elif additional_special_tokens and extra_ids > 0:
+            found = len({str(token) for token in additional_special_tokens if "extra_id" in str(token)})
+            if found != extra_ids:
+                raise MyT5Error(f"extra_ids is {extra_ids}, but additional_special_tokens has {found} extra_id tokens")
+        pad, eos, unk = (
+            AddedToken(token, lstrip=True, rstrip=True) if isinstance(token, str) else token
+            for token in (pad_token, eos_token, unk_token)
+        )
+        _refuse_byte_names([pad, eos, unk, *kwargs.get("added_tokens_decoder", {}).values()])
+        self.codec = vocab_file if isinstance(vocab_file, Codec) else load_codec(vocab_file)
+        self._derived = _Derived()
+        self._added_tokens_decoder = {PAD_ID: pad, EOS_ID: eos, UNK_ID: unk}
+        # Saved as 0 because the extra ids are by then among the saved special tokens.
+        kwargs.update(extra_ids=0, additional_special_tokens=additional_special_tokens)
+        super().__init__(eos_token=eos, unk_token=unk, pad_token=pad, **kwargs)
+
+    # Loading and saving
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *inputs: Any, **kwargs: Any) -> "MyT5Tokenizer":
+        """As in transformers. `myt5-small`, `myt5-base` and `myt5-large` also name the released checkpoints."""
+        name = resolve_name(pretrained_model_name_or_path)
+        if kwargs.get("vocab_file") is None:
+            locate_file(name, FILE_NAME, **hub_options(kwargs))  # fails sooner and more plainly than transformers
+        return super().from_pretrained(name, *inputs, **kwargs)
+
+    @classmethod
+    def _from_pretrained(cls, files: dict[str, Any], name: str, *args: Any, **kwargs: Any) -> "MyT5Tokenizer":
+        # A checkpoint must never fall back to the bundled inventory.
+        if files.get("vocab_file") is None and kwargs.get("vocab_file") is None:
+            raise NotFoundError(f"{name} has no {FILE_NAME}")
+        return super()._from_pretrained(files, name, *args, **kwargs)
+
+    def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str]:
+        prefix = f"{filename_prefix}-" if filename_prefix else ""
+        is_folder = os.path.isdir(save_directory)
+        path = os.path.join(save_directory, prefix + FILE_NAME) if is_folder else prefix + str(save_directory)
+        self.codec.maps.write(path, force=True)
+        return (path,)
+
+    @property
+    def fingerprint(self) -> str:
+        """Identifies the inventory."""
+        return self.codec.maps.fingerprint
+
+    @property
+    def byte_maps(self) -> dict[str, Any]:
+        """The content of `byte_maps.json`. It is large, so it is built on first use."""
+        if "byte_maps" not in self._derived:
+            self._derived["byte_maps"] = self.codec.maps.as_json()
+        return self._derived["byte_maps"]
+
+    # Vocabulary
+
+    @property
+    def vocab_size(self) -> int:
+        return len(BYTE_TOKENS)
+
+    def get_vocab(self) -> dict[str, int]:
+        return dict(sorted((ID_OF_BYTE_TOKEN | self.added_tokens_encoder).items(), key=lambda item: item[1]))
+
+    def _add_tokens(self, new_tokens: Sequence[str | AddedToken], special_tokens: bool = False) -> int:
+        _refuse_byte_names(new_tokens or ())
+        return super()._add_tokens(new_tokens, special_tokens)
+
+    def add_special_tokens(self, special_tokens_dict: dict[str, Any], *args: Any, **kwargs: Any) -> int:
+        for tokens in (special_tokens_dict or {}).values():  # checked first, as transformers assigns before it adds
+            _refuse_byte_names(tokens if isinstance(tokens, (list, tuple)) else [tokens])
+        return super().add_special_tokens(special_tokens_dict, *args, **kwargs)
+
+    def _update_total_vocab_size(self) -> None:
+        # transformers calls this after every change to the added tokens.
+        self._derived = _Derived()
+        super()._update_total_vocab_size()
+
+    @property
+    def _added(self) -> AddedTokens:
+        if "added" not in self._derived:
+            self._derived["added"] = AddedTokens(self._added_tokens_decoder, self.tokens_trie.split)
+        return self._derived["added"]
+
+    def _convert_token_to_id(self, token: str) -> int:
+        return ID_OF_BYTE_TOKEN.get(str(token).lower(), UNK_ID)
+
+    def _convert_id_to_token(self, index: int) -> str:
+        if index == IGNORED_LABEL:
+            return self._added_tokens_decoder[PAD_ID].content
+        if not BYTE_OFFSET <= index < FIRST_ADDED_ID:
+            raise MyT5Error(f"there is no token with the id {index}: ids run from 0 to {len(self) - 1}")
+        return BYTE_TOKENS[index - BYTE_OFFSET]
+
+    # Encoding
+
+    def encode_packed(self, texts: Iterable[str], num_threads: int | None = None) -> tuple[Any, Any]:
+        """MYTE bytes (uint8) of all texts end to end, and their int64 offsets. Ids are these bytes plus 3.
+
+        No eos is added, and `</s>` or `<pad>` in a text stays text. Large batches use all cores by default.
+        """
+        return self.codec.encode_packed(texts, num_threads)
+
+    def _encode_plus(
+        self,
+        text: Any,
+        text_pair: Any = None,
+        add_special_tokens: bool = True,
+        padding_strategy: PaddingStrategy = PaddingStrategy.DO_NOT_PAD,
+        truncation_strategy: TruncationStrategy = TruncationStrategy.DO_NOT_TRUNCATE,
+        max_length: int | None = None,
+        **options: Any,
+    ) -> BatchEncoding:
+        if options.get("sanitize_control_tokens"):  # chat templates mark their text in a way that only the base reads
+            arguments = (text, text_pair, add_special_tokens, padding_strategy, truncation_strategy, max_length)
+            return super()._encode_plus(*arguments, **options)
+        request = self._request(add_special_tokens, padding_strategy, truncation_strategy, max_length, options)
+        batched = is_batch(text, request.split_into_words)
+        texts = text if batched else (text,)
+        plain = text_pair is None and is_plain(request) and set(map(type, texts)) == {str} and text != ""
+        if plain and (request.split_special_tokens or not self._added.occur_in(texts)):
+            data = encode_plain(self.codec, texts, request)
+            if data is not None:
+                if request.max_length is None and self.model_max_length < 1 << 32:
+                    longest = max(data["input_ids"], key=len)
+                    self._eventual_warn_about_too_long_sequence(longest, None, options.get("verbose", True))
+                keep_rows = batched or request.tensor_type
+                return BatchEncoding(data if keep_rows else {key: rows[0] for key, rows in data.items()})
+        examples = list(examples_of(text, text_pair, request.split_into_words)) if batched else [(text, text_pair)]
+        return GeneralEncoder(self, self._added, request).encode(examples, batched)
+
+    def _request(
+        self,
+        add_eos: bool,
+        padding: PaddingStrategy,
+        truncation: TruncationStrategy,
+        max_length: int | None,
+        options: dict[str, Any],
+    ) -> Request:
+        get = options.get
+        side = get("padding_side") or self.padding_side
+        if side not in ("left", "right"):
+            raise MyT5Error(f"padding_side is 'left' or 'right', not {side!r}")
+        mask, types = get("return_attention_mask"), get("return_token_type_ids")
+        return Request(
+            eos_id=self.eos_token_id if add_eos else None,
+            padding=padding,
+            truncation=truncation,
+            max_length=max_length,
+            stride=get("stride", 0),
+            pad_to_multiple_of=get("pad_to_multiple_of"),
+            pad_id=None if padding == PaddingStrategy.DO_NOT_PAD else self.pad_token_id,
+            pad_left=side == "left",
+            truncate_left=self.truncation_side == "left",
+            tensor_type=get("return_tensors"),
+            split_special_tokens=bool(get("split_special_tokens", self.split_special_tokens)),
+            split_into_words=bool(get("is_split_into_words")),
+            attention_mask="attention_mask" in self.model_input_names if mask is None else mask,
+            token_type_ids="token_type_ids" in self.model_input_names if types is None else types,
+            special_tokens_mask=bool(get("return_special_tokens_mask")),
+            offsets=bool(get("return_offsets_mapping")),
+            overflow=bool(get("return_overflowing_tokens")),
+            length=bool(get("return_length")),
+        )
+
+    def _tokenize(self, text: str, **kwargs: Any) -> list[str]:
+        return byte_tokens(self.codec.encode(text))
+
+    def build_inputs_with_special_tokens(
+        self, token_ids_0: list[int], token_ids_1: list[int] | None = None
+    ) -> list[int]:
+        """`A </s>` or `A </s> B </s>`; an eos that is already there is not doubled."""
+        eos = [self.eos_token_id]
+        closed = token_ids_0 if token_ids_0[-1:] == eos else token_ids_0 + eos
+        return closed if token_ids_1 is None else closed + self.build_inputs_with_special_tokens(token_ids_1)
+
+    def get_special_tokens_mask(
+        self, token_ids_0: list[int], token_ids_1: list[int] | None = None, already_has_special_tokens: bool = False
+    ) -> list[int]:
+        if already_has_special_tokens:
+            return super().get_special_tokens_mask(token_ids_0, token_ids_1, already_has_special_tokens=True)
+        mask = [0] * (len(self.build_inputs_with_special_tokens(token_ids_0)) - 1) + [1]
+        return mask if token_ids_1 is None else mask + self.get_special_tokens_mask(token_ids_1)
+
+    def create_token_type_ids_from_sequences(
+        self, token_ids_0: list[int], token_ids_1: list[int] | None = None
+    ) -> list[int]:
+        return [0] * len(self.build_inputs_with_special_tokens(token_ids_0, token_ids_1))
+
+    # Decoding
+
+    def decode(self, token_ids: Any, skip_special_tokens: bool = False, **kwargs: Any) -> Any:
+        """A string for a sequence of ids, or a list of strings for a batch: lists, arrays or tensors.
+
+        `errors` says what becomes of a cut-off or unassigned code: `ignore` (the default) drops it, `replace`
+        writes U+FFFD, and `strict` raises `UnicodeDecodeError`. The label -100 is read as padding.
+        """
+        rows, batched = as_rows(token_ids)
+        texts = self._decode_rows(rows, skip_special_tokens, **kwargs)
+        return texts if batched else texts[0]
+
+    def batch_decode(
+        self,
+        sequences: Any,
+        skip_special_tokens: bool = False,
+        clean_up_tokenization_spaces: bool | None = None,
+        **kwargs: Any,
+    ) -> list[str]:
+        rows, batched = as_rows(sequences)
+        if not batched and len(rows[0]) == 0:
+            return []
+        return self._decode_rows(rows, skip_special_tokens, clean_up_tokenization_spaces, **kwargs)
+
+    def _decode_rows(
+        self,
+        rows: list[Any],
+        skip_special_tokens: bool,
+        clean_up_tokenization_spaces: bool | None = None,
+        errors: str = "ignore",
+        **_: Any,
+    ) -> list[str]:
+        texts = self.codec.decode_rows(rows, self.token_texts(skip_special_tokens), errors)
+        if clean_up_tokenization_spaces is None:
+            clean_up_tokenization_spaces = self.clean_up_tokenization_spaces
+        return [self.clean_up_tokenization(text) for text in texts] if clean_up_tokenization_spaces else texts
+
+    def token_texts(self, skip_special_tokens: bool) -> tuple[bytes | None, ...]:
+        """By id, the UTF-8 text of each added token: empty if it is skipped, and None for a byte."""
+        # Special tokens can be reassigned at any time, and listing their ids takes longer than decoding a sentence.
+        skipped = (*self._special_tokens_map.values(), *self._extra_special_tokens) if skip_special_tokens else ()
+        key = "skipping" if skip_special_tokens else "keeping"
+        if (cached := self._derived.get(key)) is None or cached[0] != skipped:
+            cached = self._derived[key] = skipped, self._added.texts_by_id(set(self.all_special_ids if skipped else ()))
+        return cached[1]
+
+    def convert_tokens_to_string(self, tokens: list[str]) -> str:
+        return self._decode_rows([self.convert_tokens_to_ids(list(tokens))], False, False)[0]
+
+    # Stock's lower-level interface, on token names
+
+    @property
+    def decompose_rewriter(self) -> TokenRewriter:
+        return TokenRewriter(self.codec.decompose, self.codec.compose)
+
+    @property
+    def merge_rewriter(self) -> TokenRewriter:
+        return TokenRewriter(self.codec.merge, self.codec.expand)
+
+    def morphological_encode(self, indices: list[str]) -> list[str]:
+        return self.merge_rewriter.rewrite_bytes(self.decompose_rewriter.rewrite_bytes(indices))
+
+    def morphological_decode(self, indices: list[str]) -> list[str]:
+        return self.decompose_rewriter.rewrite_bytes(self.merge_rewriter.rewrite_bytes(indices, True), True)
+
+
+def _refuse_byte_names(tokens: Iterable[str | AddedToken]) -> None:
+    for token in tokens:
+        if str(token) in ID_OF_BYTE_TOKEN:
+            raise MyT5Error(
+                f"cannot add the token {str(token)!r}: that is the name of the byte 0x{token}, and the two would "
+                f"share an id. Use another spelling, such as '<{token}>'"
+            )
+
+
+register(MyT5Tokenizer)

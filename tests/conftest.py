@@ -1,0 +1,106 @@
+import os
+
+# Set before anything imports these libraries: no test may reach a real server or the user's caches.
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import gzip
+import shutil
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+from samples import SENTENCES, sample_maps
+
+from myt5_hf.cli.main import main
+from myt5_hf.inputs.parallel import read_parallel
+
+HOME = tempfile.mkdtemp(prefix="myt5-tests-")
+os.environ |= {"HF_HOME": HOME, "XDG_CACHE_HOME": HOME}
+os.environ.pop("HF_TOKEN", None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    shutil.rmtree(HOME, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    if not (folder := os.environ.get("MYT5_REFERENCE_DATA")):
+        pytest.skip("needs the reference data: set MYT5_REFERENCE_DATA")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def released_file(reference, tmp_path_factory):
+    path = tmp_path_factory.mktemp("released") / "byte_maps.json"
+    path.write_bytes(gzip.decompress((reference / "published/byte_maps.json.gz").read_bytes()))
+    return str(path)
+
+
+@pytest.fixture(scope="session")
+def devtest(reference):
+    return read_parallel(reference / "flores200_dataset.tar.gz")
+
+
+@pytest.fixture(scope="session")
+def maps_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("maps") / "byte_maps.json"
+    sample_maps().write(path)
+    return str(path)
+
+
+@pytest.fixture
+def tok(maps_file):
+    from myt5_hf import MyT5Tokenizer
+
+    return MyT5Tokenizer(maps_file)
+
+
+@pytest.fixture(scope="session")
+def checkpoint(maps_file, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("models") / "tiny"
+    assert main(["init", str(folder), "--size", "tiny", "--byte-maps", maps_file]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def parallel_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parallel")
+    for language, lines in SENTENCES.items():
+        (folder / f"{language}.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("corpus")
+    for language, lines in SENTENCES.items():
+        text = "".join(f"{lines[index % len(lines)]} {index}\n" for index in range(200))
+        (folder / f"{language}.txt").write_text(text, encoding="utf-8")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs `myt5` in this process. With `fails`, it must end in one line of error that holds this text."""
+
+    def run(*arguments, fails=None):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert code == 0, err
+        else:
+            assert code == 1
+            assert err.splitlines()[-1].startswith("myt5: error: ")
+            assert fails in err.splitlines()[-1]
+        return SimpleNamespace(out=out, err=err)
+
+    return run
