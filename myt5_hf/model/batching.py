@@ -1,0 +1,47 @@
+"""Groups sequences of similar length into padded batches."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from myt5_hf.codec.layout import VOCAB_SIZE
+
+# A batch ends where a row would be more than this share padding.
+_MOST_PADDING = 0.5
+
+
+def length_batches(
+    lengths: Sequence[int], batch_size: int, batch_tokens: int, most_padding: float = _MOST_PADDING
+) -> Iterator[list[int]]:
+    """Indices, longest first, so that a batch that is too large for the memory fails at once."""
+    batch: list[int] = []
+    for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+        if batch:
+            width = lengths[batch[0]]
+            full = len(batch) == batch_size or (len(batch) + 1) * width > batch_tokens
+            if full or lengths[index] < (1 - most_padding) * width:
+                yield batch
+                batch = []
+        batch.append(index)
+    if batch:
+        yield batch
+
+
+def pad_rows(rows: Sequence[Sequence[int]], padding: int, device: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """The rows, padded on the right, and their attention mask."""
+    lengths = np.array([len(row) for row in rows])
+    ids = np.full((len(rows), lengths.max()), padding, np.int64)
+    for padded, row in zip(ids, rows, strict=True):
+        padded[: len(row)] = row
+    mask = (np.arange(ids.shape[1]) < lengths[:, None]).astype(np.int64)
+    return torch.from_numpy(ids).to(device), torch.from_numpy(mask).to(device)
+
+
+def encode_texts(tokenizer: Any, texts: Sequence[str]) -> list[list[int]]:
+    """Ids with an eos. `</s>` inside a text stays text, unless the user added tokens, which must then be found."""
+    has_own_tokens = not tokenizer.is_fast and len(tokenizer) > VOCAB_SIZE
+    if not texts:
+        return []
+    return tokenizer(list(texts), split_special_tokens=not has_own_tokens, return_attention_mask=False)["input_ids"]

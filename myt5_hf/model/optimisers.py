@@ -1,0 +1,99 @@
+"""The two optimisers and their schedules."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from myt5_hf.inputs.recipes import Settings
+
+# A tensor that starts at zero must still move.
+_SMALLEST_SCALE = 1e-3
+
+
+@dataclass(frozen=True)
+class OptimiserSettings(Settings):
+    kind: Literal["adafactor", "adamw_scaled"] = "adafactor"
+    schedule: Literal["inverse_sqrt", "cosine"] = "inverse_sqrt"
+    learning_rate: PositiveFloat = 0.01
+    """The peak, relative to each tensor's RMS. 0.01 with 10,000 warm-up steps is 1/sqrt(max(step, 10,000))."""
+    warmup_steps: PositiveInt = 10_000
+    """Constant steps for `inverse_sqrt`; a linear rise for `cosine`."""
+    weight_decay: NonNegativeFloat = 0.0
+    max_gradient_norm: PositiveFloat | None = None
+
+
+def learning_rate(settings: OptimiserSettings, step: int, total_steps: int) -> float:
+    """The rate of update number `step`, counted from 1. It has no state, so resuming cannot lose it."""
+    warmup = settings.warmup_steps
+    if settings.schedule == "inverse_sqrt":
+        return settings.learning_rate * math.sqrt(warmup / max(step, warmup))
+    if step <= warmup:
+        return settings.learning_rate * step / warmup
+    return settings.learning_rate * (1 + math.cos(math.pi * (step - warmup) / (total_steps - warmup + 1))) / 2
+
+
+def _rms(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.square().mean().sqrt()
+
+
+class _RelativeOptimiser(torch.optim.Optimizer):
+    """Steps in proportion to each tensor's RMS, which T5's initialisation varies a hundredfold."""
+
+    def __init__(self, parameters: Iterable[torch.Tensor], lr: float, weight_decay: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+
+    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is None:
+                    continue
+                state = self.state[parameter]
+                state["step"] = int(state.get("step", 0)) + 1
+                update = self.direction(parameter.grad, state).mul_(_rms(parameter).clamp(min=_SMALLEST_SCALE))
+                if group["weight_decay"]:
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
+                parameter.sub_(update, alpha=group["lr"])
+
+
+class Adafactor(_RelativeOptimiser):
+    """With T5X's settings: decay 1 - step^-0.8, no momentum, updates clipped to RMS 1, and factored second
+    moments only for matrices of at least 128 in both dimensions.
+
+    The Adafactors of torch and transformers factor every matrix, the small position biases too.
+    """
+
+    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
+        squares = gradient.square().add_(1e-30)
+        factored = gradient.ndim == 2 and min(gradient.shape) >= 128
+        means = {"rows": squares.mean(1, True), "columns": squares.mean(0, True)} if factored else {"squares": squares}
+        new_share = state["step"] ** -0.8
+        for name, mean in means.items():
+            state[name] = state[name] * (1 - new_share) + mean * new_share if name in state else mean
+        if factored:
+            update = gradient * (state["rows"] / state["rows"].mean()).rsqrt() * state["columns"].rsqrt()
+        else:
+            update = gradient * state["squares"].rsqrt()
+        return update.div_(_rms(update).clamp(min=1.0))
+
+
+class ScaledAdamW(_RelativeOptimiser):
+    """AdamW with Adafactor's parameter scaling, as nanoT5 proposes; plain AdamW diverges on T5."""
+
+    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
+        first, second, step = 0.9, 0.999, state["step"]
+        if step == 1:
+            state["mean"], state["squares"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
+        state["mean"].lerp_(gradient, 1 - first)
+        state["squares"].lerp_(gradient.square(), 1 - second)
+        return (state["mean"] / (1 - first**step)).div_((state["squares"] / (1 - second**step)).sqrt_().add_(1e-8))
+
+
+OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW}

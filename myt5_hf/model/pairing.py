@@ -1,0 +1,52 @@
+"""Our record in `config.json`, which keeps weights paired with the inventory that they were trained on."""
+
+from typing import Any
+
+from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
+from myt5_hf.codec.codec import BUNDLED_NAME, Codec
+from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
+from myt5_hf.inputs.locations import locate_file
+from myt5_hf.inputs.records import check_format
+
+RECORD_KEY = "myt5_hf"
+RECORD_FORMAT_VERSION = 1
+
+
+def read_record(config: Any) -> dict[str, Any]:
+    """Its entries are `inventory`, `objective`, `sentinels` and `finetuning`. Empty for others' checkpoints."""
+    record = config.get(RECORD_KEY) if isinstance(config, dict) else getattr(config, RECORD_KEY, None)
+    if not isinstance(record, dict):
+        return {}
+    return check_format(record, RECORD_FORMAT_VERSION, f"the {RECORD_KEY} entry of config.json")
+
+
+def update_record(config: Any, **entries: Any) -> None:
+    setattr(config, RECORD_KEY, read_record(config) | entries | {"format_version": RECORD_FORMAT_VERSION})
+
+
+def record_inventory(config: Any, codec: Codec) -> None:
+    update_record(config, inventory={"name": codec.maps.name, "fingerprint": codec.maps.fingerprint})
+    config.tokenizer_class = "ByT5Tokenizer" if codec.maps.name == "utf8" else "MyT5Tokenizer"
+
+
+def check_inventory(name: str, config: dict[str, Any], **options: Any) -> None:
+    trained_on = read_record(config).get("inventory")
+    try:
+        maps = ByteMaps.read(locate_file(name, FILE_NAME, **options))
+    except MissingFileError:
+        return  # ByT5, mT5, or weights saved without a tokenizer
+    except NotFoundError:
+        if trained_on and trained_on["name"] != "utf8":
+            raise
+        return  # offline, where the cache cannot tell whether the repository has the file
+    if trained_on and maps.fingerprint != trained_on["fingerprint"]:
+        raise MyT5Error(
+            f"{name}: the weights were trained on the inventory {trained_on['name']} ({trained_on['fingerprint']}), "
+            f"but its {FILE_NAME} is {maps.name} ({maps.fingerprint}). Put the right file back; to move to an "
+            "extended inventory, use `myt5 pretrain --init-from`"
+        )
+    if not trained_on and maps.name == BUNDLED_NAME:
+        raise MyT5Error(
+            f"{name}: its {FILE_NAME} is the bundled inventory, but nothing says that the weights were trained on "
+            "it, and the released ones were not. Put the checkpoint's own file back"
+        )
