@@ -1,0 +1,100 @@
+"""The settings of an inventory build."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from myt5_hf.inputs.recipes import Settings, load_recipe
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.resources import resource_path
+
+
+@dataclass(frozen=True)
+class Source(Settings):
+    kind: Literal["text", "frequencies", "parallel", "dataset", "muse"]
+    path: str
+    """A file, glob or dataset, in which `{language}` stands for each language; for `parallel`, a folder or archive."""
+    name: str | None = None
+    """A dataset's configuration, such as `20231101.{language}`."""
+    split: str | None = None
+    """`dev` for parallel text and `train` for a dataset, unless given."""
+    text_field: str = "text"
+    encoding: str | None = None
+    max_documents: PositiveInt | None = None
+    weight: PositiveFloat = 1.0
+    """How much an occurrence here counts when rules are chosen by savings."""
+
+    def __post_init__(self) -> None:
+        if self.split == "devtest":
+            raise ValueError("devtest is for reporting only; build on dev")
+
+
+@dataclass(frozen=True)
+class LexiconSettings(Settings):
+    words: PositiveInt = 30_000
+    unspaced_graphemes: PositiveInt = 6
+    """Text in scripts without spaces is cut into pieces this long, in which Morfessor then finds the words."""
+    fold_case: bool = False
+
+
+@dataclass(frozen=True)
+class MorfessorSettings(Settings):
+    atoms: Literal["bytes", "characters"] = "bytes"
+    morphs: PositiveInt = 4096
+    counts: Literal["tokens", "log", "types"] = "tokens"
+    max_epochs: PositiveInt = 10
+    tolerance: PositiveFloat = 0.03
+    """Training stops once the number of morphs is within this share of `morphs`."""
+
+
+@dataclass(frozen=True)
+class SelectionSettings(Settings):
+    method: Literal["score", "savings"] = "score"
+    """`score` is the paper's ranking. The settings below are for `savings`."""
+    rules: PositiveInt = 600_000
+    candidates_per_language: PositiveInt = 30_000
+    max_words: PositiveInt = 3
+    max_rule_bytes: PositiveInt = 48
+    max_text_bytes: PositiveInt = 8_000_000
+    """How much of each source a language keeps in memory."""
+    rounds: PositiveInt = 14
+    discount: NonNegativeFloat = 0.6
+    """The share of a rule's best single occurrence that is put down to chance."""
+    balancing_rounds: NonNegativeInt = 0
+    """For this many of the rounds a fifth of the parallel text is held out, and languages longer on it gain weight."""
+    max_language_weight: PositiveFloat = 20.0
+
+    def __post_init__(self) -> None:
+        if self.balancing_rounds > self.rounds:
+            raise ValueError("balancing_rounds cannot be more than rounds")
+        if self.max_rule_bytes > 255:
+            raise ValueError("max_rule_bytes cannot be more than 255")
+
+
+@dataclass(frozen=True)
+class InventoryRecipe(Settings):
+    name: str
+    sources: list[Source]
+    languages: list[str] | None = None
+    """None takes every language of the parallel source."""
+    seed: int = 0
+    decompose: Literal["canonical", "compatibility", "capitals"] = "canonical"
+    """NFD or NFKD with capitals, or only the capitals that map one to one. An extension keeps its base's."""
+    lexicon: LexiconSettings = field(default_factory=LexiconSettings)
+    morfessor: MorfessorSettings = field(default_factory=MorfessorSettings)
+    selection: SelectionSettings = field(default_factory=SelectionSettings)
+
+    def __post_init__(self) -> None:
+        parallel = sum(source.kind == "parallel" for source in self.sources)
+        if parallel > 1:
+            raise ValueError("a recipe takes one parallel source at most")
+        if not self.languages and not parallel:
+            raise ValueError("list the languages, or give a parallel source")
+        if self.selection.balancing_rounds and not parallel:
+            raise ValueError("balancing_rounds needs a parallel source")
+
+
+def load_inventory_recipe(name_or_path: PathLike, overrides: Sequence[str] = ()) -> InventoryRecipe:
+    return load_recipe(InventoryRecipe, name_or_path, resource_path("tokenizer_files/recipes"), overrides)

@@ -1,0 +1,105 @@
+"""Finds and reads what a recipe's sources hold for each language."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.inputs.documents import dataset_text, matching_files, read_documents, stream_dataset
+from myt5_hf.inputs.parallel import read_parallel
+from myt5_hf.inputs.recipes import expand_path
+from myt5_hf.inputs.word_lists import read_frequencies, read_muse_words
+from myt5_hf.inventory.recipe import InventoryRecipe, Source
+
+# A frequency list counts as a text of this many words, whatever the unit of its numbers.
+WORDS_PER_FREQUENCY_LIST = 1_000_000
+
+
+@dataclass(frozen=True)
+class Material:
+    """One source's part for one language."""
+
+    source: Source
+    language: str
+    files: tuple[Path, ...] = ()
+    sentences: tuple[str, ...] = ()
+
+    def documents(self) -> Iterator[str]:
+        return islice(self._all_documents(), self.source.max_documents)
+
+    def _all_documents(self) -> Iterator[str]:
+        source = self.source
+        yield from self.sentences
+        if source.kind == "text":
+            for file in self.files:
+                yield from read_documents(file, source.text_field, source.encoding)
+        elif source.kind == "dataset":
+            path = expand_path(source.path, self.language)
+            name = source.name and expand_path(source.name, self.language)
+            for index, record in enumerate(stream_dataset(path, name, source.split or "train")):
+                yield dataset_text(record, source.text_field, f"{path}, record {index}")
+
+    def frequencies(self) -> Iterator[tuple[str, float]]:
+        for file in self.files if self.source.kind == "frequencies" else ():
+            total = sum(frequency for _, frequency in read_frequencies(file, self.source.encoding))
+            for word, frequency in read_frequencies(file, self.source.encoding):
+                if frequency:
+                    yield word, frequency / total * WORDS_PER_FREQUENCY_LIST
+
+    def dictionary_words(self) -> set[str]:
+        files = self.files if self.source.kind == "muse" else ()
+        return {word for file in files for word in read_muse_words(file, self.source.encoding)}
+
+    def identity(self) -> list[Any]:
+        """Changes whenever the content may have, without reading a corpus to find out."""
+        source = self.source
+        files = [[file.name, file.stat().st_size, file.stat().st_mtime_ns] for file in self.files]
+        dataset = [expand_path(source.path), source.name, source.split] if source.kind == "dataset" else None
+        sentences = hashlib.sha256("\n".join(self.sentences).encode()).hexdigest()
+        return [source.kind, source.text_field, source.encoding, source.max_documents, files, dataset, sentences]
+
+
+def _parallel_text(recipe: InventoryRecipe) -> dict[str, list[str]]:
+    for source in recipe.sources:
+        if source.kind == "parallel":
+            return read_parallel(expand_path(source.path), source.split or "dev", encoding=source.encoding)
+    return {}
+
+
+def sample_sentences(recipe: InventoryRecipe) -> dict[str, list[str]]:
+    """All of the recipe's parallel text or, without any, the start of each language's own sources."""
+    return _parallel_text(recipe) or {
+        language: [
+            text
+            for material in found
+            for text in islice(chain(material.documents(), (word for word, _ in material.frequencies())), 1000)
+        ]
+        for language, found in gather_materials(recipe).items()
+    }
+
+
+def gather_materials(recipe: InventoryRecipe) -> dict[str, list[Material]]:
+    """A source may lack some of the languages, but not all, and each language needs some words."""
+    parallel = _parallel_text(recipe)
+    materials: dict[str, list[Material]] = {language: [] for language in recipe.languages or parallel}
+    for source in recipe.sources:
+        found = [material for language in materials if (material := _material(source, language, parallel))]
+        if not found:
+            raise MyT5Error(f"the source {source.path} has no file for any of the recipe's languages")
+        for material in found:
+            materials[material.language].append(material)
+    if missing := [language for language, found in materials.items() if not found]:
+        raise MyT5Error(f"no source has anything for {', '.join(missing)}")
+    return materials
+
+
+def _material(source: Source, language: str, parallel: dict[str, list[str]]) -> Material | None:
+    if source.kind == "dataset":
+        return Material(source, language)
+    if source.kind == "parallel":
+        return Material(source, language, sentences=tuple(parallel[language])) if language in parallel else None
+    files = tuple(matching_files(expand_path(source.path, language)))
+    return Material(source, language, files) if files else None

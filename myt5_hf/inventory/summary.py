@@ -1,0 +1,49 @@
+"""Describes an inventory, and how an extension changes it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from myt5_hf.codec.byte_maps import ByteMaps
+from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.layout import CODE_LENGTHS, GROUP_NAMES, capacity, group_of_code
+from myt5_hf.codec.tables import unpack_rules
+
+
+def summarise(maps: ByteMaps) -> dict[str, Any]:
+    counts = Counter((group_of_code(code), len(code)) for _, code in unpack_rules(maps.merge))
+    groups = [
+        {"group": name}
+        | {f"rules_{length}_bytes": counts[group, length] for length in CODE_LENGTHS}
+        | {f"free_{length}_bytes": capacity(length) - counts[group, length] for length in CODE_LENGTHS}
+        for group, name in enumerate(GROUP_NAMES)
+    ]
+    return {
+        "name": maps.name,
+        "fingerprint": maps.fingerprint,
+        "extends": maps.metadata.get("extends"),
+        "languages": maps.metadata.get("languages", []),
+        "decompose_rules": sum(1 for _ in unpack_rules(maps.decompose)),
+        "merge_rules": sum(counts.values()),
+        "rules_outside_layout": sum(count for (group, _), count in counts.items() if group is None),
+        "groups": groups,
+    }
+
+
+def changed_languages(before: Codec, after: Codec, sentences: Mapping[str, Sequence[str]]) -> list[dict[str, Any]]:
+    """The languages in which any sentence gets other ids."""
+    rows = []
+    for language, lines in sentences.items():
+        old, new = ([codec.encode(line) for line in lines] for codec in (before, after))
+        if changed := sum(map(bytes.__ne__, old, new)):
+            old_bytes, new_bytes = sum(map(len, old)), sum(map(len, new))
+            rows.append(
+                {
+                    "language": language,
+                    "sentences_changed_pct": 100 * changed / len(lines),
+                    "length_before": old_bytes / len(lines),
+                    "length_after": new_bytes / len(lines),
+                    "change_pct": 100 * (new_bytes / old_bytes - 1),
+                }
+            )
+    return rows
