@@ -1,0 +1,97 @@
+"""Turns one language's documents into an endless, resumable stream of ids."""
+
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
+from myt5_hf.errors import MyT5Error
+from myt5_hf.pretraining.corpus import Corpus
+from myt5_hf.pretraining.recipe import DataSettings
+
+_BLOCK_CHARACTERS = 1 << 20
+_REPORTED_BAD_RECORDS = 3
+
+
+def pack(codec: Codec, documents: Sequence[str]) -> Any:
+    """The documents' ids end to end, each followed by an eos."""
+    data, offsets = codec.encode_packed(documents, num_threads=1)
+    return np.insert(np.add(data, BYTE_OFFSET, dtype=np.int16), offsets[1:], EOS_ID)
+
+
+class LanguageStream:
+    """Reads a block of documents at a time and shuffles within it. So the state is small: where the block starts,
+    and how much of it is used."""
+
+    def __init__(self, language: str, corpus: Corpus, codec: Codec, settings: DataSettings, seed: int) -> None:
+        self.language, self.corpus, self.codec, self.settings, self.seed = language, corpus, codec, settings, seed
+        self.restore({"epoch": 0, "block": 0, "position": None, "used": 0, "bad_records": 0})
+
+    def state(self) -> dict[str, Any]:
+        return self._block_start | {"used": self._used}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._block_start, self._used = dict(state), state["used"]
+        self.epoch, self.bad_records = state["epoch"], state["bad_records"]
+        self._documents: Iterator[str] | None = None
+        self._ids: Any = None
+
+    def validation_documents(self) -> list[str]:
+        reader = self.corpus.reader(None, (lambda error: None) if self.settings.skip_bad_records else None)
+        return list(islice(reader, self.settings.validation_documents))
+
+    def take(self, count: int) -> Any:
+        if self._ids is None:
+            self._open(self._block_start["position"])
+            self._read_block(self._block_start["block"])
+        parts = []
+        while count:
+            if self._used == len(self._ids):
+                self._used = 0
+                self._read_block(self._block_start["block"] + 1)
+            parts.append(self._ids[self._used : self._used + count])
+            self._used += len(parts[-1])
+            count -= len(parts[-1])
+        return np.concatenate(parts)
+
+    def _open(self, position: Any) -> None:
+        self._reader = self.corpus.reader(position, self._skip if self.settings.skip_bad_records else None)
+        self._documents = iter(self._reader)
+        for _ in islice(self._documents, 0 if position else self.settings.validation_documents):
+            pass
+
+    def _skip(self, error: MyT5Error) -> None:
+        if self.epoch == 0:  # later passes meet the same records
+            self.bad_records += 1
+            if self.bad_records <= _REPORTED_BAD_RECORDS:
+                warnings.warn(f"skipped {error}", stacklevel=1)
+
+    def _read_block(self, block: int) -> None:
+        position = self._reader.position()
+        self._block_start = {"epoch": self.epoch, "block": block, "position": position, "bad_records": self.bad_records}
+        if not (documents := self._next_documents()):
+            self.epoch += 1
+            self._open(None)
+            if not (documents := self._next_documents()):
+                raise MyT5Error(
+                    f"{self.language} has no documents beyond the {self.settings.validation_documents} held out; "
+                    "lower data.validation_documents or leave the language out"
+                )
+        order = np.random.default_rng([self.seed, zlib.crc32(self.language.encode()), block]).permutation(
+            len(documents)
+        )
+        self._ids = pack(self.codec, [documents[index] for index in order.tolist()])
+
+    def _next_documents(self) -> list[str]:
+        assert self._documents is not None
+        documents, characters = [], 0
+        for document in islice(self._documents, self.settings.shuffle_documents):
+            documents.append(document)
+            if (characters := characters + len(document)) >= _BLOCK_CHARACTERS:
+                break
+        return documents

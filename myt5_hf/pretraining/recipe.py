@@ -1,0 +1,108 @@
+"""The settings of a pretraining run. Defaults are the paper's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from myt5_hf.inputs.recipes import Settings, load_recipe
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.model.optimisers import OptimiserSettings
+from myt5_hf.resources import resource_path
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+@dataclass(frozen=True)
+class ModelSettings(Settings):
+    size: Literal["tiny", "small", "base", "large"] = "small"
+    dropout: Share = 0.0
+    attention: Literal["sdpa", "eager"] = "sdpa"
+
+
+@dataclass(frozen=True)
+class DatasetSettings(Settings):
+    path: str
+    name: str | None = None
+    """The configuration; here and in `data_files`, `{language}` stands for each language."""
+    data_files: str | None = None
+    split: str = "train"
+    languages: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class DataSettings(Settings):
+    path: str | None = None
+    """A folder with a file or a folder for each language. It takes the place of `dataset`."""
+    dataset: DatasetSettings | None = None
+    languages: list[str] | None = None
+    """None takes all that `path` has, or all of `dataset.languages`."""
+    sizes: dict[str, PositiveFloat] | None = None
+    """Each language's size, in any one unit. None measures the bytes of its files."""
+    sampling: Literal["power", "unimax"] = "power"
+    sampling_exponent: NonNegativeFloat = 0.3
+    unimax_epochs: PositiveFloat = 1.0
+    unimax_budget: PositiveFloat | None = None
+    """How much the run reads, in the unit of `sizes`. None counts the run's tokens, which suits sizes in bytes."""
+    text_field: str = "text"
+    encoding: str | None = None
+    skip_bad_records: bool = False
+    shuffle_documents: PositiveInt = 1000
+    """Each language is shuffled within blocks of this many documents, or of 1 MiB if that is fewer."""
+    validation_documents: NonNegativeInt = 200
+    """Each language's first documents are held out."""
+
+
+@dataclass(frozen=True)
+class ObjectiveSettings(Settings):
+    kind: Literal["span_corruption", "prefix_lm"] = "span_corruption"
+    input_length: Annotated[int, Field(ge=8)] = 1024
+    """The encoder's tokens for span corruption; prefix and target together for the prefix LM."""
+    noise_density: Annotated[float, Field(gt=0, lt=1)] = 0.15
+    mean_span_length: Annotated[float, Field(ge=1)] = 20.0
+    empty_prefix_share: Share = 0.5
+
+
+@dataclass(frozen=True)
+class RunSettings(Settings):
+    """How the run is carried out. These may change on resuming; nothing else may."""
+
+    micro_batch_size: PositiveInt = 16
+    """Examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
+    precision: Literal["fp32", "bf16", "fp16"] = "bf16"
+    gradient_checkpointing: bool = False
+    compile: bool = False
+    log_every_steps: PositiveInt = 100
+    validate_every_steps: PositiveInt = 5000
+    validation_examples: PositiveInt = 32
+    """For each language."""
+    save_every_steps: PositiveInt = 1000
+    keep_checkpoints: PositiveInt = 2
+    trackers: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class PretrainingRecipe(Settings):
+    encoding: Literal["myte", "utf8"] = "myte"
+    byte_maps: str | None = None
+    """None is the inventory of `init_from`, or else the bundled one."""
+    init_from: str | None = None
+    seed: NonNegativeInt = 0
+    steps: PositiveInt = 250_000
+    z_loss: NonNegativeFloat = 1e-4
+    batch_size: PositiveInt = 256
+    """Examples in one update, over all processes."""
+    model: ModelSettings = field(default_factory=ModelSettings)
+    data: DataSettings = field(default_factory=DataSettings)
+    objective: ObjectiveSettings = field(default_factory=ObjectiveSettings)
+    optimiser: OptimiserSettings = field(default_factory=OptimiserSettings)
+    run: RunSettings = field(default_factory=RunSettings)
+
+    def __post_init__(self) -> None:
+        if self.encoding == "utf8" and self.byte_maps:
+            raise ValueError("byte_maps has no use with encoding: utf8")
+
+
+def load_pretraining_recipe(name_or_path: PathLike, overrides: Sequence[str] = ()) -> PretrainingRecipe:
+    return load_recipe(PretrainingRecipe, name_or_path, resource_path("training/recipes/pretraining"), overrides)

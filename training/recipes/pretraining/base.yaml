@@ -1,0 +1,3 @@
+base: small
+model: {size: base}
+run: {micro_batch_size: 8}
