@@ -1,0 +1,53 @@
+"""The settings of a fine-tuning run. Defaults are the paper's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from myt5_hf.inputs.recipes import Settings, load_recipe
+from myt5_hf.inputs.streams import PathLike
+from myt5_hf.model.optimisers import OptimiserSettings
+from myt5_hf.resources import resource_path
+
+
+@dataclass(frozen=True)
+class RunSettings(Settings):
+    """How the run is carried out. These may change on resuming; nothing else may."""
+
+    micro_batch_size: PositiveInt = 16
+    """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    """`auto` is bf16 on a GPU that has it, and otherwise fp32."""
+    gradient_checkpointing: bool = False
+    log_every_steps: PositiveInt = 50
+    validate_every_steps: PositiveInt = 500
+    """A checkpoint is saved at each validation."""
+    trackers: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class FinetuningRecipe(Settings):
+    task: Literal["qa_in_lang", "ner", "semantic_parsing", "translation", "pairs"]
+    steps: PositiveInt
+    batch_size: PositiveInt = 64
+    seed: NonNegativeInt = 0
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
+    languages: list[str] | None = None
+    max_input_tokens: Annotated[int, Field(ge=2)] = 1024
+    max_target_tokens: Annotated[int, Field(ge=2)] = 512
+    target_language_prefix: bool = True
+    """For translation: start each input with `translate to <language>: `."""
+    validation_examples: PositiveInt = 200
+    """For each language."""
+    optimiser: OptimiserSettings = field(default_factory=OptimiserSettings)
+    run: RunSettings = field(default_factory=RunSettings)
+
+    @property
+    def adds_prefix(self) -> bool:
+        return self.task == "translation" and self.target_language_prefix
+
+
+def load_finetuning_recipe(name_or_path: PathLike, overrides: Sequence[str] = ()) -> FinetuningRecipe:
+    return load_recipe(FinetuningRecipe, name_or_path, resource_path("training/recipes/finetuning"), overrides)
