@@ -1,0 +1,182 @@
+"""A small Hub on loopback, with the routes that huggingface_hub's client calls. Large files go by Git LFS."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qs, unquote, urlsplit
+
+TOKEN, USER = "hf_stand_in_token", "tester"
+LARGE_BYTES, PART_BYTES = 100_000, 2_000_000
+_REPO = r"(?P<name>[\w.-]+/[\w.-]+?)"
+
+
+@dataclass
+class Repo:
+    private: bool = False
+    commits: dict = field(default_factory=lambda: {"0" * 40: {}})
+
+    def commit(self, files):
+        sha = hashlib.sha1(str(len(self.commits)).encode()).hexdigest()
+        self.commits[sha] = self.files | files
+        return sha
+
+    @property
+    def files(self):
+        return list(self.commits.values())[-1]
+
+
+class Refusal(Exception):
+    pass
+
+
+class StandInHub(ThreadingHTTPServer):
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.repos, self.blobs, self.parts, self.requests = {}, {}, {}, []
+        self.faults = []  # each a pattern of "METHOD path" and a status or "cut", used once
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+
+class Handler(BaseHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+    def serve(self):
+        url = urlsplit(self.path)
+        line, self.query = f"{self.command} {unquote(url.path)}", parse_qs(url.query)
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.requests.append(line)
+        fault = next((fault for fault in self.server.faults if re.search(fault[0], line)), None)
+        if fault:
+            self.server.faults.remove(fault)
+        self.cut = fault and fault[1] == "cut"
+        try:
+            if fault and not self.cut:
+                raise Refusal(fault[1], "")
+            for pattern, action in ROUTES.items():
+                if match := re.fullmatch(pattern, line):
+                    return action(self, **match.groupdict())
+            raise Refusal(404, "")
+        except Refusal as refusal:
+            status, code = refusal.args
+            return self.reply(
+                {"error": code}, status, {"X-Error-Code": code, "X-Repo-Commit": getattr(self, "sha", "")}
+            )
+
+    do_GET = do_HEAD = do_POST = do_PUT = serve
+
+    def reply(self, content, status=200, headers=None):
+        data = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.send_response(status)
+        for name, value in {"Content-Length": len(data), **(headers or {})}.items():
+            if value != "":
+                self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(data[: len(data) // 2] if self.cut else data)
+
+    def check_token(self):
+        if self.headers.get("Authorization") != f"Bearer {TOKEN}":
+            raise Refusal(401, "")
+
+    def find(self, name, revision=None, write=False):
+        repo = self.server.repos.get(name)
+        if write or (repo and repo.private):
+            self.check_token()
+        if repo is None:
+            raise Refusal(404, "RepoNotFound")
+        self.sha = list(repo.commits)[-1] if revision in (None, "main") else revision
+        if self.sha not in repo.commits:
+            raise Refusal(404, "RevisionNotFound")
+        return repo
+
+    def create(self):
+        self.check_token()
+        asked = json.loads(self.body)
+        name = f"{asked.get('organization') or USER}/{asked['name']}"
+        status = 409 if name in self.server.repos else 200
+        self.server.repos.setdefault(name, Repo(bool(asked.get("private")) or asked.get("visibility") == "private"))
+        self.reply({"url": f"{self.server.url}/{name}"}, status)
+
+    def info(self, name, revision):
+        repo = self.find(name, revision)
+        siblings = [{"rfilename": path} for path in repo.commits[self.sha]]
+        self.reply({"id": name, "sha": self.sha, "private": repo.private, "siblings": siblings})
+
+    def tree(self, name, revision, folder):
+        files = self.find(name, revision).commits[self.sha]
+        if folder:
+            raise Refusal(404, "EntryNotFound")
+        self.reply(
+            [{"type": "file", "path": p, "size": len(d), "oid": hashlib.sha1(d).hexdigest()} for p, d in files.items()]
+        )
+
+    def download(self, name, revision, path):
+        data = self.find(name, revision).commits[self.sha].get(path)
+        if data is None:
+            raise Refusal(404, "EntryNotFound")
+        headers = {"X-Repo-Commit": self.sha, "ETag": f'"{hashlib.sha256(data).hexdigest()}"'}
+        start = int(re.sub(r"\D", "", self.headers.get("Range", "0")))
+        ranged = {"Content-Range": f"bytes {start}-{len(data) - 1}/{len(data)}"} if start else {}
+        self.reply(data[start:], 206 if start else 200, headers | ranged)
+
+    def preupload(self, name):
+        repo, asked = self.find(name, write=True), json.loads(self.body)
+        ignored = (asked.get("gitIgnore") or repo.files.get(".gitignore", b"").decode()).split()
+        files = [
+            {
+                "path": file["path"],
+                "uploadMode": "lfs" if file["size"] > LARGE_BYTES else "regular",
+                "shouldIgnore": any(fnmatch(file["path"], re.sub("/$", "/*", pattern)) for pattern in ignored),
+            }
+            for file in asked["files"]
+        ]
+        self.reply({"files": files})
+
+    def lfs_batch(self, name):
+        self.find(name, write=True)
+        objects = json.loads(self.body)["objects"]
+        for item in (item for item in objects if item["oid"] not in self.server.blobs):
+            url, parts = f"{self.server.url}/lfs/{item['oid']}", -(-item["size"] // PART_BYTES)
+            header = {"chunk_size": str(PART_BYTES)} | {str(n): f"{url}?part={n}" for n in range(1, parts + 1)}
+            item["actions"] = {"upload": {"href": url, "header": header if parts > 1 else {}}}
+        self.reply({"objects": objects})
+
+    def lfs_store(self, oid):
+        if "part" in self.query:
+            self.server.parts[oid, int(self.query["part"][0])] = self.body
+            return self.reply({}, headers={"ETag": self.query["part"][0]})
+        numbers = [part["partNumber"] for part in json.loads(self.body)["parts"]] if self.command == "POST" else None
+        data = b"".join(self.server.parts[oid, number] for number in numbers) if numbers else self.body
+        if hashlib.sha256(data).hexdigest() != oid:
+            raise Refusal(400, "BadChecksum")
+        self.server.blobs[oid] = data
+        return self.reply({})
+
+    def commit(self, name):
+        repo, files = self.find(name, write=True), {}
+        for entry in map(json.loads, self.body.splitlines()):
+            if entry["key"] in ("file", "lfsFile"):
+                value = entry["value"]
+                files[value["path"]] = self.server.blobs.get(value.get("oid")) or base64.b64decode(value["content"])
+        sha = repo.commit(files)
+        self.reply({"commitOid": sha, "commitUrl": f"{self.server.url}/{name}/commit/{sha}"})
+
+
+ROUTES = {
+    "POST /api/repos/create": Handler.create,
+    "POST /api/validate-yaml": lambda handler: handler.reply({"errors": [], "warnings": []}),
+    rf"GET /api/models/{_REPO}(?:/revision/(?P<revision>.+))?": Handler.info,
+    rf"GET /api/models/{_REPO}/tree/(?P<revision>[^/]+)(?P<folder>/.+)?": Handler.tree,
+    rf"(?:GET|HEAD) /{_REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": Handler.download,
+    rf"POST /api/models/{_REPO}/preupload/main": Handler.preupload,
+    rf"POST /{_REPO}\.git/info/lfs/objects/batch": Handler.lfs_batch,
+    r"(?:PUT|POST) /lfs/(?P<oid>\w+)": Handler.lfs_store,
+    rf"POST /api/models/{_REPO}/commit/main": Handler.commit,
+}
