@@ -1,0 +1,23 @@
+"""Fill the <extra_id_N> gaps in a text."""
+
+from argparse import ArgumentParser, Namespace
+
+from myt5_hf.cli import options
+from myt5_hf.cli.models import generation_settings, load_for_inference
+from myt5_hf.cli.printing import deliver, visible
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("text", metavar="TEXT")
+    options.add_generation(parser)
+    options.add_json(parser)
+    parser.set_defaults(max_new_tokens=189)
+
+
+def run(args: Namespace) -> None:
+    model, tokenizer = load_for_inference(args)
+    from myt5_hf.model.infill import infill
+
+    filled = infill(model, tokenizer, args.text, **generation_settings(args, model))
+    deliver(args, filled._asdict(), visible(filled.text))

@@ -1,0 +1,59 @@
+"""The entry point. Each command imports what it needs only when it runs, so that `myt5 --help` is instant."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from myt5_hf import __version__
+from myt5_hf.cli.printing import visible
+from myt5_hf.errors import MyT5Error
+
+COMMANDS = (
+    *("demo", "encode", "decode", "inspect", "parity", "init", "pull", "push", "generate", "infill", "inventory"),
+    *("pretrain", "finetune", "score", "evaluate", "bpeb", "bench", "report"),
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="myt5", description="MYTE and MyT5 for Hugging Face.")
+    parser.add_argument("--version", action="version", version=f"myt5-hf {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f"myt5_hf.cli.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return args.run(args) or 0
+    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (MyT5Error, OSError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"myt5: {kind}: {visible(' '.join(str(message).split()))}", file=sys.stderr)

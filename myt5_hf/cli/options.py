@@ -1,0 +1,96 @@
+"""Options that several commands share."""
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
+
+TASKS = ("qa_in_lang", "ner", "semantic_parsing", "translation", "pairs")
+SIZES = ("tiny", "small", "base", "large")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"expected a whole number above 0, not {text!r}")
+    return int(text)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def add_byte_maps(parser: ArgumentParser) -> None:
+    parser.add_argument("--byte-maps", metavar="F", help="a file, checkpoint folder or Hub name (default: bundled)")
+
+
+def add_encoding(parser: ArgumentParser) -> None:
+    parser.add_argument("--encoding", help="of the input files, if not UTF-8 or UTF-16")
+
+
+def add_force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace existing output")
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def add_result(parser: ArgumentParser) -> None:
+    add_json(parser)
+    parser.add_argument("-o", "--output", metavar="F", help="save the result as JSON, for `myt5 report`")
+    add_force(parser)
+
+
+def add_languages(parser: ArgumentParser) -> None:
+    parser.add_argument("--languages", type=names, metavar="A,B", help="only these")
+
+
+def add_flores(parser: ArgumentParser, required: bool = True, split: str = "devtest") -> None:
+    parser.add_argument(
+        "--flores", required=required, metavar="PATH", help="its folder or tar.gz, or any parallel files"
+    )
+    parser.add_argument("--split", default=split, help="(default: %(default)s)")
+    add_languages(parser)
+    add_encoding(parser)
+
+
+def add_overrides(parser: ArgumentParser) -> None:
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a recipe's setting")
+
+
+def overrides(args: Namespace, settings: dict[str, Any]) -> list[str]:
+    """`--set`, then the settings that have flags of their own and were given."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    return args.set + [f"{key}={json.dumps(v) if isinstance(v, list) else v}" for key, v in given.items()]
+
+
+def add_hub(parser: ArgumentParser) -> None:
+    parser.add_argument("--revision", help="a branch, tag or commit on the Hub")
+    parser.add_argument("--token", help="(default: HF_TOKEN or the stored login)")
+    parser.add_argument("--cache-dir", metavar="DIR", help="(default: Hugging Face's cache)")
+
+
+def add_pushing(parser: ArgumentParser) -> None:
+    parser.add_argument("--push-to-hub", nargs="?", const="", metavar="REPO", help="(default: the output's name)")
+    parser.add_argument("--private", action="store_true", help="create the repository as private")
+
+
+def add_runtime(parser: ArgumentParser, dtype: str | None = "auto") -> None:
+    parser.add_argument("--device", help="(default: the GPU if there is one)")
+    parser.add_argument(
+        "--dtype", choices=("auto", "fp32", "bf16", "fp16"), default=dtype, help="(default: %(default)s)"
+    )
+    parser.add_argument("--compile", action="store_true", default=None, help="use torch.compile")
+
+
+def add_generation(parser: ArgumentParser) -> None:
+    parser.add_argument("--max-new-tokens", type=positive, metavar="N", help="(default: as the checkpoint says)")
+    parser.add_argument("--num-beams", type=positive, default=1, metavar="N")
+    parser.add_argument("--sample", action="store_true")
+    parser.add_argument("--temperature", type=float, default=1.0)
+    parser.add_argument("--top-p", type=float, default=1.0)
+    parser.add_argument("--top-k", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--batch-size", type=positive, default=64, metavar="N")
+    parser.add_argument("--unconstrained", action="store_true", help="allow unassigned codes and malformed UTF-8")
+    add_runtime(parser)
+    add_hub(parser)

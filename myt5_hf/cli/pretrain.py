@@ -1,0 +1,47 @@
+"""Pretrain MyT5, or its ByT5 twin."""
+
+import signal
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from myt5_hf.cli import options
+from myt5_hf.cli.models import is_main_process, prepare_push
+from myt5_hf.cli.printing import deliver
+from myt5_hf.errors import require
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--recipe", required=True, metavar="R", help="tiny, small, base, large, debug or a YAML file")
+    parser.add_argument("--data", metavar="PATH", help="a folder of text by language (default: the recipe's dataset)")
+    parser.add_argument("--output", dest="folder", required=True, type=Path, metavar="DIR")
+    parser.add_argument("--max-steps", type=options.positive, metavar="N", help="stop early, on the recipe's schedule")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
+    parser.add_argument("--init-from", metavar="MODEL", help="start from these weights")
+    parser.add_argument("--skip-bad-records", action="store_true", default=None, help="count them instead of stopping")
+    options.add_byte_maps(parser)
+    options.add_languages(parser)
+    options.add_encoding(parser)
+    options.add_overrides(parser)
+    options.add_pushing(parser)
+    options.add_json(parser)
+
+
+def run(args: Namespace) -> int:
+    require("torch", "accelerate")
+    from myt5_hf.pretraining.recipe import load_pretraining_recipe
+
+    settings = {"data.path": args.data, "init_from": args.init_from, "byte_maps": args.byte_maps}
+    settings |= {f"data.{name}": getattr(args, name) for name in ("languages", "encoding", "skip_bad_records")}
+    recipe = load_pretraining_recipe(args.recipe, options.overrides(args, settings))
+    push = prepare_push(args)
+    from myt5_hf.pretraining.run import pretrain
+
+    results = pretrain(recipe, args.folder, args.resume, args.max_steps)
+    if results.get("interrupted"):
+        return 128 + signal.SIGTERM
+    if is_main_process():
+        rows = [{"language": language} | row for language, row in results["validation"]["languages"].items()]
+        skipped = f" Bad records skipped: {results['bad_records']}." if results["bad_records"] else ""
+        deliver(args, results, rows, f"Saved step {results['steps']} to {args.folder}.{skipped}")
+    push()
+    return 0

@@ -1,0 +1,53 @@
+"""Prints results."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from myt5_hf.inputs.outputs import write_json
+from myt5_hf.inputs.streams import STDIO
+from myt5_hf.measures.tables import Table, cell_text
+
+_CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def visible(text: str) -> str:
+    """Control characters as escapes, so that text cannot steer the terminal or break a line."""
+    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def print_table(rows: Table) -> None:
+    from wcwidth import wcswidth
+
+    header = [name.replace("_", " ") for name in rows[0]]
+    lines = [[visible(cell) for cell in line] for line in (header, *(map(cell_text, row.values()) for row in rows))]
+    widths = [max(map(wcswidth, column)) for column in zip(*lines, strict=True)]
+    is_text = [isinstance(value, (str, bool)) for value in rows[0].values()]
+    for line in lines:
+        gaps = (" " * (width - wcswidth(cell)) for cell, width in zip(line, widths, strict=True))
+        print(
+            "  ".join(c + gap if left else gap + c for c, gap, left in zip(line, gaps, is_text, strict=True)).rstrip()
+        )
+
+
+def deliver(args: Namespace, result: Any, *parts: Table | str) -> None:
+    """Saves the result if `--output` asks, then prints it as JSON or as these tables and lines."""
+    if getattr(args, "output", None):
+        write_json(args.output, result, args.force)
+    if args.json:
+        write_json(STDIO, result)
+        return
+    for index, part in enumerate(filter(None, parts)):
+        print(end="\n" * (index > 0))
+        print(part) if isinstance(part, str) else print_table(part)
+
+
+def with_progress(lines: Iterable[Any]) -> Iterator[Any]:
+    """A count of lines on a terminal. Elsewhere tqdm is not even imported, for a quick start."""
+    if not sys.stderr.isatty() or sys.stdout.isatty():
+        return iter(lines)
+    from tqdm import tqdm
+
+    return iter(tqdm(lines, unit=" lines", delay=0.5))

@@ -1,0 +1,21 @@
+"""Copy a checkpoint from the Hub into a folder."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from myt5_hf.cli import options
+from myt5_hf.inputs.locations import hub_options
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="myt5-small, myt5-base, myt5-large or any repository")
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(default: the name)")
+    parser.add_argument("--tokenizer-only", action="store_true")
+    options.add_hub(parser)
+    options.add_force(parser)
+
+
+def run(args: Namespace) -> None:
+    from myt5_hf.hub.transfer import pull
+
+    print(pull(args.name, args.output, args.tokenizer_only, args.force, **hub_options(vars(args))))

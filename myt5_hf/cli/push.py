@@ -1,0 +1,24 @@
+"""Upload a checkpoint's weights, tokenizer, settings and card to the Hub."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from myt5_hf.cli import options
+from myt5_hf.cli.printing import deliver
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("repo", metavar="REPO")
+    parser.add_argument("--private", action="store_true")
+    parser.add_argument("--dry-run", action="store_true", help="list the files and send nothing")
+    parser.add_argument("--token", help="(default: HF_TOKEN or the stored login)")
+    options.add_json(parser)
+
+
+def run(args: Namespace) -> None:
+    from myt5_hf.hub.transfer import push
+
+    result = push(args.folder, args.repo, args.private, args.dry_run, args.token)
+    files = [{"file": name, "bytes": size} for name, size in result["files"].items()]
+    deliver(args, result, files, result["url"] or "A dry run: nothing was sent.")

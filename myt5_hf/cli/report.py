@@ -1,0 +1,20 @@
+"""Turn result files into an HTML page and PNG figures."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from myt5_hf.cli import options
+from myt5_hf.errors import require
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="JSON files, or folders of them")
+    parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR")
+    options.add_force(parser)
+
+
+def run(args: Namespace) -> None:
+    require("matplotlib", "scipy")
+    from myt5_hf.measures.report import write_report
+
+    print(write_report(args.results, args.output, args.force))
