@@ -29,7 +29,8 @@ sys.modules["torch"] = None
 from myt5_hf.cli.main import main
 sys.stderr = sys.stdout
 init = ["init", sys.argv[2], "--size", "tiny"]
-print([main(a) for a in (["parity", "--flores", sys.argv[1]], ["inventory", "show"], ["demo"], init, [*init, "--no-weights"])])
+commands = ["parity", "--flores", sys.argv[1]], ["inventory", "show"], ["demo"], init, [*init, "--no-weights"]
+print([main(command) for command in commands])
 """
     output = python(code, parallel_folder, tmp_path / "model")
     assert output.endswith("[0, 0, 0, 1, 0]")

@@ -48,7 +48,7 @@ KINDS = {
         '{"a": "ж"}\n\n{"a": ""}\n',
         [{"a": "ж"}, {"a": ""}],
     ),
-    "csv": (lambda p: [r for _, r in read_table(p, ["a", "b"])], 'B;a\n"1;\n2";ж\n\n', [{"a": "ж", "b": "1;\n2"}]),
+    "csv": (lambda p: [r for _, r in read_table(p, ["a", "b"])], 'A title;\nB;a\n"1;\n2";ж\n\n', [{"a": "ж", "b": "1;\n2"}]),
     "conll": (lambda p: list(read_conll(p)), "word tag\nЖ B-PER\nb O\n\n\nc O\n", [("Ж b", [("PER", "Ж")]), ("c", [])]),
     "yaml": (read_recipe, "languages: [no, ж]\n\nrate: 1e-3\n", Recipe(["no", "ж"], 0.001)),
 }
@@ -69,6 +69,8 @@ def test_files_as_people_save_them(tmp_path, kind, form):
         ("text", gzip.compress(b"abc" * 999)[:-12], "damaged or cut off"),
         ("words", b"a\t1\nb\t1,234\n", "line 2: expected a word and a plain number"),
         ("words", b"a,1\nb,1,234\n", "line 2: expected a word and a plain number"),
+        ("words", b"a\t1.200\nb\t35\n", "line 1: 1.200 may have a thousands separator"),
+        ("words", b"a\tNaN\nb\t35\n", "line 1: expected a word and a plain number"),
         ("jsonl", b'{"a": "x"}\n{"b": 1}\n', "line 2: no field 'a'"),
         ("jsonl", b"[" * 200_000, "nested too deeply"),
         ("csv", b"a,b\n1,2,3\n", "line 2: 3 columns"),

@@ -170,7 +170,7 @@ def test_decomposition():
 class TestBundled:
     def test_its_ids_never_change(self):
         maps = load_codec().maps
-        assert (maps.name, maps.fingerprint, len(maps.metadata["languages"])) == (BUNDLED_NAME, "FINGERPRINT", 204)
+        assert (maps.name, maps.fingerprint, len(maps.metadata["languages"])) == (BUNDLED_NAME, "e6a47e14ac4b751b", 204)
 
     def test_size_and_layout(self):
         rules = list(unpack_rules(load_codec().maps.merge))

@@ -33,7 +33,7 @@ class ByteMaps:
         maps = cls(*parse_document(read_utf8(path, MAX_FILE_BYTES), name))
         if (version := maps.metadata.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise MyT5Error(
-                f"{name} has format version {version}; this release reads {FORMAT_VERSION}: upgrade myt5-hf"
+                f"{name} has format version {version!r}; this release reads {FORMAT_VERSION}: upgrade myt5-hf"
             )
         return maps
 
@@ -66,7 +66,7 @@ class ByteMaps:
 
     @property
     def name(self) -> str:
-        if "name" in self.metadata:
+        if self.metadata.get("name"):
             return str(self.metadata["name"])
         if not self.decompose and not self.merge:
             return "utf8"

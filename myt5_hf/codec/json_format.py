@@ -131,7 +131,7 @@ class _Reader:
                 try:
                     value = json.loads(self.data[self.at : token.start()].decode())
                 except ValueError:
-                    self.fail(f"the value of {key[:60]!r} is not valid JSON")
+                    self.fail(f"the value of {key[:60]!r} is not valid JSON in UTF-8")
                 self.other_bytes_left -= token.start() - self.at
                 self.at = token.start()
                 return value

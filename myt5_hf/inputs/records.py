@@ -4,7 +4,7 @@ import csv
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from myt5_hf.errors import MyT5Error
@@ -14,6 +14,7 @@ from myt5_hf.inputs.text import MAX_LINE_CHARACTERS, OnError, numbered_lines, re
 JSON_LINES_SUFFIXES = (".jsonl", ".json", ".ndjson")
 TABLE_SUFFIXES = (".csv", ".tsv")
 MAX_JSON_BYTES = 256 << 20
+_LINES_BEFORE_HEADER = 10
 Record = dict[str, Any]
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
 
@@ -24,7 +25,8 @@ def parse_object(text: str, where: str) -> Record:
     except RecursionError:
         raise MyT5Error(f"{where}: the JSON is nested too deeply") from None
     except ValueError as error:
-        raise MyT5Error(f"{where}: not valid JSON ({error})") from None
+        hint = "; expected objects, not an array of them" if text.lstrip().startswith("[") else ""
+        raise MyT5Error(f"{where}: not valid JSON ({error}){hint}") from None
     if not isinstance(value, dict):
         raise MyT5Error(f"{where}: expected a JSON object, found {text.strip()[:40]!r}")
     return value
@@ -38,7 +40,7 @@ def check_format(record: Record, newest: int, where: PathLike) -> Record:
     """Refuse a file of ours that a later release wrote in a later format."""
     version = record.get("format_version")
     if not isinstance(version, int) or not 1 <= version <= newest:
-        raise MyT5Error(f"{where} has format version {version}; this release reads up to {newest}: upgrade myt5-hf")
+        raise MyT5Error(f"{where} has format version {version!r}; this release reads up to {newest}: upgrade myt5-hf")
     return record
 
 
@@ -72,13 +74,11 @@ def read_json_lines(
 
 def read_table(path: PathLike, fields: Sequence[str], encoding: str | None = None) -> Iterator[tuple[int, Record]]:
     """Rows of a CSV or TSV file whose header names `fields`, or that has just those columns and no header."""
-    lines = numbered_lines(path, encoding)
-    start, first = next(((n, line) for n, line in lines if line.strip(" \t,;") and line[:4] != "sep="), (0, ""))
-    if not first:
-        return
-    delimiter = _delimiter(first, fields, "\t" if format_suffix(path) == ".tsv" else ",")
+    lines = (line for _, line in numbered_lines(path, encoding))
+    opening = list(islice(lines, _LINES_BEFORE_HEADER))
+    skipped, delimiter = _find_header(opening, fields, "\t" if format_suffix(path) == ".tsv" else ",")
     header: list[str] | None = None
-    for number, row in _rows(chain([first], (line for _, line in lines)), delimiter, start, path):
+    for number, row in _rows(chain(opening[skipped:], lines), delimiter, skipped + 1, path):
         if header is None:
             header = [cell.strip().lower() for cell in row]
             if set(fields) <= set(header):
@@ -93,11 +93,13 @@ def read_table(path: PathLike, fields: Sequence[str], encoding: str | None = Non
         yield number, dict(zip(header, row, strict=False))
 
 
-def _delimiter(first_line: str, fields: Sequence[str], default: str) -> str:
-    for delimiter in (default, "\t", ";", ",", "|"):
-        if set(fields) <= {cell.strip(' "').lower() for cell in first_line.split(delimiter)}:
-            return delimiter
-    return default
+def _find_header(opening: list[str], fields: Sequence[str], default: str) -> tuple[int, str]:
+    """How many lines, such as a title, come before the header, and the delimiter."""
+    for index, line in enumerate(opening):
+        for delimiter in (default, "\t", ";", ",", "|"):
+            if set(fields) <= {cell.strip(' "').lower() for cell in line.split(delimiter)}:
+                return index, delimiter
+    return 0, default
 
 
 def _rows(lines: Iterator[str], delimiter: str, start: int, path: PathLike) -> Iterator[tuple[int, list[str]]]:

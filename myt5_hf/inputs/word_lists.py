@@ -9,6 +9,8 @@ from myt5_hf.inputs.streams import PathLike
 from myt5_hf.inputs.text import numbered_lines
 
 _NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_COLUMN_NAME = re.compile(r"(?!(nan|inf|infinity|n/?a|null)$)[^\W\d]\D*", re.IGNORECASE)
 _ENTRY = {separator: re.compile(rf"(.+?) *[{separator}] *([^{separator}]+)") for separator in ("\t", ";", ",", " ")}
 
 
@@ -16,6 +18,7 @@ def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tu
     """`word<TAB>frequency` lines; a semicolon, comma or space separates too. A header row is skipped."""
     separator = None
     header_allowed = True
+    like_thousands, has_decimals = None, False
     for number, line in numbered_lines(path, encoding):
         line = line.strip().rstrip("\t;, ")
         if not line or (separator is None and line.startswith(("#", "sep="))):
@@ -26,10 +29,16 @@ def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tu
         word, count = (_unquoted(field) for field in entry.groups()) if entry else (line, "")
         if _NUMBER.fullmatch(count) and math.isfinite(float(count)) and (candidate == " " or candidate not in word):
             separator = candidate
+            if _THOUSANDS.fullmatch(count):
+                like_thousands = like_thousands or f"line {number}: {count}"
+            else:
+                has_decimals |= "." in count or float(count) >= 1000
             yield word, float(count)
-        elif not header_allowed or not entry or count[:1].isdigit():
+        elif not header_allowed or not entry or not _COLUMN_NAME.fullmatch(count):
             raise MyT5Error(f"{path}, line {number}: expected a word and a plain number, found {line[:60]!r}")
         header_allowed = False
+    if like_thousands and not has_decimals:
+        raise MyT5Error(f"{path}, {like_thousands} may have a thousands separator; remove it, or add a decimal place")
 
 
 def _unquoted(field: str) -> str:

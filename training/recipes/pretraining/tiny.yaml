@@ -1,5 +1,5 @@
 # Minutes on a CPU. Short spans, because a model this small learns from near context only.
-steps: 2000
+steps: 3000
 batch_size: 16
 model: {size: tiny}
 data: {validation_documents: 100}
