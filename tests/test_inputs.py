@@ -48,7 +48,11 @@ KINDS = {
         '{"a": "ж"}\n\n{"a": ""}\n',
         [{"a": "ж"}, {"a": ""}],
     ),
-    "csv": (lambda p: [r for _, r in read_table(p, ["a", "b"])], 'A title;\nB;a\n"1;\n2";ж\n\n', [{"a": "ж", "b": "1;\n2"}]),
+    "csv": (
+        lambda p: [r for _, r in read_table(p, ["a", "b"])],
+        'A title;\nB;a\n"1;\n2";ж\n\n',
+        [{"a": "ж", "b": "1;\n2"}],
+    ),
     "conll": (lambda p: list(read_conll(p)), "word tag\nЖ B-PER\nb O\n\n\nc O\n", [("Ж b", [("PER", "Ж")]), ("c", [])]),
     "yaml": (read_recipe, "languages: [no, ж]\n\nrate: 1e-3\n", Recipe(["no", "ж"], 0.001)),
 }

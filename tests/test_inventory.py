@@ -11,9 +11,10 @@ from samples import settings_flags, write_json_lines
 from transformers.models.myt5.tokenization_myt5 import MyT5Tokenizer as Stock
 
 from myt5_hf import MyT5Error, MyT5Tokenizer
+from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import BUNDLED_NAME, load_codec
 from myt5_hf.codec.layout import group_of_code
-from myt5_hf.codec.tables import unpack_rules
+from myt5_hf.codec.tables import pack_rules, unpack_rules
 from myt5_hf.inventory import analyses
 from myt5_hf.inventory.code_space import assign_by_rank, free_codes
 from myt5_hf.inventory.decomposition import decompose_table
@@ -107,6 +108,26 @@ def test_extension_keeps_every_code_and_reports_changes(build, tmp_path, method)
     assert more.maps.extends(base.maps)
     assert (summary["languages"], summary["extends"]["fingerprint"]) == (["xx", "yy", "zz"], base.maps.fingerprint)
     assert [(row["language"], row["change_pct"] < -60) for row in summary["changed"]] == [("zz", True)]
+
+
+def test_an_extension_does_not_lengthen_a_language_of_the_same_script(cli, tmp_path):
+    (tmp_path / "text").mkdir()
+    # A rule for " int" would pay in `new`, and break up the base's "international" in `old`.
+    for language, line in (("new", "zz intz zz inty zz intx zz intw"), ("old", "zz international")):
+        (tmp_path / f"text/{language}.txt").write_text(f"{line}\n" * 50)
+    base = ByteMaps(decompose_table("capitals"), pack_rules([(b"international", b"\x42\x80")]))
+    base.write(tmp_path / "base.json")
+    sources = [{"kind": "parallel", "path": str(tmp_path / "text")}]
+    recipe = {
+        "name": "more",
+        "languages": ["new"],
+        "sources": sources,
+        "selection": {"method": "savings", "max_words": 1},
+    }
+    (tmp_path / "recipe.yaml").write_text(yaml.safe_dump(recipe))
+    files = ["--byte-maps", tmp_path / "base.json", "--recipe", tmp_path / "recipe.yaml", "-o", tmp_path / "more.json"]
+    changed = json.loads(cli("inventory", "extend", *files, "--json").out)["changed"]
+    assert changed[0]["language"] == "new" and all(row["change_pct"] <= 0 for row in changed)
 
 
 def test_bad_recipes(build):

@@ -1,6 +1,7 @@
 """Text to MYTE bytes and back, with one inventory."""
 
 import os
+import zlib
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from myt5_hf.codec.backend import core
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.composition import invert_decomposition
+from myt5_hf.codec.json_format import parse_document
 from myt5_hf.codec.tables import unpack_rules
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.locations import locate_file
@@ -26,11 +28,16 @@ _CHARACTERS_PER_THREAD = 100_000
 class Codec:
     """Immutable, so threads and copies of a tokenizer share it."""
 
-    def __init__(self, maps: ByteMaps, source: str = "byte maps") -> None:
-        self.maps = maps
+    def __init__(self, maps: ByteMaps, source: str = "byte maps", known_good: bool = False) -> None:
+        self.maps, self._source = maps, source
         self.decompose = _rewriter(maps.decompose, False, f"{source}: decompose_map")
         self.merge = _rewriter(maps.merge, False, f"{source}: merge_map")
-        self.expand = _rewriter(maps.merge, True, f"{source}: merge_map")
+        if not known_good:
+            _ = self.expand  # building it finds two morphemes with one code
+
+    @cached_property
+    def expand(self) -> core.Rewriter:
+        return _rewriter(self.maps.merge, True, f"{self._source}: merge_map")
 
     @cached_property
     def compose(self) -> core.Rewriter:
@@ -140,11 +147,14 @@ def available_cores() -> int:
 
 @cache
 def _bundled() -> Codec:
-    return load_codec(resource_path(f"tokenizer_files/{FILE_NAME}.gz"))
+    # Our own file needs none of the input layer's guards, and inflates sooner in one piece. gzip ends with its size.
+    packed = resource_path(f"tokenizer_files/{FILE_NAME}.gz").read_bytes()
+    data = zlib.decompress(packed, zlib.MAX_WBITS | 16, int.from_bytes(packed[-4:], "little"))
+    return Codec(ByteMaps(*parse_document(data, BUNDLED_NAME)), BUNDLED_NAME, known_good=True)
 
 
 def _from_tables(decompose: bytes, merge: bytes, others: dict[str, Any]) -> Codec:
-    return Codec(ByteMaps(decompose, merge, others))
+    return Codec(ByteMaps(decompose, merge, others), known_good=True)
 
 
 def _rewriter(table: bytes, reverse: bool, where: str) -> core.Rewriter:

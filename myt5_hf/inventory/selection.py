@@ -42,8 +42,14 @@ class Selection:
         self.group = np.zeros(len(candidates), np.int8)
 
     def run(
-        self, texts: Sequence[WeightedText], held_out: Sequence[WeightedText], seed: int, workers: int
+        self,
+        texts: Sequence[WeightedText],
+        held_out: Sequence[WeightedText],
+        neighbours: Sequence[WeightedText],
+        seed: int,
+        workers: int,
     ) -> list[Rule]:
+        """A candidate that makes the text of `neighbours` longer gets no code."""
         settings, random = self.settings, np.random.default_rng(seed)
         language_weights = np.ones(len(texts))
         # Dividing by a language's encoded length gives each the same say, however much text it has.
@@ -53,6 +59,8 @@ class Selection:
                 texts = [text + rest for text, rest in zip(texts, held_out, strict=True)]
                 lengths = np.array([self.length(text) for text in texts])
             tallies, lengths = self._tally(texts, 1e6 * language_weights / np.maximum(lengths, 1), workers)
+            if neighbours:
+                tallies[self._tally(neighbours, np.ones(len(neighbours)), workers)[0][:, 0] < 0] = 0
             progress = round_index / max(settings.rounds - 1, 1)
             changing = random.random(len(self.candidates)) < np.interp(progress, (0, 1), _CHANGING_SHARE)
             # Rules admitted early crowd each other least when they are few.

@@ -1,7 +1,7 @@
 """Finds and reads what a recipe's sources hold for each language."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -16,6 +16,7 @@ from myt5_hf.inventory.recipe import InventoryRecipe, Source
 
 # A frequency list counts as a text of this many words, whatever the unit of its numbers.
 WORDS_PER_FREQUENCY_LIST = 1_000_000
+_SAMPLE_TEXTS = 1000
 
 
 @dataclass(frozen=True)
@@ -62,28 +63,28 @@ class Material:
         return [source.kind, source.text_field, source.encoding, source.max_documents, files, dataset, sentences]
 
 
-def _parallel_text(recipe: InventoryRecipe) -> dict[str, list[str]]:
+def parallel_text(recipe: InventoryRecipe) -> dict[str, list[str]]:
     for source in recipe.sources:
         if source.kind == "parallel":
             return read_parallel(expand_path(source.path), source.split or "dev", encoding=source.encoding)
     return {}
 
 
+def sample_of(materials: Sequence[Material]) -> list[str]:
+    """The start of each of a language's sources: of its text if it has any, and else of its word lists."""
+    documents = [text for material in materials for text in islice(material.documents(), _SAMPLE_TEXTS)]
+    words = (chain((word for word, _ in m.frequencies()), sorted(m.dictionary_words())) for m in materials)
+    return documents or [word for found in words for word in islice(found, _SAMPLE_TEXTS)]
+
+
 def sample_sentences(recipe: InventoryRecipe) -> dict[str, list[str]]:
-    """All of the recipe's parallel text or, without any, the start of each language's own sources."""
-    return _parallel_text(recipe) or {
-        language: [
-            text
-            for material in found
-            for text in islice(chain(material.documents(), (word for word, _ in material.frequencies())), 1000)
-        ]
-        for language, found in gather_materials(recipe).items()
-    }
+    """All of the recipe's parallel text or, without any, a sample of its own languages."""
+    return parallel_text(recipe) or {language: sample_of(found) for language, found in gather_materials(recipe).items()}
 
 
 def gather_materials(recipe: InventoryRecipe) -> dict[str, list[Material]]:
     """A source may lack some of the languages, but not all, and each language needs some words."""
-    parallel = _parallel_text(recipe)
+    parallel = parallel_text(recipe)
     materials: dict[str, list[Material]] = {language: [] for language in recipe.languages or parallel}
     for source in recipe.sources:
         found = [material for language in materials if (material := _material(source, language, parallel))]

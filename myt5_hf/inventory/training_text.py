@@ -36,7 +36,7 @@ def load_text(
         for index, (line, weight) in enumerate(_up_to(_lines(material), max_bytes)):
             held = material.source.kind == "parallel" and index // _BLOCK_SENTENCES % _HELD_OUT_EVERY == 2
             (held_out if held else kept).append((line, weight * material.source.weight))
-    return _pack(kept, decompose), _pack(held_out, decompose)
+    return pack_lines(kept, decompose), pack_lines(held_out, decompose)
 
 
 def _lines(material: Material) -> Iterator[tuple[str, float]]:
@@ -56,6 +56,6 @@ def _up_to(lines: Iterable[tuple[str, float]], max_bytes: int) -> Iterator[tuple
         yield line, weight
 
 
-def _pack(lines: list[tuple[str, float]], decompose: core.Rewriter) -> WeightedText:
+def pack_lines(lines: list[tuple[str, float]], decompose: core.Rewriter) -> WeightedText:
     data = decompose.rewrite("".join(f"{line}\n" for line, _ in lines).encode())
     return WeightedText(data, np.array([weight for _, weight in lines], np.float32))

@@ -8,7 +8,7 @@
 
 #define MAX_SLOTS ((size_t)1 << 26)
 /* Holes further behind the last used slot are given up: a little memory for a bounded search. */
-#define SEARCH_WINDOW 320
+#define SEARCH_WINDOW 184
 
 typedef struct {
     uint64_t *slots, *used_slots, *used_bases; /* the last two are bit sets */
@@ -19,24 +19,54 @@ typedef struct {
     uint32_t slot, first, last, depth; /* the entries [first, last) share `depth` bytes */
 } Node;
 
+/* On Linux a large trie goes on huge pages, as its random reads would otherwise miss the TLB. */
+static void *allocate(size_t size) {
+#ifdef MADV_HUGEPAGE
+    const size_t huge_page = 2 << 20;
+    void *memory;
+    if (size > huge_page && !posix_memalign(&memory, huge_page, size)) {
+        madvise(memory, size, MADV_HUGEPAGE);
+        return memory;
+    }
+#endif
+    return malloc(size);
+}
+
 static int resize(uint64_t **words, size_t old_count, size_t count) {
-    uint64_t *resized = realloc(*words, count * sizeof(uint64_t));
+    uint64_t *resized = allocate(count * sizeof(uint64_t));
     if (!resized) return 0;
+    if (old_count) memcpy(resized, *words, old_count * sizeof(uint64_t));
     memset(resized + old_count, 0, (count - old_count) * sizeof(uint64_t));
+    free(*words);
     *words = resized;
     return 1;
 }
 
-static Status make_room(Layout *layout) {
+/* Leaves room for `nodes` more, and for the 256 slots past any base that a walk may read. */
+static inline Status make_room(Layout *layout, size_t nodes) {
     size_t old = layout->capacity;
-    if (layout->end + 1024 <= old) return OK;
-    if (layout->end >= MAX_SLOTS) return TOO_LARGE;
-    size_t capacity = (old + old / 4 + 4096) & ~(size_t)63;
+    if (layout->end + nodes + 1024 <= old) return OK;
+    if (layout->end + nodes >= MAX_SLOTS) return TOO_LARGE;
+    size_t capacity = (old + old / 4 + nodes + nodes / 64 + 4096) & ~(size_t)63;
     if (!resize(&layout->slots, old, capacity) || !resize(&layout->used_slots, old / 64, capacity / 64) ||
         !resize(&layout->used_bases, old / 64, capacity / 64))
         return NO_MEMORY;
     layout->capacity = capacity;
     return OK;
+}
+
+/* Each source adds a node for each byte that it does not share with the one before. */
+static size_t count_nodes(const uint8_t *table, const Entry *entries, size_t count) {
+    size_t nodes = 0, previous_size = 0;
+    const uint8_t *previous = NULL;
+    for (size_t i = 0; i < count; i++) {
+        const uint8_t *source = table + entries[i].source;
+        size_t size = string_size(source), shared = 0;
+        while (shared < size && shared < previous_size && source[2 + shared] == previous[2 + shared]) shared++;
+        nodes += size - shared;
+        previous = source, previous_size = size;
+    }
+    return nodes;
 }
 
 static inline uint64_t bits_from(const uint64_t *set, size_t at) {
@@ -54,9 +84,10 @@ static inline unsigned lowest_zero(uint64_t bits) {
 }
 
 /* Claims a base of its own with all the labels' slots free, trying 64 bases at a time. Base 0 means "leaf". */
-static uint32_t place(Layout *layout, const uint8_t *labels, size_t count) {
+static inline uint32_t place(Layout *layout, const uint8_t *labels, size_t count) {
     if (layout->first_free + SEARCH_WINDOW < layout->end) layout->first_free = layout->end - SEARCH_WINDOW;
-    while (layout->used_slots[layout->first_free / 64] >> layout->first_free % 64 & 1) layout->first_free++;
+    for (uint64_t used; (used = bits_from(layout->used_slots, layout->first_free)) & 1;)
+        layout->first_free += ~used ? lowest_zero(used) : 64;
     size_t base = layout->first_free - labels[0];
     for (;; base += 64) {
         uint64_t taken = bits_from(layout->used_bases, base);
@@ -76,21 +107,6 @@ static uint32_t place(Layout *layout, const uint8_t *labels, size_t count) {
     return (uint32_t)base;
 }
 
-/* Trims the slots and, on Linux, moves a large trie to huge pages, as its random reads would miss the TLB. */
-static uint64_t *final_home(uint64_t *slots, size_t size) {
-    void *home;
-#ifdef MADV_HUGEPAGE
-    const size_t huge_page = 2 << 20;
-    if (size > huge_page && !posix_memalign(&home, huge_page, size)) {
-        madvise(home, size, MADV_HUGEPAGE);
-        memcpy(home, slots, size);
-        free(slots);
-        return home;
-    }
-#endif
-    return (home = realloc(slots, size)) ? home : slots;
-}
-
 static int is_one_character(const uint8_t *source, size_t size) {
     return source[0] < 0x80 ? size == 1 : source[0] >= 0xC0 && size == (source[0] < 0xE0 ? 2u : source[0] < 0xF0 ? 3u : 4u);
 }
@@ -105,12 +121,20 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
     Buffer targets = {0};
     int single_characters = 1;
     Node *stack = malloc((count + 1) * sizeof(Node)); /* pending nodes never share an entry */
-    status = stack && buffer_append(&targets, "\0", 2) ? make_room(&layout) : NO_MEMORY;
+    status = stack && buffer_append(&targets, "\0", 2) ? make_room(&layout, count_nodes(table, entries, count)) : NO_MEMORY;
     if (!status && count) stack[pending++] = (Node){0, 0, (uint32_t)count, 0};
 
-    while (pending && !(status = make_room(&layout))) {
+    while (pending && !(status = make_room(&layout, 0))) {
         Node node = stack[--pending];
         const uint8_t *source = table + entries[node.first].source;
+        /* Most nodes are on the unshared tail of one source. */
+        for (; node.last - node.first == 1 && node.depth < string_size(source); node.depth++) {
+            if ((status = make_room(&layout, 0))) break;
+            uint32_t base = place(&layout, source + 2 + node.depth, 1);
+            layout.slots[node.slot] |= (uint64_t)base << 9;
+            node.slot = base + source[2 + node.depth];
+        }
+        if (status) break;
         if (string_size(source) == node.depth) {
             const uint8_t *target = table + entries[node.first++].target;
             single_characters &= is_one_character(source + 2, node.depth);
@@ -149,7 +173,6 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
     rewriter->slots = layout.slots;
     rewriter->targets = targets.data;
     if (status) return status;
-    rewriter->slots = final_home(layout.slots, (layout.end + 256) * sizeof(uint64_t));
     rewriter->outgrows_cache = layout.end > 1 << 15;
     rewriter->root = SLOT_BASE(rewriter->slots[0]);
     return single_characters ? index_characters(rewriter) : OK;
