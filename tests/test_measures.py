@@ -55,7 +55,7 @@ def test_tokenizer_and_pipeline_benchmarks_report_ratios(cli, maps_file, corpus,
     for module in ("bench_tokenizer", "bench_pipeline"):
         monkeypatch.setattr(f"myt5_hf.measures.{module}.in_fresh_process", lambda work, *args: work(*args))
     result = json.loads(
-        cli("bench", "tokenizer", "--flores", corpus, "--byte-maps", maps_file, "--rounds", 2, "--json").out
+        cli("bench", "tokenizer", "--flores", corpus, "--byte-maps", maps_file, "--rounds", 1, "--json").out
     )
     assert len(result["rows"]) >= 6
     assert all(0 < row["ratio"]["min"] <= row["ratio"]["max"] for row in result["rows"][:6])

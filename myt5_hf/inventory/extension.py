@@ -31,12 +31,10 @@ class Extension:
         self.base, self.recipe, self.languages = base, recipe, set(materials)
         self.rules = list(unpack_rules(base.merge))
         if not set(invert_decomposition(base.decompose)[1]).issuperset(ASCII_CAPITALS):
-            raise MyT5Error("this inventory cannot be extended: its decompose_map does not free the bytes 41 to 5a")
+            raise MyT5Error("cannot extend this inventory: its decompose_map does not free the bytes 41 to 5a")
         for _, code in self.rules:
             if group_of_code(code) is None:
-                raise MyT5Error(
-                    f"this inventory cannot be extended: the code '{code.hex(' ')}' is outside MYTE's layout"
-                )
+                raise MyT5Error(f"cannot extend this inventory: its code '{code.hex(' ')}' is outside MYTE's layout")
         self.scripts = {script for found in materials.values() for script in _own_scripts(sample_of(found))}
 
     def admissible(self, morphemes: Iterable[bytes]) -> list[bytes]:

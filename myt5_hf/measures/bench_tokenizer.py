@@ -22,8 +22,10 @@ from myt5_hf.memory import resident_mb
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
 _BATCH = 256
-# We get this many times stock's sentences in a round, so that our time is long enough to measure.
-_OUR_SHARE = 12
+_PACKED = "encode_packed, 2 threads"
+# In a round we get this many times stock's sentences, so that our time is long enough to measure, and
+# `encode_packed`, which is for corpora, gets more still. With five rounds that uses up devtest.
+_OUR_SHARE, _PACKED_SHARE = 8, 48
 _CALLS: dict[str, Callable[[Any, list[str]], Any]] = {
     "tok(texts) to lists": lambda tok, texts: tok(texts),
     "tok(batch of 256) to padded tensors": lambda tok, texts: sum(
@@ -31,7 +33,7 @@ _CALLS: dict[str, Callable[[Any, list[str]], Any]] = {
         for start in range(0, len(texts), _BATCH)
     ),
     "tok(one sentence)": lambda tok, texts: sum(len(tok(text)) for text in texts),
-    "encode_packed, 2 threads": lambda tok, texts: (
+    _PACKED: lambda tok, texts: (
         tok.encode_packed(texts, num_threads=2) if isinstance(tok, MyT5Tokenizer) else tok(texts)
     ),
 }
@@ -53,7 +55,7 @@ def _load(is_stock: bool, path: str | None) -> tuple[float, float | None]:
 def benchmark_tokenizer(sentences: Sequence[str], byte_maps: str | None, rounds: int = 5) -> dict[str, Any]:
     """Sentences are shuffled, and each is given to a tokenizer once, so that no cache can have seen it."""
     ours = MyT5Tokenizer(load_codec(byte_maps))
-    size = min(len(sentences) // (rounds * (len(_CALLS) + 1) * _OUR_SHARE), 2 * _BATCH)
+    size = min(len(sentences) // (rounds * (len(_CALLS) * _OUR_SHARE + _PACKED_SHARE)), 2 * _BATCH)
     if not size:
         raise MyT5Error(f"{len(sentences)} sentences are too few to time; use all of FLORES devtest")
     unseen = iter(random.Random(0).sample(list(sentences), len(sentences)))
@@ -101,7 +103,7 @@ def _compare(name: str, stock: Any, ours: Any, unseen: Any, size: int, rounds: i
     for tokenizer in (stock, ours):
         speed(tokenizer, ["Warm", "up"])
     for _ in range(rounds):
-        texts = list(islice(unseen, size * _OUR_SHARE))
+        texts = list(islice(unseen, size * (_PACKED_SHARE if name == _PACKED else _OUR_SHARE)))
         speeds.append((speed(stock, texts[:size]), speed(ours, texts)))
     stock_speeds, our_speeds = zip(*speeds, strict=True)
     ratio = spread([our / their for their, our in speeds])

@@ -30,7 +30,11 @@ class AddedTokens:
         self._split = trie_split if can_overlap else self._pattern.split
 
     def occur_in(self, texts: Iterable[str]) -> bool:
-        return any(initial in text and self._pattern.search(text) for initial in self._initials for text in texts)
+        for initial in self._initials:
+            for text in texts:
+                if initial in text and self._pattern.search(text):
+                    return True
+        return False
 
     def chunks(self, text: str) -> list[Chunk]:
         """Tokens and the text between them, less the white space that tokens strip."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from transformers.tokenization_utils_base import TruncationStrategy
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, FIRST_ADDED_ID
@@ -17,7 +16,7 @@ def is_plain(request: Request) -> bool:
     extras = request.aligned or request.token_type_ids or request.special_tokens_mask or request.length
     eos_is_a_byte = request.eos_id is not None and BYTE_OFFSET <= request.eos_id < FIRST_ADDED_ID
     known_tensors = request.tensor_type in (None, "pt", "np")
-    return known_tensors and not (extras or eos_is_a_byte or request.truncation == TruncationStrategy.ONLY_SECOND)
+    return known_tensors and not (extras or eos_is_a_byte or request.truncation == "only_second")
 
 
 def encode_plain(codec: Codec, texts: Sequence[str], request: Request) -> dict[str, Any] | None:

@@ -37,12 +37,12 @@ class Request:
     @property
     def limit(self) -> int | None:
         """The length to truncate to."""
-        return None if self.truncation == TruncationStrategy.DO_NOT_TRUNCATE else self.max_length or None
+        return None if self.truncation == "do_not_truncate" else self.max_length or None
 
     def padded_width(self, longest: int) -> int:
         """0 if there is to be no padding."""
-        if self.padding == PaddingStrategy.DO_NOT_PAD:
+        if self.padding == "do_not_pad":
             return 0
-        width = longest if self.padding == PaddingStrategy.LONGEST else self.max_length or 0
+        width = longest if self.padding == "longest" else self.max_length or 0
         multiple = self.pad_to_multiple_of or 1
         return -(-width // multiple) * multiple

@@ -196,13 +196,13 @@ class MyT5Tokenizer(PreTrainedTokenizer):
             raise MyT5Error(f"padding_side is 'left' or 'right', not {side!r}")
         mask, types = get("return_attention_mask"), get("return_token_type_ids")
         return Request(
-            eos_id=self.eos_token_id if add_eos else None,
+            eos_id=self._special_id("eos_token") if add_eos else None,
             padding=padding,
             truncation=truncation,
             max_length=max_length,
             stride=get("stride", 0),
             pad_to_multiple_of=get("pad_to_multiple_of"),
-            pad_id=None if padding == PaddingStrategy.DO_NOT_PAD else self.pad_token_id,
+            pad_id=None if padding == "do_not_pad" else self._special_id("pad_token"),
             pad_left=side == "left",
             truncate_left=self.truncation_side == "left",
             tensor_type=get("return_tensors"),
@@ -215,6 +215,14 @@ class MyT5Tokenizer(PreTrainedTokenizer):
             overflow=bool(get("return_overflowing_tokens")),
             length=bool(get("return_length")),
         )
+
+    def _special_id(self, name: str) -> int | None:
+        # `self.eos_token_id` goes through a `__getattr__` that takes as long as encoding a sentence.
+        token = self._special_tokens_map[name]
+        return None if token is None else self._convert_token_to_id_with_added_voc(str(token))
+
+    def _switch_to_input_mode(self) -> None:
+        """Inputs and targets are encoded alike. Each call looks for this method, and a miss is slow."""
 
     def _tokenize(self, text: str, **kwargs: Any) -> list[str]:
         return byte_tokens(self.codec.encode(text))

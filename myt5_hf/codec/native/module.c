@@ -7,7 +7,7 @@
 #define BYTE_OFFSET 3
 #define FIRST_ADDED_ID (256 + BYTE_OFFSET)
 #define IGNORED_LABEL (-100)
-#define MERGED_AT_ONCE (96 << 10)
+#define REWRITTEN_AT_ONCE (96 << 10)
 
 typedef struct {
     PyObject_HEAD
@@ -155,7 +155,7 @@ static Status encode_all(const Rewriter *decompose, const Rewriter *merge, PyObj
         status = rewrite_text(decompose, PyUnicode_DATA(text), (int)PyUnicode_KIND(text),
                               (size_t)PyUnicode_GET_LENGTH(text), &scratch, &decomposed);
         offsets[i + 1] = (int64_t)decomposed.size;
-        if (status || (decomposed.size < MERGED_AT_ONCE && i + 1 < PyTuple_GET_SIZE(texts))) continue;
+        if (status || (decomposed.size < REWRITTEN_AT_ONCE && i + 1 < PyTuple_GET_SIZE(texts))) continue;
         status = rewrite_pieces(merge, decomposed.data, offsets + first + 1, (size_t)(i + 1 - first), out);
         first = i + 1;
         decomposed.size = 0;
@@ -218,29 +218,54 @@ static PyObject *id_lists(PyObject *module, PyObject *args) {
     return rows;
 }
 
+/* Collects runs of bytes from many rows, so that they are rewritten together. Each run is followed by a token's
+ * text, or by NULL where its row ends. */
 typedef struct {
     const Rewriter *expand, *compose;
-    PyObject *tokens;
-    Buffer pending, expanded, text;
+    PyObject *tokens, *texts;
+    const char *errors;
+    Buffer pending, ends, followers, expanded, composed, text;
 } Decoder;
 
+static int end_run(Decoder *decoder, PyObject *follower) {
+    int64_t end = (int64_t)decoder->pending.size;
+    if (buffer_append(&decoder->ends, &end, sizeof end) && buffer_append(&decoder->followers, &follower, sizeof follower))
+        return 1;
+    return PyErr_NoMemory(), 0;
+}
+
+/* Turns the collected rows into strings. */
 static int flush(Decoder *decoder) {
-    decoder->expanded.size = 0;
-    PyThreadState *released = decoder->pending.size > 8192 ? PyEval_SaveThread() : NULL;
-    Status status = rewrite(decoder->expand, decoder->pending.data, decoder->pending.size, &decoder->expanded);
-    if (!status) status = rewrite(decoder->compose, decoder->expanded.data, decoder->expanded.size, &decoder->text);
+    int64_t *ends = (int64_t *)decoder->ends.data;
+    size_t runs = decoder->ends.size / sizeof(int64_t);
+    PyThreadState *released = decoder->pending.size > 2048 ? PyEval_SaveThread() : NULL;
+    Status status = rewrite_pieces(decoder->expand, decoder->pending.data, ends, runs, &decoder->expanded);
+    if (!status) status = rewrite_pieces(decoder->compose, decoder->expanded.data, ends, runs, &decoder->composed);
     if (released) PyEval_RestoreThread(released);
-    decoder->pending.size = 0;
-    return status ? (fail(status), 0) : 1;
+    if (status) return fail(status), 0;
+    Buffer *text = &decoder->text;
+    for (size_t run = 0, start = 0; run < runs; start = (size_t)ends[run++]) {
+        PyObject *token = ((PyObject **)decoder->followers.data)[run];
+        if (((size_t)ends[run] > start && !buffer_append(text, decoder->composed.data + start, (size_t)ends[run] - start)) ||
+            (token && !buffer_append(text, PyBytes_AS_STRING(token), (size_t)PyBytes_GET_SIZE(token))))
+            return PyErr_NoMemory(), 0;
+        if (token) continue;
+        PyObject *string = PyUnicode_DecodeUTF8((const char *)text->data, (Py_ssize_t)text->size, decoder->errors);
+        int appended = string && PyList_Append(decoder->texts, string) == 0;
+        Py_XDECREF(string);
+        if (!appended) return 0;
+        text->size = 0;
+    }
+    decoder->pending.size = decoder->ends.size = decoder->followers.size = 0;
+    decoder->expanded.size = decoder->composed.size = 0;
+    return 1;
 }
 
 static int take_token(Decoder *decoder, long long id) {
     long long index = id == IGNORED_LABEL ? 0 : id;
     PyObject *token = index >= 0 && index < PyTuple_GET_SIZE(decoder->tokens) ? PyTuple_GET_ITEM(decoder->tokens, index) : Py_None;
     if (!PyBytes_Check(token)) return PyErr_Format(PyExc_IndexError, "%lld", id), 0;
-    if (!PyBytes_GET_SIZE(token)) return 1;
-    if (!flush(decoder)) return 0;
-    return buffer_append(&decoder->text, PyBytes_AS_STRING(token), (size_t)PyBytes_GET_SIZE(token)) || (PyErr_NoMemory(), 0);
+    return !PyBytes_GET_SIZE(token) || end_run(decoder, token);
 }
 
 static inline int take_id(Decoder *decoder, long long id) {
@@ -282,20 +307,15 @@ static PyObject *decode_rows(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!O!O!O!s", &RewriterType, &expand, &RewriterType, &compose, &PyTuple_Type, &rows,
                           &PyTuple_Type, &tokens, &errors))
         return NULL;
-    Decoder decoder = {.expand = &expand->rewriter, .compose = &compose->rewriter, .tokens = tokens};
-    PyObject *texts = PyList_New(PyTuple_GET_SIZE(rows));
-    for (Py_ssize_t i = 0; texts && i < PyTuple_GET_SIZE(rows); i++) {
-        decoder.text.size = 0;
-        PyObject *text = take_row(&decoder, PyTuple_GET_ITEM(rows, i)) && flush(&decoder)
-            ? PyUnicode_DecodeUTF8((const char *)decoder.text.data, (Py_ssize_t)decoder.text.size, errors)
-            : NULL;
-        if (text) PyList_SET_ITEM(texts, i, text);
-        else Py_CLEAR(texts);
+    Decoder decoder = {&expand->rewriter, &compose->rewriter, tokens, PyList_New(0), errors};
+    for (Py_ssize_t i = 0, count = PyTuple_GET_SIZE(rows); decoder.texts && i < count; i++) {
+        int ok = take_row(&decoder, PyTuple_GET_ITEM(rows, i)) && end_run(&decoder, NULL);
+        if (ok && (decoder.pending.size >= REWRITTEN_AT_ONCE || i + 1 == count)) ok = flush(&decoder);
+        if (!ok) Py_CLEAR(decoder.texts);
     }
-    free(decoder.pending.data);
-    free(decoder.expanded.data);
-    free(decoder.text.data);
-    return texts;
+    Buffer used[] = {decoder.pending, decoder.ends, decoder.followers, decoder.expanded, decoder.composed, decoder.text};
+    for (size_t i = 0; i < sizeof used / sizeof *used; i++) free(used[i].data);
+    return decoder.texts;
 }
 
 static PyMethodDef Rewriter_methods[] = {

@@ -22,44 +22,54 @@ static inline size_t step(const Rewriter *rewriter, const uint8_t *in, size_t si
     return length;
 }
 
-#define LANES 24
+#define LANES 32
 #define BLOCK 16384
 #define FEWEST_BYTES_FOR_LANES 1024
-#define MATCH_LENGTH(match) ((uint32_t)(match))
+/* A match is a slot's target bits, with the position where the match ends in the low ones. */
+#define TARGET_BITS (~(uint64_t)0 << 36)
+#define MATCH_END(match) ((uint32_t)(match))
+
+/* `a < b ? yes : no` without a branch, which would be mispredicted once for every morpheme. */
+static inline uint64_t if_below(uint64_t a, uint64_t b, uint64_t yes, uint64_t no) {
+#if defined(__GNUC__) && defined(__x86_64__)
+    __asm__("cmp %2, %1; cmovb %3, %0" : "+r"(no) : "r"(a), "re"(b), "r"(yes) : "cc");
+    return no;
+#else
+    return no ^ ((no ^ yes) & (0 - (uint64_t)(a < b)));
+#endif
+}
 
 /* Parses [0, size) speculatively, from several places at once: one walk through a large trie waits on memory
- * at each step, and interleaved walks wait together. `matches[i]` becomes the longest match at i, as target and
- * length, or 0 where no lane started a rule. A lane that starts inside a morpheme soon falls in step. */
+ * at each step, and interleaved walks wait together. `matches[i]` becomes the longest match at i, or 0 where no
+ * lane started one. A lane that starts inside a morpheme soon falls in step. */
 static void match_ahead(const Rewriter *rewriter, const uint8_t *in, uint32_t size, uint64_t *matches) {
     const uint64_t *slots = rewriter->slots, root = rewriter->root;
-    struct {
-        uint64_t best, start, depth, base, stop;
-    } lanes[LANES];
+    struct Lane {
+        uint64_t best;
+        uint32_t start, at, slot, label, stop;
+    } lanes[LANES], *end = lanes + LANES;
     memset(matches, 0, size * sizeof(uint64_t));
     for (uint32_t i = 0; i < LANES; i++) {
-        lanes[i].best = 1, lanes[i].depth = 0, lanes[i].base = root;
-        lanes[i].start = size * i / LANES, lanes[i].stop = size * (i + 1) / LANES;
+        uint32_t start = size * i / LANES;
+        lanes[i] = (struct Lane){start + 1, start, start, (uint32_t)root + in[start], in[start] + 1u, size * (i + 1) / LANES};
     }
-    for (size_t live = LANES; live;) {
-        for (size_t i = 0; i < live; i++) {
-            uint64_t start = lanes[i].start, depth = lanes[i].depth, best = lanes[i].best;
-            if (start >= lanes[i].stop) {
-                lanes[i] = lanes[--live];
-                continue;
-            }
-            /* Masks stand in for branches, which would be mispredicted once for every morpheme. */
-            uint64_t byte = in[start + depth++], slot = slots[lanes[i].base + byte];
-            slot &= 0 - (uint64_t)(SLOT_LABEL(slot) == byte + 1);
-            uint64_t target = SLOT_TARGET(slot), base = SLOT_BASE(slot);
-            best ^= (best ^ (target << 32 | depth)) & (0 - (uint64_t)(target != 0));
+    while (end > lanes) {
+        for (struct Lane *lane = lanes; lane < end; lane++) {
+            uint64_t slot = slots[lane->slot], at = lane->at + 1;
+            slot = if_below(SLOT_LABEL(slot) ^ lane->label, 1, slot, 0);
+            uint64_t best = if_below(slot, (uint64_t)1 << 36, lane->best, (slot & TARGET_BITS) | at);
+            uint64_t base = SLOT_BASE(slot), start = lane->start;
             matches[start] = best;
-            uint64_t done = 0 - (uint64_t)(base == 0);
-            lanes[i].start = start += MATCH_LENGTH(best) & done;
-            lanes[i].depth = depth &= ~done;
-            lanes[i].base = base |= root & done;
-            lanes[i].best = (best & ~done) - done;
-            PREFETCH(slots + base + in[start + depth]);
-            PREFETCH(rewriter->targets + target);
+            start = if_below(base, 1, MATCH_END(best), start);
+            at = if_below(base, 1, start, at);
+            lane->best = if_below(base, 1, start + 1, best);
+            lane->start = (uint32_t)start;
+            lane->at = (uint32_t)at;
+            lane->label = in[at] + 1u;
+            lane->slot = (uint32_t)(if_below(base, 1, root, base) + in[at]);
+            PREFETCH(slots + lane->slot);
+            PREFETCH(rewriter->targets + SLOT_TARGET(slot));
+            if (start >= lane->stop) *lane = *--end;
         }
     }
 }
@@ -71,13 +81,13 @@ static inline size_t follow_matches(const Rewriter *rewriter, const uint8_t *in,
     uint8_t *write = *out;
     while (at < stop) {
         uint64_t match = matches[at];
-        const uint8_t *string = targets + (match >> 32);
+        const uint8_t *string = targets + SLOT_TARGET(match);
         size_t written = string_size(string), copied = !written;
-        if (!match || at + MATCH_LENGTH(match) > piece_end || written > 8 || (copied & rewriter->invalid[in[at]])) break;
+        if (!match || MATCH_END(match) > piece_end || written > 8 || (copied & rewriter->invalid[in[at]])) break;
         memcpy(write, string + 2, 8);
         write[!copied * 8] = in[at]; /* lands past a target, or is the byte that started no rule */
         write += written + copied;
-        at += MATCH_LENGTH(match);
+        at = MATCH_END(match);
     }
     *out = write;
     return at;
