@@ -31,8 +31,8 @@ def command(corpus, maps_file):
     return build
 
 
-def start(arguments, *launcher, **environment):
-    script = [sys.executable, *launcher, str(ROOT / "training/pretrain.py"), *arguments[1:]]
+def start(arguments, *launcher, file="training/pretrain.py", **environment):
+    script = [sys.executable, *launcher, str(ROOT / file), *arguments[1:]]
     return subprocess.Popen(script, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment)
 
 
@@ -99,7 +99,8 @@ def test_accumulation_and_checkpointing_do_not_change_the_update(cli, command, t
     assert largest_difference(tmp_path / "a", tmp_path / "b") < 1e-4
 
 
-def test_two_processes_make_the_update_of_one(cli, command, tmp_path):
+@pytest.mark.parametrize("file", ["training/pretrain.py", "tests/pretrain_sharded.py"], ids=["ddp", "fsdp"])
+def test_two_processes_make_the_update_of_one(cli, command, tmp_path, file):
     common = ["--max-steps", 3, *settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor")]
     cli(*command(tmp_path / "one", *common))
     cli("init", tmp_path / "start", "--size", "tiny", "--byte-maps", tmp_path / "one")
@@ -108,7 +109,9 @@ def test_two_processes_make_the_update_of_one(cli, command, tmp_path):
         group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
     launcher = ["-m", "accelerate.commands.launch", "--cpu", "--num_processes", "1"]
     arguments = command(tmp_path / "two", *common, "--set", "run.micro_batch_size=1")
-    ranks = [start(arguments, *launcher, **group, WORLD_SIZE="2", RANK=rank, LOCAL_RANK=rank) for rank in "01"]
+    ranks = [
+        start(arguments, *launcher, file=file, **group, WORLD_SIZE="2", RANK=rank, LOCAL_RANK=rank) for rank in "01"
+    ]
     assert [rank.wait(400) for rank in ranks] == [0, 0]
     assert (tmp_path / "two/checkpoints/step-0000003/random_states_1.pkl").exists()
     assert (

@@ -40,6 +40,16 @@ def _rms(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.square().mean().sqrt()
 
 
+def _mean(matrix: Any, dimension: int) -> torch.Tensor:
+    mean = matrix.mean(dimension, keepdim=True)
+    if not hasattr(mean, "placements"):
+        return mean
+    # Under FSDP a mean across shards stays a pending sum, which a checkpoint cannot hold.
+    from torch.distributed.tensor import Replicate
+
+    return mean.redistribute(placements=[Replicate() if place.is_partial() else place for place in mean.placements])
+
+
 class _RelativeOptimiser(torch.optim.Optimizer):
     """Steps in proportion to each tensor's RMS, which T5's initialisation varies a hundredfold."""
 
@@ -73,7 +83,7 @@ class Adafactor(_RelativeOptimiser):
     def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
         squares = gradient.square().add_(1e-30)
         factored = gradient.ndim == 2 and min(gradient.shape) >= 128
-        means = {"rows": squares.mean(1, True), "columns": squares.mean(0, True)} if factored else {"squares": squares}
+        means = {"rows": _mean(squares, 1), "columns": _mean(squares, 0)} if factored else {"squares": squares}
         new_share = state["step"] ** -0.8
         for name, mean in means.items():
             state[name] = state[name] * (1 - new_share) + mean * new_share if name in state else mean

@@ -29,6 +29,8 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
     def __init__(self, config: transformers.T5Config) -> None:
         config.tie_word_embeddings = False
         super().__init__(config)
+        # One module, not three with one weight: FSDP2 shards the embeddings by module, and would split them up.
+        self.set_input_embeddings(self.shared)
 
     def get_expanded_tied_weights_keys(self, all_submodels: bool = False) -> dict[str, str]:
         return dict(self._tied_weights_keys)
