@@ -117,6 +117,7 @@ def document(merge, more=""):
         (document(f'"{" ".join(["61"] * 4097)}": "42 80"'), "over 4096 bytes"),
         (document("", ', "x": ' + "[" * 100_000), "nested more than 32"),
         (document("", ', "x": [' + "0," * 600_000 + "0]"), "more than 1 MiB"),
+        (document("", ', "x": "' + '\\"' * 400_000), "cut off"),
         (document("", ', "myt5_hf": {"format_version": 2}'), "format version 2"),
         ('{"decompose_map": {}}', "no merge_map"),
         ("", "cut off"),

@@ -121,9 +121,8 @@ def test_two_processes_make_the_update_of_one(cli, command, tmp_path, file):
     )
     trained = weights(tmp_path / "two")
     assert not torch.equal(trained["lm_head.weight"], trained["shared.weight"])
-    losses = [
-        [record.get("loss") or record["validation"]["loss"] for record in log_of(tmp_path / n)] for n in ("one", "two")
-    ]
+    logs = log_of(tmp_path / "one"), log_of(tmp_path / "two")
+    losses = [[*(record["loss"] for record in log if "loss" in record), log[-1]["validation"]["loss"]] for log in logs]
     assert losses[0] == pytest.approx(losses[1], abs=1e-4)
 
 

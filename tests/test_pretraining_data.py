@@ -37,7 +37,7 @@ def source(request, tmp_path):
 
 
 def test_a_pass_has_each_document_once_and_none_held_out(source):
-    stream = stream_of(**source, validation_documents=5)
+    stream = stream_of(**source, validation_documents=200)
     first, second = (documents_in(stream.take(45 * 4)) for _ in range(2))
     assert stream.validation_documents() == ["000", "001", "002", "003", "004"]
     assert sorted(first) == sorted(second) == [f"{s}{i:02d}" for s in range(2) for i in range(25)][5:]

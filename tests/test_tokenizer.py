@@ -1,4 +1,5 @@
 import copy
+import json
 import pickle
 import unicodedata
 from concurrent.futures import ThreadPoolExecutor
@@ -271,6 +272,14 @@ def test_saved_folders_load_in_the_other_class(maps_file, tmp_path, writer, read
     saved.save_pretrained(tmp_path)
     batch = [*ALL_SENTENCES, "a <x> </s> b <extra_id_3>"]
     assert reader.from_pretrained(tmp_path)(batch, padding=True) == saved(batch, padding=True)
+
+
+def test_saved_special_tokens_are_under_the_key_that_transformers_4_reads(tok, tmp_path):
+    tok.add_special_tokens({"extra_special_tokens": ["<x>"]}, replace_extra_special_tokens=False)
+    tok.save_pretrained(tmp_path)
+    config = json.loads((tmp_path / "tokenizer_config.json").read_text())
+    assert "extra_special_tokens" not in config and len(config["additional_special_tokens"]) == 126
+    assert MyT5Tokenizer.from_pretrained(tmp_path).all_special_ids == tok.all_special_ids
 
 
 def test_a_folder_without_maps_never_gets_the_bundled_ones(tok, tmp_path):

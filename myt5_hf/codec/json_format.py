@@ -19,7 +19,8 @@ _SPACE = re.compile(rb"[ \t\r\n]*")
 _HEX = re.compile(r"[0-9a-f]{2}(?: [0-9a-f]{2})*")
 _STRING = rb'"[^"\\]*(?:\\.[^"\\]*)*"'
 _STRING_TOKEN = re.compile(_STRING)
-_STRUCTURE_TOKEN = re.compile(_STRING + rb"|[][{},]")
+# The closing quote is optional here, or an unclosed string would be scanned again from each quote inside it.
+_STRUCTURE_TOKEN = re.compile(_STRING + rb"?|[][{},]")
 
 
 def parse_document(data: bytes | bytearray, name: str) -> tuple[bytes, bytes, dict[str, Any]]:

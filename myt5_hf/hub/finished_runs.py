@@ -7,6 +7,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.hub.cards import write_card
 from myt5_hf.inputs.outputs import write_folder, write_json
 from myt5_hf.inputs.results import RESULTS_FILE
+from myt5_hf.tokenizer.portability import save_tokenizer
 
 CHECKPOINTS_FOLDER = "checkpoints"
 
@@ -25,9 +26,11 @@ def save_trained(accelerator: Any, model: Any, tokenizer: Any, results: dict[str
         model = accelerator.unwrap_model(model, keep_torch_compile=False)
         model.config.use_cache = True  # Trainer turns it off
         weights = {name.replace("_orig_mod.", ""): tensor for name, tensor in weights.items()}
+        for alias in ("encoder.embed_tokens.weight", "decoder.embed_tokens.weight"):  # gathering makes them copies
+            weights.pop(alias, None)
         with write_folder(output, force=True) as folder:
             model.save_pretrained(folder, state_dict=weights)
-            tokenizer.save_pretrained(folder)
+            save_tokenizer(tokenizer, folder)
             write_json(folder / RESULTS_FILE, results)
             write_card(folder, output.resolve().name)
     accelerator.wait_for_everyone()

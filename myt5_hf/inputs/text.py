@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.streams import PathLike, display_name, open_binary, read_bytes
 
-MAX_LINE_CHARACTERS = 1 << 28
+MAX_LINE_CHARACTERS = 1 << 30  # the ids of a 100 MB line take 400 million
 OnError = Callable[[MyT5Error], None]
 
 # Undecodable bytes become a lone surrogate, which no valid text holds, so that their line can be named.

@@ -11,7 +11,7 @@ from myt5_hf.inputs.text import numbered_lines
 _NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _COLUMN_NAME = re.compile(r"(?!(nan|inf|infinity|n/?a|null)$)[^\W\d]\D*", re.IGNORECASE)
-_ENTRY = {separator: re.compile(rf"(.+?) *[{separator}] *([^{separator}]+)") for separator in ("\t", ";", ",", " ")}
+_SEPARATORS = "\t;, "
 
 
 def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, float]]:
@@ -20,21 +20,21 @@ def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tu
     header_allowed = True
     like_thousands, has_decimals = None, False
     for number, line in numbered_lines(path, encoding):
-        line = line.strip().rstrip("\t;, ")
+        line = line.strip().rstrip(_SEPARATORS)
         if not line or (separator is None and line.startswith(("#", "sep="))):
             continue
         # The first entry settles the separator, so that a later "1,234" is an error and not a word.
-        candidate = separator or next((mark for mark in _ENTRY if mark in line), " ")
-        entry = _ENTRY[candidate].fullmatch(line)
-        word, count = (_unquoted(field) for field in entry.groups()) if entry else (line, "")
-        if _NUMBER.fullmatch(count) and math.isfinite(float(count)) and (candidate == " " or candidate not in word):
+        candidate = separator or next((mark for mark in _SEPARATORS if mark in line), " ")
+        word, _, count = (_unquoted(field.strip(" ")) for field in line.rpartition(candidate))
+        is_number = _NUMBER.fullmatch(count) and math.isfinite(float(count))
+        if word and is_number and (candidate == " " or candidate not in word):
             separator = candidate
             if _THOUSANDS.fullmatch(count):
                 like_thousands = like_thousands or f"line {number}: {count}"
             else:
                 has_decimals |= "." in count or float(count) >= 1000
             yield word, float(count)
-        elif not header_allowed or not entry or not _COLUMN_NAME.fullmatch(count):
+        elif not header_allowed or not word or not _COLUMN_NAME.fullmatch(count):
             raise MyT5Error(f"{path}, line {number}: expected a word and a plain number, found {line[:60]!r}")
         header_allowed = False
     if like_thousands and not has_decimals:

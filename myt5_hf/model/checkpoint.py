@@ -16,6 +16,7 @@ from myt5_hf.inputs.streams import PathLike
 from myt5_hf.model.config import GENERATION_MAX_LENGTH, create_config, generation_config, tokenizer_for
 from myt5_hf.model.pairing import check_inventory
 from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
+from myt5_hf.tokenizer.portability import save_tokenizer
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
 
@@ -30,7 +31,7 @@ def create_model(size: str, byte_maps: PathLike | Codec | None = None, **config:
 def save_untrained(folder: Path, size: str, codec: Codec, seed: int) -> None:
     torch.manual_seed(seed)
     create_model(size, codec).save_pretrained(folder)
-    tokenizer_for(codec).save_pretrained(folder)
+    save_tokenizer(tokenizer_for(codec), folder)
 
 
 def load_model(name_or_folder: PathLike, **kwargs: Any) -> Any:

@@ -10,6 +10,7 @@ from myt5_hf.codec.layout import EOS_ID, PAD_ID, VOCAB_SIZE
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.pairing import record_inventory
 from myt5_hf.model.sizes import SIZES
+from myt5_hf.tokenizer.portability import save_tokenizer
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
 # Without a length in the checkpoint, `generate` stops after 20 bytes.
@@ -47,4 +48,4 @@ def tokenizer_for(codec: Codec) -> Any:
 def save_without_weights(folder: Path, size: str, codec: Codec) -> None:
     create_config(size, codec).save_pretrained(folder)
     generation_config().save_pretrained(folder)
-    tokenizer_for(codec).save_pretrained(folder)
+    save_tokenizer(tokenizer_for(codec), folder)

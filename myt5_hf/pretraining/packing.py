@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -41,9 +42,16 @@ class LanguageStream:
         self._documents: Iterator[str] | None = None
         self._ids: Any = None
 
+    @cached_property
+    def _held_out(self) -> int:
+        """Of a small corpus, only a tenth."""
+        return sum(1 for _ in self._first_documents(10 * self.settings.validation_documents)) // 10
+
     def validation_documents(self) -> list[str]:
-        reader = self.corpus.reader(None, (lambda error: None) if self.settings.skip_bad_records else None)
-        return list(islice(reader, self.settings.validation_documents))
+        return list(self._first_documents(self._held_out))
+
+    def _first_documents(self, count: int) -> Iterator[str]:
+        return islice(self.corpus.reader(None, (lambda error: None) if self.settings.skip_bad_records else None), count)
 
     def take(self, count: int) -> Any:
         if self._ids is None:
@@ -62,7 +70,7 @@ class LanguageStream:
     def _open(self, position: Any) -> None:
         self._reader = self.corpus.reader(position, self._skip if self.settings.skip_bad_records else None)
         self._documents = iter(self._reader)
-        for _ in islice(self._documents, 0 if position else self.settings.validation_documents):
+        for _ in islice(self._documents, 0 if position else self._held_out):
             pass
 
     def _skip(self, error: MyT5Error) -> None:
@@ -78,10 +86,7 @@ class LanguageStream:
             self.epoch += 1
             self._open(None)
             if not (documents := self._next_documents()):
-                raise MyT5Error(
-                    f"{self.language} has no documents beyond the {self.settings.validation_documents} held out; "
-                    "lower data.validation_documents or leave the language out"
-                )
+                raise MyT5Error(f"the data of {self.language} holds no documents")
         order = np.random.default_rng([self.seed, zlib.crc32(self.language.encode()), block]).permutation(
             len(documents)
         )

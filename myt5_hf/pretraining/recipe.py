@@ -51,7 +51,7 @@ class DataSettings(Settings):
     shuffle_documents: PositiveInt = 1000
     """Each language is shuffled within blocks of this many documents, or of 1 MiB if that is fewer."""
     validation_documents: NonNegativeInt = 200
-    """Each language's first documents are held out."""
+    """Each language's first documents are held out, but no more than a tenth of them."""
 
 
 @dataclass(frozen=True)

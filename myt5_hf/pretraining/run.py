@@ -37,6 +37,8 @@ def pretrain(
 
     After SIGTERM or Ctrl-C it saves a checkpoint and returns with `interrupted` set.
     """
+    if max_steps and max_steps > recipe.steps:
+        warnings.warn(f"the recipe ends at step {recipe.steps}; for more, pass --set steps={max_steps}", stacklevel=1)
     with _stop_requests() as stop:
         run = _Run(recipe, output, resume)
         return run.train(min(max_steps or recipe.steps, recipe.steps), stop)

@@ -19,6 +19,7 @@ from myt5_hf.tokenizer.byte_tokens import BYTE_TOKENS, ID_OF_BYTE_TOKEN, TokenRe
 from myt5_hf.tokenizer.general_batches import GeneralEncoder, examples_of, is_batch
 from myt5_hf.tokenizer.id_rows import as_rows
 from myt5_hf.tokenizer.plain_batches import encode_plain, is_plain
+from myt5_hf.tokenizer.portability import use_portable_keys
 from myt5_hf.tokenizer.registration import register
 from myt5_hf.tokenizer.request import Request
 
@@ -86,6 +87,10 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         if files.get("vocab_file") is None and kwargs.get("vocab_file") is None:
             raise NotFoundError(f"{name} has no {FILE_NAME}")
         return super()._from_pretrained(files, name, *args, **kwargs)
+
+    def _save_pretrained(self, save_directory: PathLike, file_names: tuple[str, ...], **kwargs: Any) -> tuple[str, ...]:
+        use_portable_keys(file_names[0])
+        return super()._save_pretrained(save_directory, file_names, **kwargs)
 
     def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str]:
         prefix = f"{filename_prefix}-" if filename_prefix else ""
