@@ -1,6 +1,7 @@
 """Model-written sentences, a small inventory, and helpers that several test files share."""
 
 import json
+import socket
 import subprocess
 import sys
 import unicodedata
@@ -68,6 +69,12 @@ def python(code, *arguments, **options):
     done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
 
 
 def settings_flags(**settings):

@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -11,7 +10,7 @@ import torch
 import transformers
 import yaml
 from accelerate.state import AcceleratorState
-from samples import ROOT, largest_difference, settings_flags, weights
+from samples import ROOT, free_port, largest_difference, settings_flags, weights
 
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.tables import pack_rules
@@ -104,10 +103,8 @@ def test_two_processes_make_the_update_of_one(cli, command, tmp_path, file):
     common = ["--max-steps", 3, *settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor")]
     cli(*command(tmp_path / "one", *common))
     cli("init", tmp_path / "start", "--size", "tiny", "--byte-maps", tmp_path / "one")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
-    launcher = ["-m", "accelerate.commands.launch", "--cpu", "--num_processes", "1"]
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
+    launcher = ["-m", "accelerate.commands.launch", "--num_processes", "1"]
     arguments = command(tmp_path / "two", *common, "--set", "run.micro_batch_size=1")
     ranks = [
         start(arguments, *launcher, file=file, **group, WORLD_SIZE="2", RANK=rank, LOCAL_RANK=rank) for rank in "01"

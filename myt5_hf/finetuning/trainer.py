@@ -64,7 +64,8 @@ class RecipeTrainer(Seq2SeqTrainer):
     def _scores(self, output: Any) -> dict[str, float]:
         tokenizer = self.processing_class
         ids = np.where(output.predictions == IGNORED_LABEL, tokenizer.pad_token_id, output.predictions)
-        texts = tokenizer.batch_decode(ids, skip_special_tokens=True)
+        # Several processes fill their last batch with repeats, which come back at the end.
+        texts = tokenizer.batch_decode(ids[: len(self.validation_order)], skip_special_tokens=True)
         pairs: dict[str, list[tuple[str, str]]] = {language: [] for language in self.validation.languages}
         for index, text in zip(self.validation_order, texts, strict=True):
             pairs[self.validation.languages[index]].append((text, self.validation.targets[index]))

@@ -69,6 +69,7 @@ def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
     if "tensorboard" in settings.trackers:
         require("tensorboard")
     accelerator = Accelerator(
+        cpu=not torch.accelerator.is_available(),  # unless told, Accelerate leaves CPU processes unconnected
         mixed_precision="no" if settings.precision == "fp32" else settings.precision,
         dynamo_backend="inductor" if settings.compile else None,
         log_with=settings.trackers or None,
