@@ -20,6 +20,7 @@ from myt5_hf.finetuning.scoring import METRICS
 from myt5_hf.finetuning.tasks import METRIC_OF_TASK, Example, read_split
 
 PAIRS = [{"input": text, "target": text.split()[0]} for text in ALL_SENTENCES]
+CHECKPOINTING = settings_flags(run__gradient_checkpointing=True)
 QUICK = ["--recipe", "tiny", *settings_flags(batch_size=4, run__validate_every_steps=2, dropout=0.1)]
 
 
@@ -182,7 +183,7 @@ def test_baselines_come_from_the_same_code(cli, pairs, tmp_path, family):
         model.lm_head.weight = torch.nn.Parameter(torch.randn_like(model.lm_head.weight) / 10)
         model.save_pretrained(base)
     common = ["--task", "translation", "--data", pairs]
-    cli("finetune", *common, "--model", base, "--output", tmp_path / "run", "--max-steps", 2, *QUICK)
+    cli("finetune", *common, "--model", base, "--output", tmp_path / "run", "--max-steps", 2, *QUICK, *CHECKPOINTING)
     model = load_model(tmp_path / "run")
     model.tie_weights()
     assert not torch.equal(model.lm_head.weight, model.shared.weight)

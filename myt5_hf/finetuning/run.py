@@ -55,6 +55,8 @@ def finetune(
 
     set_seed(recipe.seed)
     model = load_model(model_name, dropout_rate=recipe.dropout, dtype="float32", **hub_options)
+    if recipe.run.gradient_checkpointing:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
     if codec := codec_of(tokenizer):
         record_inventory(model.config, codec)
     finetuning = {"task": recipe.task, "target_language_prefix": recipe.adds_prefix}

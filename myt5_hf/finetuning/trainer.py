@@ -94,7 +94,7 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
         per_device_train_batch_size=micro_batch,
         per_device_eval_batch_size=2 * run.micro_batch_size,
         gradient_accumulation_steps=share // micro_batch,
-        gradient_checkpointing=run.gradient_checkpointing,
+        ddp_find_unused_parameters=False,
         learning_rate=recipe.optimiser.learning_rate,
         weight_decay=recipe.optimiser.weight_decay,
         max_grad_norm=recipe.optimiser.max_gradient_norm or 0,
