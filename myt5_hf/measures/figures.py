@@ -32,7 +32,7 @@ def _png(axes: Axes) -> bytes:
 
 
 def _colours(names: Sequence[str]) -> dict[str, str]:
-    others = [name for name in names if name != "utf8"]
+    others = sorted(name for name in names if name != "utf8")  # the same colour in every figure
     return {"utf8": _GREY} | {name: _COLOURS[index % len(_COLOURS)] for index, name in enumerate(others)}
 
 

@@ -1,0 +1,78 @@
+#!/usr/bin/env bash
+# Makes the files in results/ and the figures in docs/figures again. Name parts to run only those.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+data=${MYT5_REFERENCE_DATA:?set it to the folder of reference data}
+flores=$data/flores200_dataset.tar.gz
+released=$data/published/byte_maps.json.gz
+results=evaluation/results
+
+lengths() {
+  myt5 parity --flores "$flores" --force -o $results/parity-bundled.json
+  myt5 parity --flores "$flores" --force -o $results/parity-released.json --byte-maps "$released"
+}
+
+inventories() {
+  myt5 inventory build --recipe paper-offline --force -o runs/paper.json
+  myt5 inventory extend --recipe six-scripts --force -o runs/extended.json --byte-maps "$released"
+  myt5 parity --flores "$flores" --force --byte-maps runs/paper.json --csv $results/lengths-paper-recipe.csv \
+    --languages ces_Latn,rus_Cyrl,arb_Arab,tel_Telu,kor_Hang
+  myt5 parity --flores "$flores" --force --byte-maps runs/extended.json --csv $results/lengths-extended.csv
+}
+
+tokenizer() {
+  for maps in released bundled; do
+    options=(--force)
+    [ $maps = released ] && options+=(--byte-maps "$released")
+    myt5 bench tokenizer --flores "$flores" -o $results/tokenizer-$maps.json "${options[@]}"
+    myt5 bench pipeline --data "$data/corpus" -o $results/pipeline-$maps.json "${options[@]}" \
+      --languages eng_Latn,deu_Latn,rus_Cyrl,arb_Arab,hin_Deva,tel_Telu,zho_Hans,amh_Ethi
+  done
+}
+
+training() {
+  export OMP_NUM_THREADS=1
+  myt5 pretrain --recipe tiny --data "$data/corpus" --output runs/tiny --resume \
+    --languages eng_Latn,deu_Latn,spa_Latn,fra_Latn,hin_Deva,tha_Thai,ell_Grek,amh_Ethi
+  cp runs/tiny/results.json $results/pretraining-tiny.json
+  python evaluation/tiny_tasks.py runs/tiny
+  python evaluation/compare_encodings.py
+  unset OMP_NUM_THREADS
+}
+
+small_step() {
+  myt5 pretrain --recipe small --data "$data/corpus" --languages eng_Latn,tel_Telu --output runs/small-step --resume \
+    --max-steps 1 --set batch_size=4 --set run.micro_batch_size=1 --set run.validation_examples=1
+  cp runs/small-step/results.json $results/pretraining-small-step.json
+}
+
+inference_small() {
+  myt5 bench inference --recipe cpu --force -o $results/inference-small.json --modes forward
+  myt5 bench inference --recipe cpu --force -o $results/inference-small-generate.json --modes generate \
+    --sentences 2 --repeats 2
+}
+
+inference_large() {
+  myt5 bench inference --recipe cpu --force -o $results/inference-large.json --size large \
+    --languages eng_Latn,rus_Cyrl,tel_Telu --modes forward
+}
+
+inference_tasks() {
+  myt5 bench inference --recipe cpu --force -o $results/inference-tasks.json --tasks-data "$data/tasks" \
+    --set flores=null --set "task_languages=[sw, am, de, hi, te]" --sentences 2 --repeats 2
+}
+
+speedups() {
+  python evaluation/inference_speedups.py --sentences 32 --compile --trained runs/tasks/tiny-parser
+}
+
+figures() {
+  myt5 report $results/{parity,bpeb,inference,semantic,tokenizer}-*.json --force -o runs/report
+  mkdir -p docs/figures
+  cp runs/report/{lengths,parity,compression,bpeb-bits,bpeb-bits-change}.png docs/figures
+  cp runs/report/time-change-*-forward.png docs/figures
+}
+
+for part in ${@:-lengths inventories tokenizer training small_step inference_small inference_large inference_tasks speedups figures}; do
+  "$part"
+done
