@@ -57,6 +57,11 @@ inference_large() {
     --languages eng_Latn,rus_Cyrl,tel_Telu --modes forward
 }
 
+inference_large_generate() {
+  myt5 bench inference --recipe cpu --force -o $results/inference-large-generate.json --size large \
+    --languages eng_Latn,rus_Cyrl,tel_Telu --modes generate --sentences 2 --repeats 2
+}
+
 inference_tasks() {
   myt5 bench inference --recipe cpu --force -o $results/inference-tasks.json --tasks-data "$data/tasks" \
     --set flores=null --set "task_languages=[sw, am, de, hi, te]" --sentences 2 --repeats 2
@@ -67,12 +72,15 @@ speedups() {
 }
 
 figures() {
-  myt5 report $results/{parity,bpeb,inference,semantic,tokenizer}-*.json --force -o runs/report
+  myt5 report --force -o runs/report $results/{parity,bpeb,semantic,tokenizer}-*.json \
+    $results/inference-{small,small-generate,large,large-generate,tasks}.json
   mkdir -p docs/figures
   cp runs/report/{lengths,parity,compression,bpeb-bits,bpeb-bits-change}.png docs/figures
-  cp runs/report/time-change-*-forward.png docs/figures
+  cp runs/report/time-change-1-forward.png docs/figures/time-change.png
 }
 
-for part in ${@:-lengths inventories tokenizer training small_step inference_small inference_large inference_tasks speedups figures}; do
+all="lengths inventories tokenizer training small_step inference_small inference_large inference_large_generate
+  inference_tasks speedups figures"
+for part in ${@:-$all}; do
   "$part"
 done
