@@ -93,7 +93,9 @@ def _inference(results: list[Result]) -> Iterator[Section]:
     for index, result in enumerate(results, 1):
         weights = "random" if result["recipe"]["random_weights"] else "trained"
         note = f"{result['parameters']:,} {weights} parameters in {result['dtype']} on {result['device']}."
-        section = Section("Inference time", note, tables={"Milliseconds an example": speedup_rows(result)})
+        data = "FLORES" if result["recipe"]["flores"] else "tasks"
+        title = f"Inference time: {result['parameters'] / 1e6:,.0f}M, {data}, {' and '.join(result['recipe']['modes'])}"
+        section = Section(title, note, tables={"Milliseconds an example": speedup_rows(result)})
         for mode in result["recipe"]["modes"]:
             points: dict[str, dict[str, tuple[float, float]]] = {}
             for row in (row for row in result["rows"] if (row["data"], row["mode"]) == ("flores", mode)):
