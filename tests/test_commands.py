@@ -17,7 +17,7 @@ def test_light_commands_import_nothing_heavy(maps_file):
 import sys
 from myt5_hf.cli.main import main
 main(["encode", "--byte-maps", sys.argv[1]])
-print({"transformers", "torch", "numpy", "pydantic", "huggingface_hub", "tqdm"} & set(sys.modules))
+print({"transformers", "torch", "numpy", "pydantic", "huggingface_hub", "tqdm", "wrapt"} & set(sys.modules))
 """
     assert python(code, maps_file, input="hi") == "107 108\nset()"
 

@@ -4,13 +4,31 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from wrapt import register_post_import_hook
-
 _AUTO_MODULE = "transformers.models.auto.tokenization_auto"
 _OUR_MODULE = "myt5_hf.tokenizer.tokenizer"
 
 
+class _Lookout:
+    """Sets the hook only once transformers is looked for: importing wrapt would be half of `myt5 --help`'s time."""
+
+    waiting = True
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "transformers" and self.waiting:
+            self.waiting = False
+            _set_hook()
+
+
 def register_when_imported() -> None:
+    if "transformers" in sys.modules:
+        _set_hook()
+    else:
+        sys.meta_path.insert(0, _Lookout())
+
+
+def _set_hook() -> None:
+    from wrapt import register_post_import_hook
+
     register_post_import_hook(_import_tokenizer, _AUTO_MODULE)
 
 
