@@ -70,7 +70,7 @@ def test_files_as_people_save_them(tmp_path, kind, form):
     ("kind", "content", "cause"),
     [
         ("text", b"a\r\nb\ncaf\xe9\n", "file, line 3: not valid utf-8.*--encoding"),
-        ("text", gzip.compress(b"abc" * 999)[:-12], "damaged or cut off"),
+        ("text", gzip.compress(b"abc" * 999, mtime=0)[:-12], "damaged or cut off"),
         ("words", b"a\t1\nb\t1,234\n", "line 2: expected a word and a plain number"),
         ("words", b"a,1\nb,1,234\n", "line 2: expected a word and a plain number"),
         ("words", b"a\t1.200\nb\t35\n", "line 1: 1.200 may have a thousands separator"),
