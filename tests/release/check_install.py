@@ -35,7 +35,7 @@ def run(*command, **options):
 
 def requirement(kind, folder):
     if kind == "git":
-        return f"myt5-hf[all] @ git+{ROOT.as_uri()}"
+        return f"myt5-hf[all] @ git+file://localhost{ROOT}"  # older pips need a host
     # Only what git knows, so that a stray local file cannot hide a missing one.
     for name in subprocess.check_output(
         ["git", "ls-files", "-co", "--exclude-standard"], cwd=ROOT, text=True
