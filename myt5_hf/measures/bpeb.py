@@ -14,14 +14,14 @@ import torch
 from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec
-from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
+from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.outputs import write_json
 from myt5_hf.inputs.recipes import without_paths
 from myt5_hf.inputs.results import read_result, result_header
 from myt5_hf.measures.bootstrap import interval, resampled_sums
 from myt5_hf.measures.languages import paper_groups
-from myt5_hf.model.batching import length_batches, pad_rows
+from myt5_hf.model.batching import decoder_inputs, length_batches, pad_rows
 from myt5_hf.model.pairing import read_record
 
 _MOST_PADDING = 0.1
@@ -50,7 +50,7 @@ def sentence_losses(
     losses = np.zeros(len(rows))
     for batch in length_batches([len(row) for row in rows], batch_size, batch_tokens, _MOST_PADDING):
         labels, _ = pad_rows([rows[index] for index in batch], IGNORED_LABEL, model.device)
-        shifted = torch.nn.functional.pad(labels[:, :-1], (1, 0), value=PAD_ID).clamp(min=PAD_ID)
+        shifted = decoder_inputs(labels)
         states = context.expand(len(batch), -1, -1)
         logits = model(encoder_outputs=(states,), decoder_input_ids=shifted, use_cache=False).logits
         each = torch.nn.functional.cross_entropy(logits.float().flatten(0, 1), labels.flatten(), reduction="none")

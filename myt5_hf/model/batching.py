@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from myt5_hf.codec.layout import VOCAB_SIZE
+from myt5_hf.codec.layout import PAD_ID, VOCAB_SIZE
 
 # A batch ends where a row would be more than this share padding.
 _MOST_PADDING = 0.5
@@ -37,6 +37,11 @@ def pad_rows(rows: Sequence[Sequence[int]], padding: int, device: Any) -> tuple[
         padded[: len(row)] = row
     mask = (np.arange(ids.shape[1]) < lengths[:, None]).astype(np.int64)
     return torch.from_numpy(ids).to(device), torch.from_numpy(mask).to(device)
+
+
+def decoder_inputs(labels: torch.Tensor) -> torch.Tensor:
+    """The labels a step late, after the start id, with padding in place of ignored ones."""
+    return torch.nn.functional.pad(labels[:, :-1], (1, 0), value=PAD_ID).clamp(min=PAD_ID)
 
 
 def encode_texts(tokenizer: Any, texts: Sequence[str]) -> list[list[int]]:

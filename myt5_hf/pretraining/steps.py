@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from accelerate import Accelerator
 
-from myt5_hf.codec.layout import IGNORED_LABEL, PAD_ID
+from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.errors import MyT5Error
+from myt5_hf.model.batching import decoder_inputs
 from myt5_hf.model.optimisers import learning_rate
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.recipe import PretrainingRecipe
@@ -36,7 +37,7 @@ def summed_losses(logits: torch.Tensor, labels: torch.Tensor) -> tuple[torch.Ten
 
 def _losses(model: Any, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
     labels = batch["labels"]
-    shifted = torch.nn.functional.pad(labels[:, :-1], (1, 0), value=PAD_ID).clamp(min=PAD_ID)
+    shifted = decoder_inputs(labels)
     mask = batch.get("attention_mask")
     logits = model(input_ids=batch["input_ids"], attention_mask=mask, decoder_input_ids=shifted, use_cache=False).logits
     return summed_losses(logits, labels)
