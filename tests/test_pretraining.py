@@ -82,6 +82,13 @@ def test_killed_and_terminated_runs_reach_the_same_weights(cli, command, tmp_pat
     assert sorted(path.name for path in checkpoints.iterdir()) == ["step-0000035", "step-0000040"]
 
 
+def test_a_byt5_run_may_be_named_utf8(cli, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cli(*command("utf8", "--set", "encoding=utf8", "--max-steps", 1))
+    cli(*command("utf8", "--set", "encoding=utf8", "--max-steps", 2, "--resume"))
+    assert cli("infill", "utf8", "We <extra_id_0>", "--max-new-tokens", 3).out.startswith("We ")
+
+
 def test_resuming_with_other_settings_names_the_difference(cli, command, tmp_path):
     cli(*command(tmp_path, "--max-steps", 2))
     cli(*command(tmp_path, "--resume", "--set", "batch_size=8"), fails="batch_size: was 4, is 8")

@@ -126,7 +126,7 @@ class Codec:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.maps.metadata.get("name") == BUNDLED_NAME and self.maps.fingerprint == load_codec().maps.fingerprint:
-            return load_codec, (BUNDLED_NAME,)
+            return load_codec, ()
         return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Codec":
@@ -136,13 +136,19 @@ class Codec:
 def load_codec(source: PathLike | None = None) -> Codec:
     """`source` is a file, a checkpoint folder, a Hub name, `utf8` for no rules, or None for the bundled inventory."""
     if source is None or (source in ("bundled", BUNDLED_NAME, "utf8") and not os.path.exists(source)):
-        return Codec(ByteMaps(b"", b"")) if source == "utf8" else _bundled()
+        return utf8_codec() if source == "utf8" else _bundled()
     path = locate_file(source, FILE_NAME)
     return Codec(ByteMaps.read(path), os.fspath(path))
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def utf8_codec() -> Codec:
+    """No rules at all. Unlike the name `utf8`, no folder can stand in for it."""
+    return Codec(ByteMaps(b"", b""))
 
 
 @cache

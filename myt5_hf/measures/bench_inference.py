@@ -11,7 +11,7 @@ import torch
 from pydantic import PositiveInt
 from tqdm import tqdm
 
-from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
 from myt5_hf.errors import MyT5Error
 from myt5_hf.finetuning.tasks import Example, read_split
@@ -72,8 +72,9 @@ class Contender(NamedTuple):
 def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
     options = recipe.device, recipe.dtype, recipe.compile
     if recipe.random_weights:
-        model = prepare_for_inference(create_model(recipe.size, BASELINE), *options)
-        found = [Contender(model, load_codec(expand_path(source))) for source in (BASELINE, *recipe.byte_maps)]
+        model = prepare_for_inference(create_model(recipe.size, utf8_codec()), *options)
+        codecs = utf8_codec(), *(load_codec(expand_path(source)) for source in recipe.byte_maps)
+        found = [Contender(model, codec) for codec in codecs]
     else:
         names = str(recipe.baseline), str(recipe.model)
         found = [

@@ -8,7 +8,7 @@ import torch
 from safetensors import SafetensorError
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer, ByT5Tokenizer
 
-from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.inputs.locations import hub_options, locate_file, resolve_name
 from myt5_hf.inputs.records import read_json
@@ -80,7 +80,7 @@ def codec_of(tokenizer: Any) -> Codec | None:
     """None for a tokenizer that does not work on bytes, such as mT5's."""
     if isinstance(tokenizer, MyT5Tokenizer):
         return tokenizer.codec
-    return load_codec("utf8") if isinstance(tokenizer, ByT5Tokenizer) else None
+    return utf8_codec() if isinstance(tokenizer, ByT5Tokenizer) else None
 
 
 def require_codec(tokenizer: Any) -> Codec:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.recipes import expand_path
 from myt5_hf.model.checkpoint import create_model, load_model, load_tokenizer, require_codec
@@ -11,11 +11,13 @@ from myt5_hf.pretraining.recipe import PretrainingRecipe
 
 
 def choose_codec(recipe: PretrainingRecipe) -> Codec:
-    named = "utf8" if recipe.encoding == "utf8" else recipe.byte_maps and expand_path(recipe.byte_maps)
+    named = load_codec(expand_path(recipe.byte_maps)) if recipe.byte_maps else None
+    if recipe.encoding == "utf8":
+        named = utf8_codec()
     if not recipe.init_from:
-        return load_codec(named or None)
+        return named or load_codec()
     before = require_codec(load_tokenizer(recipe.init_from))
-    codec = load_codec(named) if named else before
+    codec = named or before
     if not codec.maps.extends(before.maps):
         raise MyT5Error(
             f"{recipe.init_from} was trained on {before.maps!r}, which {codec.maps!r} does not extend: its codes "
