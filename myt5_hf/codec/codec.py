@@ -4,6 +4,7 @@ import lzma
 import os
 import zlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -34,12 +35,30 @@ class Codec:
     def __init__(self, maps: ByteMaps, source: str = "byte maps", known_good: bool = False) -> None:
         self.maps, self._source = maps, source
         self.decompose = _rewriter(maps.decompose, False, f"{source}: decompose_map")
-        self.merge = _rewriter(maps.merge, False, f"{source}: merge_map")
+        self.merge = _rewriter(b"" if maps.spelled else maps.merge, False, f"{source}: merge_map")
+        self._other_form: Codec | None = None
         if not known_good:
             _ = self.expand  # building it finds two morphemes with one code
 
+    @property
+    def spelled(self) -> bool:
+        """Whether encoding leaves out the merge step. Decoding reads codes either way."""
+        return self.maps.spelled
+
+    def with_spelled(self, spelled: bool) -> "Codec":
+        """The codec of the same inventory that writes spelled text, or the one that writes codes."""
+        if spelled == self.spelled:
+            return self
+        if self._other_form is None:
+            other = Codec(replace(self.maps, spelled=spelled), self._source, known_good=True)
+            other._other_form = self
+            self._other_form = other
+        return self._other_form
+
     @cached_property
     def expand(self) -> core.Rewriter:
+        if self._other_form is not None and "expand" in vars(self._other_form):
+            return self._other_form.expand
         return _rewriter(self.maps.merge, True, f"{self._source}: merge_map")
 
     @cached_property
@@ -140,8 +159,8 @@ class Codec:
     def __reduce__(self) -> tuple[Any, ...]:
         for name, load in ((BUNDLED_NAME, load_codec), (WIDE_NAME, wide_codec)):
             if self.maps.metadata.get("name") == name and self.maps.fingerprint == load().maps.fingerprint:
-                return load, ()
-        return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others)
+                return (Codec.with_spelled, (load(), True)) if self.spelled else (load, ())
+        return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others, self.spelled)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Codec":
         return self
@@ -190,8 +209,8 @@ def wide_codec() -> Codec:
     return Codec(ByteMaps(base.decompose, base.merge + additions, others), WIDE_NAME, known_good=True)
 
 
-def _from_tables(decompose: bytes, merge: bytes, others: dict[str, Any]) -> Codec:
-    return Codec(ByteMaps(decompose, merge, others), known_good=True)
+def _from_tables(decompose: bytes, merge: bytes, others: dict[str, Any], spelled: bool = False) -> Codec:
+    return Codec(ByteMaps(decompose, merge, others, spelled), known_good=True)
 
 
 def _rewriter(table: bytes, reverse: bool, where: str) -> core.Rewriter:

@@ -39,7 +39,8 @@ class Grammar:
         self._freed = frozenset(freed)
         # Indexed by `after_small_letter`: the morphemes that begin with a marker are in the second only.
         self._continuations: tuple[dict[bytes, int], dict[bytes, int]] = ({}, {})
-        self._index_codes()
+        if not codec.spelled:
+            self._index_codes()
         plain = _bits(lead for lead in self._length_of_lead if lead not in freed)
         marker = _bits(CAPITAL_MARKER) if CAPITAL_MARKER[0] in freed else 0
         self._leads = (plain | self._continuations[0].get(b"", 0), plain | marker | self._continuations[1].get(b"", 0))

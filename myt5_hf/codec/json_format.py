@@ -10,6 +10,8 @@ from myt5_hf.codec.tables import MAX_RULE_BYTES, pack_rules, unpack_rules
 from myt5_hf.errors import MyT5Error
 
 MAP_NAMES = ("decompose_map", "merge_map")
+# A spelled inventory keeps its codes under this name and leaves `merge_map` empty, so that transformers spells too.
+UNUSED_MERGE_MAP = "unused_merge_map"
 MAX_FILE_BYTES = 256 << 20
 MAX_RULES = 4_000_000
 MAX_OTHER_BYTES = 1 << 20
@@ -24,7 +26,7 @@ _STRUCTURE_TOKEN = re.compile(_STRING + rb"?|[][{},]")
 
 
 def parse_document(data: bytes | bytearray, name: str) -> tuple[bytes, bytes, dict[str, Any]]:
-    """The two rule tables and any other top-level entries."""
+    """The two rule tables and any other top-level entries, among which `UNUSED_MERGE_MAP` is a rule table too."""
     reader = _Reader(data, name)
     entries: dict[str, Any] = {}
     for _ in reader.members():
@@ -32,7 +34,10 @@ def parse_document(data: bytes | bytearray, name: str) -> tuple[bytes, bytes, di
         reader.expect(b":")
         if key in entries:
             reader.fail(f"{key} stands twice")
-        entries[key] = reader.rules(key) if key in MAP_NAMES else reader.other_value(key)
+        if key in (*MAP_NAMES, UNUSED_MERGE_MAP):
+            entries[key] = reader.rules(key)
+        else:
+            entries[key] = reader.other_value(key)
     if reader.peek():
         reader.fail("there is more after the end of the JSON")
     for key in MAP_NAMES:
@@ -44,10 +49,15 @@ def parse_document(data: bytes | bytearray, name: str) -> tuple[bytes, bytes, di
 def write_document(file: IO[bytes], decompose: bytes, merge: bytes, others: dict[str, Any]) -> None:
     file.write(b"{\n")
     for key, value in others.items():
-        file.write(f"{json.dumps(key)}: {json.dumps(value)},\n".encode())
-    for name, table, end in zip(MAP_NAMES, (decompose, merge), (",", "\n}"), strict=True):
-        rules = ",\n".join(f'"{key.hex(" ")}":"{value.hex(" ")}"' for key, value in unpack_rules(table))
-        file.write(f'"{name}": {{\n{rules}\n}}{end}\n'.encode())
+        text = _rules_as_json(value) if key == UNUSED_MERGE_MAP else json.dumps(value)
+        file.write(f"{json.dumps(key)}: {text},\n".encode())
+    file.write(f'"decompose_map": {_rules_as_json(decompose)},\n'.encode())
+    file.write(f'"merge_map": {_rules_as_json(merge)}\n}}\n'.encode())
+
+
+def _rules_as_json(table: bytes) -> str:
+    rules = ",\n".join(f'"{key.hex(" ")}":"{value.hex(" ")}"' for key, value in unpack_rules(table))
+    return f"{{\n{rules}\n}}"
 
 
 class _Reader:

@@ -1,5 +1,6 @@
 """Turns one language's documents into an endless, resumable stream of ids."""
 
+import hashlib
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
@@ -19,9 +21,31 @@ BLOCK_CHARACTERS = 1 << 20
 REPORTED_BAD_RECORDS = 3
 
 
-def pack(codec: Codec, documents: Sequence[str]) -> Any:
+def is_spelled(document: str, spelled_share: float) -> bool:
+    """Whether this document is among the spelled ones. The choice depends on its text alone, so it is the same on
+    every machine, after resuming, and whatever the text is read from."""
+    digest = hashlib.blake2b(document.encode(errors="surrogatepass"), digest_size=4).digest()
+    return int.from_bytes(digest, "little") < spelled_share * 2**32
+
+
+def encode_documents(
+    codec: Codec, documents: Sequence[str], spelled_share: float, num_threads: int = 1
+) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+    """The documents' bytes end to end and their offsets, as `Codec.encode_packed` gives, with a share spelled."""
+    data, offsets = codec.encode_packed(documents, num_threads)
+    if not spelled_share or not documents:
+        return data, offsets
+    spelling_codec = codec.with_spelled(True)
+    encoded = np.split(data, offsets[1:-1])
+    for index, document in enumerate(documents):
+        if is_spelled(document, spelled_share):
+            encoded[index] = np.frombuffer(spelling_codec.encode(document), np.uint8)
+    return np.concatenate(encoded), np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+
+
+def pack(codec: Codec, documents: Sequence[str], spelled_share: float = 0.0) -> Any:
     """The documents' ids end to end, each followed by an eos."""
-    data, offsets = codec.encode_packed(documents, num_threads=1)
+    data, offsets = encode_documents(codec, documents, spelled_share)
     return np.insert(np.add(data, BYTE_OFFSET, dtype=np.int16), offsets[1:], EOS_ID)
 
 
@@ -96,7 +120,7 @@ class LanguageStream:
         order = np.random.default_rng([self.seed, zlib.crc32(self.language.encode()), block]).permutation(
             len(documents)
         )
-        self._ids = pack(self.codec, [documents[index] for index in order.tolist()])
+        self._ids = pack(self.codec, [documents[index] for index in order.tolist()], self.settings.spelled_share)
 
     def _next_documents(self) -> list[str]:
         assert self._documents is not None

@@ -69,6 +69,8 @@ class DataSettings(Settings):
     """Each language's first documents are held out, but no more than a tenth of them."""
     size_unit: Literal["bytes", "documents"] = "bytes"
     """Documents are estimated from the first megabyte of each language."""
+    spelled_share: Share = 0.0
+    """The share of training documents that are spelled, which prepares the model for `myt5 finetune --spelled`."""
 
     def __post_init__(self) -> None:
         if self.size_unit == "documents" and self.sampling == "unimax" and not self.unimax_budget:

@@ -59,6 +59,8 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         additional_special_tokens: In place of those.
         divide_offsets: Share a code's characters out among its bytes. It is saved with the tokenizer.
         add_prefix_space: Put a space before each text, or each word, that has none. It is saved too.
+        spelled: Write every word letter by letter, without codes. It is saved in `byte_maps.json`, and None does as
+            that file says. False goes back to codes.
         kwargs: For `PreTrainedTokenizer`.
 
     Example:
@@ -84,6 +86,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         *,
         divide_offsets: bool = False,
         add_prefix_space: bool | None = None,
+        spelled: bool | None = None,
         **kwargs: object,
     ) -> None:
         if additional_special_tokens is None and extra_ids > 0:
@@ -99,6 +102,8 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         added = cast(dict[int, AddedToken], kwargs.get("added_tokens_decoder", {}))
         _refuse_byte_names([pad, eos, unk, *added.values()])
         self.codec = vocab_file if isinstance(vocab_file, Codec) else load_codec(vocab_file)
+        if spelled is not None:
+            self.spelled = spelled
         self._derived = _Derived()
         self._added_tokens_decoder = {PAD_ID: pad, EOS_ID: eos, UNK_ID: unk}
         # Saved as 0 because the extra ids are by then among the saved special tokens.
@@ -111,6 +116,18 @@ class MyT5Tokenizer(PreTrainedTokenizer):
     def is_fast(self) -> bool:
         """Scripts and pipelines ask this to learn whether there are offsets and `word_ids()`."""
         return True
+
+    @property
+    def spelled(self) -> bool:
+        """Whether words are written letter by letter, without codes. Codes are decoded either way."""
+        return self.codec.spelled
+
+    @spelled.setter
+    def spelled(self, spelled: bool) -> None:
+        if not isinstance(spelled, bool):
+            raise MyT5Error(f"spelled must be True or False, not {spelled!r}")
+        self.codec = self.codec.with_spelled(spelled)
+        self._derived = _Derived()
 
     # Loading and saving
 
