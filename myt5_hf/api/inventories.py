@@ -7,7 +7,7 @@ from pathlib import Path
 
 from myt5_hf.api.arguments import Changes, check_positive, overrides_of
 from myt5_hf.api.results import InventorySummary
-from myt5_hf.codec.codec import BUNDLED_NAME, SHIPPED_NAMES, Codec, load_codec
+from myt5_hf.codec.codec import BUNDLED_NAME, SHIPPED_NAMES, Codec, load_codec, with_codes
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.corpus_folders import list_corpus
 from myt5_hf.inputs.documents import read_documents
@@ -73,7 +73,8 @@ def build_inventory(
     if Path(output).is_dir():
         raise MyT5Error(f"{output} is a folder; give a file name")
     check_writable(output, force)
-    base, sentences = None if extend is None else load_codec(extend), None
+    base = None if extend is None else with_codes(load_codec(extend), extend)
+    sentences = None
     if check_on is not None:
         with parallel_files(check_on) as path:
             sentences = read_parallel(path, split)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 from myt5_hf.api.arguments import HubArguments, check_positive, names_of
 from myt5_hf.api.results import Bpeb, Parity
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.in_memory import ParallelText, parallel_files
 from myt5_hf.inputs.locations import cache_folder
@@ -66,6 +67,7 @@ def bpeb(
     encoder_text: str | None = None,
     split: str = "devtest",
     encoding: str | None = None,
+    normalise: FormChoice | None = None,
     batch_size: int = 64,
     batch_tokens: int = 2048,
     cache: PathLike | bool = True,
@@ -87,6 +89,7 @@ def bpeb(
         encoder_text: What the encoder reads. None is a space, or nothing for a prefix LM.
         split: Which to read, if the data has several.
         encoding: The files' charset, if not UTF-8 or UTF-16.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         batch_size: The most sentences in one pass.
         batch_tokens: The most tokens in one pass.
         cache: A folder for finished languages; True for the usual one, and False for none.
@@ -119,4 +122,6 @@ def bpeb(
     batching = {"batch_size": batch_size, "batch_tokens": batch_tokens}
     with ready(model, tokenizer, "fp32", device, dtype, compile) as (loaded, tokenizer):
         codec, english = require_codec(tokenizer), read[reference][:limit]
-        return Bpeb(measure_bpeb(loaded, codec, sentences, english, unit, encoder_text, folder, **batching))
+        return Bpeb(
+            measure_bpeb(loaded, codec, sentences, english, unit, encoder_text, folder, normalise=normalise, **batching)
+        )

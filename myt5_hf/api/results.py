@@ -73,6 +73,10 @@ class Evaluation(Result):
     """
 
     task: str
+    spelled: bool
+    """Whether the model reads and writes letters in place of codes."""
+    normalise: str | None
+    """The Unicode form that the text was converted to, if any."""
     metric: str
     signature: str
     score: float
@@ -103,6 +107,10 @@ class FinetuningResult(Result):
     """
 
     base_model: str
+    spelled: bool
+    """Whether the model reads and writes letters in place of codes."""
+    normalise: str | None
+    """The Unicode form that the text was converted to, if any."""
     metric: str
     languages: list[str]
     examples: int
@@ -172,6 +180,8 @@ class Parity(Result):
         2.0
     """
 
+    spelled: bool
+    """Whether the lengths under `myte` are of spelled text."""
     reference: str
     sentences: int
     missing: dict[str, int]
@@ -198,6 +208,10 @@ class Bpeb(Result):
     """
 
     unit: str
+    spelled: bool
+    """Whether the model reads and writes letters in place of codes."""
+    normalise: str | None
+    """The Unicode form that the text was converted to, if any."""
     mean: float
     spread: float
     """The standard deviation across languages."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from myt5_hf.api.arguments import DataArguments, HubArguments, check_positive, check_task, data_options
 from myt5_hf.api.models import open_checkpoint, ready, seeded_settings
 from myt5_hf.api.results import Evaluation, Score
+from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.errors import MyT5Error
 from myt5_hf.finetuning.data import DataOptions, open_split, require_parts
 from myt5_hf.finetuning.fields import NO_ANSWER
@@ -22,7 +23,7 @@ from myt5_hf.inputs.results import RESULTS_FILE
 from myt5_hf.inputs.streams import PathLike
 from myt5_hf.inputs.summaries import show
 from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.pairing import read_record
+from myt5_hf.model.pairing import choose_form, read_record
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -94,6 +95,7 @@ def evaluate(
     limit: int | None = None,
     predictions: PathLike | None = None,
     force: bool = False,
+    normalise: FormChoice | None = None,
     generation: GenerationArguments | None = None,
     checkpoint_settings: bool = False,
     seed: int = 0,
@@ -114,6 +116,8 @@ def evaluate(
         limit: Only so many of each language's first examples.
         predictions: A folder in which to write `<task>/<split>/<language>.jsonl`.
         force: Replace earlier predictions.
+        normalise: Convert inputs to `nfc` or `nfd`, and score in NFC; `none` converts nothing. None does as the
+            checkpoint does.
         generation: Settings of `generate`, such as `{"num_beams": 4}`.
         checkpoint_settings: Take those that are not given from the model's generation config.
         seed: For sampling.
@@ -134,6 +138,7 @@ def evaluate(
         raise MyT5Error("evaluate scores one output for each input, so it takes no num_return_sequences")
     opened = open_checkpoint(model, hub) if isinstance(model, (str, os.PathLike)) else model
     record = opened.record if isinstance(opened, Checkpoint) else read_record(opened.config)
+    normalise = choose_form(normalise or (generation or {}).get("normalise"), record)
     if not (task := task or record.get("finetuning", {}).get("task")):
         raise MyT5Error("the model records no task that it was fine-tuned on; name one, as task=")
     check_task(task)
@@ -150,7 +155,7 @@ def evaluate(
 
     with ready(opened, tokenizer, "auto", device, dtype, compile) as (loaded, tokenizer):
         settings = seeded_settings(loaded, {**(generation or {}), "num_return_sequences": 1}, seed, checkpoint_settings)
-        figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings)
+        figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings | {"normalise": normalise})
     if folder:
         write_predictions(folder, {part.label or part.name: texts[part.name] for part in found.parts})
     result = Evaluation(figures | {"bad_records": found.bad_records})

@@ -20,6 +20,7 @@ from myt5_hf.api.arguments import (
 )
 from myt5_hf.api.models import open_checkpoint
 from myt5_hf.api.results import FinetuningResult, PretrainingResult
+from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.inputs.in_memory import Corpus, TaskData, corpus_files, task_files
@@ -44,6 +45,7 @@ def pretrain(
     byte_maps: PathLike | None = None,
     init_from: PathLike | None = None,
     languages: Sequence[str] | None = None,
+    normalise: FormChoice | None = None,
     settings: Changes = (),
     max_steps: int | None = None,
     resume: bool = False,
@@ -58,6 +60,7 @@ def pretrain(
         byte_maps: The inventory: a file, checkpoint or name. `utf8` trains the ByT5 twin.
         init_from: A checkpoint whose weights, and by default whose inventory, to start from.
         languages: Only these.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe, such as `{"optimiser.learning_rate": 0.01}`.
         max_steps: Stop early, on the recipe's schedule.
         resume: Go on from the last checkpoint, if there is one.
@@ -70,6 +73,7 @@ def pretrain(
     """
     with nullcontext() if data is None else corpus_files(data) as path:
         named = {"data.path": path, "data.languages": names_of(languages), "byte_maps": byte_maps}
+        named["data.normalise"] = normalise
         loaded = load_pretraining_recipe(recipe, overrides_of(settings, named | {"init_from": init_from}))
         if loaded.adapt:
             raise MyT5Error(f"the recipe adapts {loaded.init_from} to another inventory; give it to myt5_hf.adapt")
@@ -84,6 +88,7 @@ def adapt(
     byte_maps: PathLike | None = None,
     recipe: RecipeSource | None = None,
     languages: Sequence[str] | None = None,
+    normalise: FormChoice | None = None,
     settings: Changes = (),
     max_steps: int | None = None,
     resume: bool = False,
@@ -97,6 +102,7 @@ def adapt(
         byte_maps: The new inventory. None is the bundled one.
         recipe: As for `pretrain`. None takes the one for the parent's size.
         languages: Only these.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe.
         max_steps: Stop early, on the recipe's schedule.
         resume: Go on from the last checkpoint, if there is one.
@@ -111,6 +117,7 @@ def adapt(
 
     with nullcontext() if data is None else corpus_files(data) as path:
         named = {"data.path": path, "data.languages": names_of(languages), "byte_maps": byte_maps}
+        named["data.normalise"] = normalise
         loaded = load_adaptation_recipe(_name_of(model), recipe, overrides_of(settings, named))
         return run_recipe(loaded, output, max_steps, resume)
 
@@ -135,6 +142,8 @@ def finetune(
     recipe: RecipeSource | None = None,
     max_steps: int | None = None,
     lora: bool = False,
+    spelled: bool | None = None,
+    normalise: FormChoice | None = None,
     settings: Changes = (),
     resume: bool = False,
     hub: HubArguments | None = None,
@@ -151,6 +160,9 @@ def finetune(
         recipe: `tiny`, a YAML file or a dict. None takes the paper's settings for the task.
         max_steps: In place of the recipe's steps.
         lora: Train and save only an adapter, in far less memory.
+        spelled: Write inputs and targets letter by letter, for tasks that need spelling. False uses codes, and None
+            does as the checkpoint does.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
         resume: Go on from the last checkpoint, if there is one.
         hub: How to reach the Hub.
@@ -169,6 +181,7 @@ def finetune(
     # Activations take more memory than LoRA saves on gradients, so it goes with recomputing them.
     first = ["lora={}", "run.gradient_checkpointing=true"] if lora else []
     named = {"task": task, "steps": max_steps, "languages": options.languages}
+    named |= {"spelled": spelled, "normalise": normalise}
     loaded = load_finetuning_recipe(recipe or task, [*first, *overrides_of(settings, named)])
     from myt5_hf.finetuning import run
 

@@ -25,7 +25,7 @@ from myt5_hf.model.checkpoint import save_untrained
 from myt5_hf.model.folder import Checkpoint
 from myt5_hf.model.loading import load_model, load_tokenizer
 from myt5_hf.model.runtime import choose_device, describe_device
-from myt5_hf.tokenizer.plain import encode_texts
+from myt5_hf.tokenizer.plain import encode_texts, is_spelling
 
 _ENGLISH = "eng_Latn"
 # Only drafts care what the output is, so the second workload leaves out the rest.
@@ -104,6 +104,7 @@ def benchmark_generate(parallel: Mapping[str, Sequence[str]], settings: Generate
         "device": describe_device(device),
         "parameters": model.num_parameters(),
         "settings": without_paths(asdict(settings)),
+        "spelled": is_spelling(tokenizer),
         "limits": limits._asdict(),
         "rows": [
             row for key, found in timings.items() for row in _rows(*key, found, input_tokens[key], limits, device)

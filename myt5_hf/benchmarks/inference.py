@@ -99,7 +99,7 @@ def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
         found = [
             Contender(prepare_for_inference(load_model(n), *options), require_codec(load_tokenizer(n))) for n in names
         ]
-    contenders = {contender.codec.maps.name: contender for contender in found}
+    contenders = {contender.codec.maps.label: contender for contender in found}
     if len(contenders) < len(found) or next(iter(contenders)) != BASELINE:
         raise MyT5Error("the baseline must be a ByT5 checkpoint, and the others need inventories of different names")
     return contenders

@@ -10,7 +10,7 @@ from typing import Any
 from transformers.models.myt5.tokenization_myt5 import MyT5Tokenizer as StockTokenizer
 
 from myt5_hf.benchmarks.timing import in_fresh_process, seconds, spread
-from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.codec import Codec, load_codec, with_codes
 from myt5_hf.inputs.results import describe_processor, result_header
 from myt5_hf.memory import reset_peak_resident, resident_mb
 from myt5_hf.pretraining.batches import Batches
@@ -37,7 +37,7 @@ def _consume(batches: Batches, ids: int, first_step: int = 0) -> int:
 
 
 def _peak_memory(folder: Path, byte_maps: str | None, ids: int) -> float | None:
-    codec = load_codec(byte_maps)
+    codec = load_codec(byte_maps).with_spelled(False)
     gc.collect()
     reset_peak_resident()
     before = resident_mb()
@@ -50,7 +50,7 @@ def benchmark_pipeline(
     data: DataSettings, byte_maps: str | None, documents_per_language: int = 20_000
 ) -> dict[str, Any]:
     """Copies a sample of the corpus to plain text files, once and ten times over, and reads those."""
-    codec = load_codec(byte_maps)
+    codec = with_codes(load_codec(byte_maps), byte_maps)  # as in pretraining
     corpora = find_corpora(data)[0]
     sample = [
         [d.replace("\n", " ") for d in islice(c.reader(None, None), documents_per_language)] for c in corpora.values()

@@ -121,6 +121,7 @@ def benchmark_tokenizer(sentences: Sequence[str], byte_maps: str | None, rounds:
     header = result_header("tokenizer_benchmark")
     return header | {
         "inventory": ours.codec.maps.name,
+        "spelled": ours.spelled,
         "device": describe_processor(),
         "compiled": COMPILED,
         "rows": rows + timed[len(_CALLS) :],

@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--cache", type=Path, metavar="DIR", help="for finished languages (default: ~/.cache)")
     parser.add_argument("--no-cache", action="store_true", help="neither keep nor reuse finished languages")
+    options.add_normalise(parser)
     options.add_runtime(parser, dtype="fp32")
     options.add_hub(parser)
     options.add_result(parser)
@@ -40,9 +41,10 @@ def run(args: Namespace) -> None:
     from myt5_hf.api.parallel_measures import bpeb
 
     check_writable(args.output, args.force)
-    same = ("reference", "languages", "unit", "limit", "encoder_text", "split", "encoding")
+    same = ("reference", "languages", "unit", "limit", "encoder_text", "split", "encoding", "normalise")
     given = {name: getattr(args, name) for name in (*same, "batch_size", "batch_tokens", "device", "dtype", "compile")}
     cache = False if args.no_cache else args.cache or True
     result = bpeb(args.model, args.flores, cache=cache, hub=options.hub_arguments(args), **given)
     rows = [{"language": name, "BPEB": r.bpeb, "95% interval": r.interval} for name, r in result.languages.items()]
-    deliver(args, result, rows, f"Mean {result.mean:.3f} {args.unit}; deviation across languages {result.spread:.3f}")
+    mean = f"Mean {result.mean:.3f} {args.unit}; deviation across languages {result.spread:.3f}"
+    deliver(args, result, rows, mean, "The text was spelled, as this checkpoint reads it." if result.spelled else "")

@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
     parser.add_argument("--limit", type=options.positive, metavar="N", help="only each language's first examples")
     options.add_task_data(parser)
+    options.add_normalise(parser)
     options.add_generation(parser)
     options.add_result(parser)
 

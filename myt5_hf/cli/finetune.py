@@ -1,6 +1,6 @@
 """Fine-tune a MyT5, ByT5 or mT5 checkpoint."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from myt5_hf.cli import options
@@ -19,6 +19,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--max-steps", type=options.positive, metavar="N", help="in place of the recipe's steps")
     parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
     parser.add_argument("--lora", action="store_true", help="train and save only an adapter, in far less memory")
+    parser.add_argument(
+        "--spelled",
+        action=BooleanOptionalAction,
+        help="letters in place of codes, for tasks that need spelling (default: as the checkpoint says)",
+    )
+    options.add_normalise(parser)
     options.add_task_data(parser)
     options.add_overrides(parser, "fine-tuning")
     options.add_hub(parser)
@@ -32,7 +38,9 @@ def run(args: Namespace) -> None:
     if args.push_to_hub is not None:
         check_model(args)  # before a repository is made
     push = prepare_push(args)
-    given = {name: getattr(args, name) for name in ("task", "recipe", "max_steps", "lora", "resume")}
+    given = {
+        name: getattr(args, name) for name in ("task", "recipe", "max_steps", "lora", "spelled", "normalise", "resume")
+    }
     given |= {"output": args.folder, "settings": args.set, "hub": options.hub_arguments(args)}
     results = finetune(args.model, args.data, **given, **options.data_arguments(args))
     if is_main_process():

@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "-n", "--num-return-sequences", type=options.positive, metavar="N", help="outputs for each input, with scores"
     )
     options.add_model_inputs(parser)
+    options.add_normalise(parser)
     options.add_generation(parser)
     options.add_force(parser)
 
@@ -60,15 +61,19 @@ def run(args: Namespace) -> None:
     lines = input_preparer(args, checkpoint)(args.input or STDIO, *[args.text] * (args.text is not None))
     model, tokenizer = load_for_inference(args, checkpoint)
     from myt5_hf.decoding.settings import GenerationSettings
-    from myt5_hf.decoding.texts import generate_each
+    from myt5_hf.decoding.texts import generate_each, with_recorded_form
+    from myt5_hf.tokenizer.plain import form_check, is_spelling
 
-    settings = GenerationSettings(**generation_settings(args, model))
+    settings = with_recorded_form(model, GenerationSettings(**generation_settings(args, model)))
+    check = form_check(tokenizer, settings.normalise, "inputs read so far")
     scored = args.scores or settings.num_return_sequences > 1
-    journal = _journal(args, asdict(settings) | {"scores": scored, "model": checkpoint.stamp()})
+    identity = asdict(settings) | {"scores": scored, "model": checkpoint.stamp()}
+    journal = _journal(args, identity | {"spelled": is_spelling(tokenizer), "normalise": settings.form})
     interactive = args.stream or (args.text is None and not args.input and sys.stdin.isatty())
     numbered, streamer = enumerate(lines), _Printer() if args.stream else None
     with write_file(args.output, args.force) as output:
         while window := dict(islice(numbered, 1 if interactive else _WINDOW_LINES)):
+            check.warn(window.values())
             found = {number: journal and journal.recall(number, text) for number, text in window.items()}
             left = [number for number in window if not found[number]]
             texts = [window[number] for number in left]

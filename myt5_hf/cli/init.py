@@ -18,14 +18,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from myt5_hf.codec.codec import load_codec
+    from myt5_hf.codec.codec import load_codec, with_codes
     from myt5_hf.hub.cards import replace_with_another_model
 
     if not args.no_weights:
         require("torch")
     elif args.force and any(Path(args.folder).glob("*model*")):
         raise MyT5Error(f"{args.folder} holds weights, which new settings might not fit; leave out --no-weights")
-    codec = load_codec(args.byte_maps)
+    codec = with_codes(load_codec(args.byte_maps), args.byte_maps)
     with replace_with_another_model(Path(args.folder), args.force) as folder:
         if args.no_weights:
             from myt5_hf.model.config import save_without_weights

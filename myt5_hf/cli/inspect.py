@@ -47,5 +47,6 @@ def _show_morphemes(args: Namespace) -> None:
     rows = split_morphemes(codec, args.text)
     utf8, myte = len(args.text.encode()), len(codec.encode(args.text))
     table = [{"text": row["text"].replace(" ", "␣"), "UTF-8": row["utf8"], "MYTE": row["myte"]} for row in rows]
-    result = {"utf8_bytes": utf8, "myte_bytes": myte, "morphemes": rows}
-    deliver(args, result, table, f"{utf8} bytes in UTF-8, {myte} in MYTE")
+    result = {"utf8_bytes": utf8, "myte_bytes": myte, "spelled": codec.spelled, "morphemes": rows}
+    encoding = "spelled MYTE" if codec.spelled else "MYTE"
+    deliver(args, result, table, f"{utf8} bytes in UTF-8, {myte} in {encoding}")

@@ -53,6 +53,8 @@ def _print(args: Namespace, summary: dict[str, Any]) -> None:
         f"{summary['name']}, fingerprint {summary['fingerprint']}: {summary['merge_rules']:,} merge rules, "
         f"{summary['decompose_rules']:,} decompose rules"
     )
+    if summary["spelled"]:
+        head += ". This copy is spelled, so it does not use the merge rules"
     languages = f"{len(summary['languages'])} languages: {' '.join(map(str, summary['languages']))}"
     parts = [
         visible(head),

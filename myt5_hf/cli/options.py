@@ -5,6 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, N
 from typing import TYPE_CHECKING, Any, cast
 
 from myt5_hf.cli.settings_help import ListSettings
+from myt5_hf.codec.unicode_form import FORM_CHOICES
 from myt5_hf.finetuning.task_names import METRIC_OF_TASK
 from myt5_hf.model import sizes
 
@@ -39,6 +40,15 @@ def add_byte_maps(parser: ArgumentParser) -> None:
 
 def add_encoding(parser: ArgumentParser) -> None:
     parser.add_argument("--encoding", help="of the input files, if not UTF-8 or UTF-16")
+
+
+def add_normalise(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--normalise",
+        type=str.lower,
+        choices=FORM_CHOICES,
+        help="convert text to this Unicode form as it is read (default: as the checkpoint says)",
+    )
 
 
 def add_force(parser: ArgumentParser) -> None:

@@ -40,4 +40,5 @@ def run(args: Namespace) -> None:
         for rows in (languages, flat_rows(result.groups, "group"))
     ]
     tables.append([{"encoding": name} | figures for name, figures in result.summary.items()])
-    deliver(args, result, *([] if args.csv == STDIO else tables))
+    note = "The figures for myte are of spelled text, as this inventory writes no codes." if result.spelled else ""
+    deliver(args, result, *([] if args.csv == STDIO else [*tables, note]))

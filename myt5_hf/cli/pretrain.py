@@ -28,6 +28,7 @@ def add_data_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--input-column", metavar="C", help="the field that holds the text (default: text)")
     options.add_byte_maps(parser)
     options.add_languages(parser)
+    options.add_normalise(parser)
     parser.add_argument("--byt5", action="store_true", help="for the ByT5 twin, on plain UTF-8 bytes")
     parser.add_argument(
         "--encoding", "--charset", help="the charset of the files, if not UTF-8 or UTF-16; for the model's, see --byt5"
@@ -56,6 +57,7 @@ def recipe_of(args: Namespace) -> "PretrainingRecipe":
 
     settings = {"data.path": args.data, "init_from": vars(args).get("init_from"), "byte_maps": args.byte_maps}
     settings["data.text_field"] = args.input_column
+    settings["data.normalise"] = args.normalise
     settings |= {f"data.{name}": getattr(args, name) for name in ("languages", "encoding", "skip_bad_records")}
     overrides = options.overrides(args, settings | {"encoding": "utf8" if args.byt5 else None})
     if "parent" in args:

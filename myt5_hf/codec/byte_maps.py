@@ -101,6 +101,11 @@ class ByteMaps:
             return "utf8"
         return "released" if self.fingerprint == RELEASED_FINGERPRINT else "unnamed"
 
+    @property
+    def label(self) -> str:
+        """The name, marked if the text is spelled, for tables in which both forms may stand."""
+        return f"{self.name} (spelled)" if self.spelled else self.name
+
     def extends(self, other: "ByteMaps") -> bool:
         """Whether every code of `other` means the same here."""
         same_decomposition = core.sort_table(self.decompose) == core.sort_table(other.decompose)
@@ -115,4 +120,4 @@ class ByteMaps:
         return entries
 
     def __repr__(self) -> str:
-        return f"ByteMaps({self.name}, {self.fingerprint})"
+        return f"ByteMaps({self.label}, {self.fingerprint})"

@@ -2,6 +2,7 @@
 
 import lzma
 import os
+import warnings
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -180,6 +181,17 @@ def load_codec(source: PathLike | None = None) -> Codec:
             raise
         path = locate_file(base[0], FILE_NAME, **base[1])
     return Codec(ByteMaps.read(path), os.fspath(path))
+
+
+def with_codes(codec: Codec, source: PathLike | None) -> Codec:
+    """The codec that writes codes, for work that makes a new model or inventory. Warns if `source` was spelled."""
+    if codec.spelled:
+        warnings.warn(
+            f"{source} is spelled, but what is made from it here goes back to codes; `myt5 finetune --spelled` makes "
+            "a spelled model again",
+            stacklevel=2,
+        )
+    return codec.with_spelled(False)
 
 
 def available_cores() -> int:

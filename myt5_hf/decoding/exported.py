@@ -9,6 +9,7 @@ from typing import Any
 
 from myt5_hf.codec.codec import available_cores
 from myt5_hf.codec.layout import BYTE_OFFSET, PAD_ID, UNK_ID
+from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import token_watcher
 from myt5_hf.errors import MyT5Error, require
@@ -85,7 +86,7 @@ class ExportRunner:
         # Samples are rows of their own, so that each can stop by itself.
         copies = settings.num_return_sequences if settings.num_beams == 1 else 1
         sources = [[model.tokens[token] for token in row] for row in rows for _ in range(copies)]
-        watchers = [token_watcher(self.tokenizer, settings.stop_strings, stream) for _ in sources]
+        watchers = [token_watcher(self.tokenizer, settings.stop_strings, stream, bool(settings.form)) for _ in sources]
         watched = settings.num_beams == 1 and watchers[0]
         results = model.translator.translate_batch(
             sources,
@@ -127,7 +128,7 @@ class ExportRunner:
 
     def _banned_part(self, ids: list[int]) -> list[int]:
         def holds_one(part: list[int]) -> bool:
-            text = self.tokenizer.decode(part, skip_special_tokens=True)
+            text = normalised(self.tokenizer.decode(part, skip_special_tokens=True), self.settings.form)
             return any(word in text for word in self.settings.banned_words)
 
         if not holds_one(ids):

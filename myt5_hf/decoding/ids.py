@@ -29,6 +29,8 @@ def generate_ids(
         raise MyT5Error("beam search cannot be streamed, as the best beam is known only at the end")
     if settings.stop_strings or settings.banned_words or settings.num_return_sequences > 1:
         raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
+    if settings.form:
+        raise MyT5Error("normalise is for `generate`, which works on texts")
     check_vocabulary(model, inputs)
     run_batch = BatchRunner(model, replace(settings, draft=False) if forced_lengths else settings, processors)
     stream = None if streamer is None else lambda token: streamer.put(torch.tensor([token]))

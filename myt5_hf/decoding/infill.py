@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 
 from myt5_hf.codec.layout import EOS_ID
+from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.ids import GenerationSettings, generate_ids
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.checkpoint import require_codec
-from myt5_hf.model.pairing import read_record
+from myt5_hf.model.pairing import choose_form, read_record
 from myt5_hf.model.sentinels import SENTINEL_IDS
 from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
 
@@ -49,7 +50,9 @@ def infill(model: Any, tokenizer: Any, text: str, max_new_tokens: int = 189, **s
     if not 1 <= (gaps := len(pieces) - 1) <= len(sentinels):
         raise MyT5Error(f"the text needs 1 to {len(sentinels)} gaps such as <extra_id_0>, and has {gaps}")
     ends = [*sentinels[:gaps], EOS_ID]
-    ids = [token_id for piece, end in zip(codec.encode_ids(pieces), ends, strict=True) for token_id in (*piece, end)]
+    form = form_of(choose_form(settings.pop("normalise", None), record))
+    encoded = codec.encode_ids(normalised(piece, form) for piece in pieces)
+    ids = [token_id for piece, end in zip(encoded, ends, strict=True) for token_id in (*piece, end)]
 
     chosen = GenerationSettings(max_new_tokens=max_new_tokens, **settings)
     processors: list[Any] = [_SentinelsInOrder(sentinels, gaps)]
@@ -62,4 +65,6 @@ def infill(model: Any, tokenizer: Any, text: str, max_new_tokens: int = 189, **s
         else:
             spans[-1].append(token_id)
     fills = [tokenizer.decode(span, skip_special_tokens=True) for span in (spans + [[]] * gaps)[:gaps]]
-    return Infilled("".join(piece + fill for piece, fill in zip(pieces, [*fills, ""], strict=True)), fills)
+    whole = "".join(piece + fill for piece, fill in zip(pieces, [*fills, ""], strict=True))
+    returned_form = output_form(form)
+    return Infilled(normalised(whole, returned_form), [normalised(fill, returned_form) for fill in fills])

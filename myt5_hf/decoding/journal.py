@@ -12,9 +12,11 @@ from myt5_hf.decoding.settings import Candidate
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.outputs import PARTIAL_SUFFIX
 from myt5_hf.inputs.recipes import differences
-from myt5_hf.inputs.records import check_format
+from myt5_hf.inputs.records import Record, check_format
 
 JOURNAL_FORMAT_VERSION = 1
+# How the releases that did not record these settings ran.
+_EARLIER_SETTINGS = {"spelled": False, "normalise": None}
 
 
 def _key(number: int, text: str) -> str:
@@ -49,9 +51,7 @@ class Journal:
                 record = json.loads(line if line.endswith(b"\n") else b"")
                 if size:
                     self._done[record[0]] = record[1]
-                elif changes := list(
-                    differences(check_format(record, JOURNAL_FORMAT_VERSION, self.path)["identity"], identity)
-                ):
+                elif changes := self._changes(record, identity):
                     if must_resume:
                         raise MyT5Error(f"cannot resume, as this run differs: {'; '.join(changes[:8])}")
                     warnings.warn(f"starting again, as the unfinished run differs: {changes[0]}", stacklevel=1)
@@ -60,6 +60,12 @@ class Journal:
         if self._done:
             warnings.warn(f"going on after the {len(self._done):,} outputs of an unfinished run", stacklevel=1)
         return size
+
+    def _changes(self, header: Record, identity: Record) -> list[str]:
+        """The settings in which this run differs from the one that wrote the header."""
+        stored = check_format(header, JOURNAL_FORMAT_VERSION, self.path)["identity"]
+        earlier = {name: value for name, value in _EARLIER_SETTINGS.items() if name in identity}
+        return list(differences(earlier | stored, identity))
 
     def _write(self, record: Any) -> None:
         self._file.write(json.dumps(record).encode() + b"\n")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict
 
+from myt5_hf.codec.unicode_form import Form, FormChoice, form_of, normalised, output_form
 from myt5_hf.errors import MyT5Error
 
 _TAKEN_FROM_CHECKPOINTS = (
@@ -16,7 +17,7 @@ _NO_CHOICE = ("_token_id", "max_length", "max_new_tokens", "transformers_version
 
 class GenerationArguments(TypedDict, total=False):
     max_new_tokens: int
-    """512 by default; `evaluate` takes the checkpoint's."""
+    """512 by default; `evaluate` takes the checkpoint's, and so does a spelled model whose own is longer."""
     num_beams: int
     """1, the default, is greedy search."""
     do_sample: bool
@@ -49,6 +50,8 @@ class GenerationArguments(TypedDict, total=False):
     """For beams."""
     min_new_tokens: int | None
     """No eos comes before so many."""
+    normalise: FormChoice | None
+    """Convert inputs to `nfc` or `nfd`, and outputs to NFC; `none` converts nothing. By default, as in training."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class GenerationSettings:
     no_repeat_ngram_size: int | None = None
     length_penalty: float | None = None
     min_new_tokens: int | None = None
+    normalise: FormChoice | None = None
 
     def __post_init__(self) -> None:
         positive = ("max_new_tokens", "num_beams", "batch_size", "batch_tokens", "temperature", "top_p")
@@ -84,11 +88,18 @@ class GenerationSettings:
             raise MyT5Error("length_penalty applies only to beam search")
         if self.num_return_sequences > self.num_beams and not (self.do_sample and self.num_beams == 1):
             raise MyT5Error(f"{self.num_return_sequences} outputs for an input need as many beams, or sampling")
-        for name in ("stop_strings", "banned_words"):
+        # Stop strings are sought in the text that the user gets, and banned words in what the model writes.
+        for name, form in (("stop_strings", output_form(self.form)), ("banned_words", self.form)):
             texts = getattr(self, name)
             object.__setattr__(self, name, (texts,) if isinstance(texts, str) else tuple(texts or ()))
             if not all(isinstance(text, str) and text for text in getattr(self, name)):
                 raise MyT5Error(f"{name} must be texts that are not empty")
+            object.__setattr__(self, name, tuple(normalised(text, form) for text in getattr(self, name)))
+
+    @property
+    def form(self) -> Form | None:
+        """The Unicode form that inputs are converted to, if any."""
+        return form_of(self.normalise)
 
     @property
     def penalties(self) -> dict[str, Any]:

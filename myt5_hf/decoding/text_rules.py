@@ -9,6 +9,7 @@ from transformers import LogitsProcessor, PreTrainedTokenizerBase, StoppingCrite
 
 from myt5_hf.codec.grammar import LONGEST_UNIT, State
 from myt5_hf.codec.layout import BYTE_OFFSET, CONTINUATION_BYTES, FIRST_ADDED_ID
+from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.stops import TextWatcher
 from myt5_hf.model.valid_codes import grammar_of
@@ -26,6 +27,7 @@ class StopStringsCriteria(StoppingCriteria):
     Args:
         tokenizer: The model's.
         stop_strings: Texts, whatever codes they are written in.
+        normalise: The Unicode form that the model was trained on. With one, texts are compared in NFC.
 
     Example:
         >>> stop = myt5_hf.StopStringsCriteria(tokenizer, ["t"])
@@ -34,13 +36,22 @@ class StopStringsCriteria(StoppingCriteria):
         False
     """
 
-    def __init__(self, tokenizer: PreTrainedTokenizerBase, stop_strings: str | Sequence[str]) -> None:
-        self.tokenizer, self.stop_strings = tokenizer, GenerationSettings(stop_strings=stop_strings).stop_strings
+    def __init__(
+        self,
+        tokenizer: PreTrainedTokenizerBase,
+        stop_strings: str | Sequence[str],
+        *,
+        normalise: FormChoice | None = None,
+    ) -> None:
+        settings = GenerationSettings(stop_strings=stop_strings, normalise=normalise)
+        self.tokenizer = tokenizer
+        self.stop_strings = settings.stop_strings
+        self._in_nfc = bool(settings.form)
         self._window = _TOKENS_OF_A_CHARACTER * (max(map(len, self.stop_strings), default=0) + 2)
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor | None = None, **kwargs: object) -> torch.Tensor:
         stopped = [
-            any(map(TextWatcher(self.tokenizer, self.stop_strings), row))
+            any(map(TextWatcher(self.tokenizer, self.stop_strings, in_nfc=self._in_nfc), row))
             for row in input_ids[:, -self._window :].tolist()
         ]
         return torch.tensor(stopped, device=input_ids.device)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from myt5_hf.decoding.settings import Candidate, GenerationSettings, with_checkpoint_settings
+from myt5_hf.codec.unicode_form import normalised, output_form
+from myt5_hf.decoding.settings import Candidate, GenerationSettings, stored_length, with_checkpoint_settings
 from myt5_hf.decoding.stops import TextWatcher, cut_after_stop
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.id_batches import check_vocabulary, length_batches
-from myt5_hf.tokenizer.plain import codec_of, encode_texts
+from myt5_hf.model.pairing import choose_form, read_record
+from myt5_hf.tokenizer.plain import codec_of, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -89,9 +92,13 @@ def generate(
     given: dict[str, Any] = dict(settings)
     if checkpoint_settings:
         given = with_checkpoint_settings(stored_settings(model), given)
-    chosen = GenerationSettings(**given)
+    if is_spelling(tokenizer):  # the usual limit holds far less text in letters than in codes
+        trained_length = stored_length(stored_settings(model)) or 0
+        given.setdefault("max_new_tokens", max(trained_length, GenerationSettings.max_new_tokens))
+    chosen = with_recorded_form(model, GenerationSettings(**given))
     listed = with_scores or chosen.num_return_sequences > 1
     batch = [texts] if isinstance(texts, str) else texts
+    form_check(tokenizer, chosen.normalise, "inputs").warn(text for text in batch if isinstance(text, str))
     found = dict(generate_each(model, tokenizer, batch, chosen, listed, streamer, progress))
     outputs = [found[index] if listed else found[index][0].text for index in range(len(batch))]
     return outputs[0] if isinstance(texts, str) else outputs
@@ -100,6 +107,11 @@ def generate(
 def stored_settings(model: Any) -> dict[str, Any]:
     stored = model.generation_config
     return stored if isinstance(stored, dict) else stored.to_diff_dict()
+
+
+def with_recorded_form(model: PreTrainedModel, settings: GenerationSettings) -> GenerationSettings:
+    """The settings with the Unicode form that the model was trained on, unless they make a choice of their own."""
+    return replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
 
 
 def generate_each(
@@ -112,6 +124,11 @@ def generate_each(
     progress: bool = False,
 ) -> Iterator[tuple[int, list[Candidate]]]:
     """Each text's index and outputs, as soon as its batch is done. Without `scored`, the scores are NaN."""
+    settings = with_recorded_form(model, settings)
+    if settings.form:
+        # What is not a text goes on to the tokenizer, which says what is wrong with it.
+        texts = [normalised(text, settings.form) if isinstance(text, str) else text for text in texts]
+    returned_form = output_form(settings.form)
     inputs = encode_texts(tokenizer, texts)
     check_vocabulary(model, inputs)
     if streamer is not None and (settings.num_beams > 1 or settings.num_return_sequences > 1):
@@ -121,7 +138,10 @@ def generate_each(
     for batch in _with_bar(batches, len(inputs)) if progress else batches:
         stream = None if streamer is None else _Stream(model, tokenizer, settings, streamer)
         for index, found in zip(batch, run_batch([inputs[index] for index in batch], stream), strict=True):
-            decoded = ((tokenizer.decode(ids, skip_special_tokens=True), score) for ids, score in found)
+            decoded = (
+                (normalised(tokenizer.decode(ids, skip_special_tokens=True), returned_form), score)
+                for ids, score in found
+            )
             candidates = [
                 Candidate(cut_after_stop(text, settings.stop_strings) or text, float("nan") if score is None else score)
                 for text, score in decoded
@@ -162,9 +182,10 @@ class _Stream:
     def __init__(self, model: Any, tokenizer: Any, settings: GenerationSettings, streamer: Any) -> None:
         self.streamer, self.codec = streamer, codec_of(tokenizer)
         takes_text = hasattr(streamer, "show")
-        # The last code may run on past a stop string, so the streamer then gets the text encoded anew.
-        self.by_text = takes_text or bool(settings.stop_strings and self.codec)
-        self.watcher = TextWatcher(tokenizer, settings.stop_strings, streamer.show if takes_text else self._put_text)
+        # Where a stop string may cut the text, or NFC change it, the streamer gets the text encoded anew.
+        self.by_text = takes_text or bool((settings.stop_strings or settings.form) and self.codec)
+        show = streamer.show if takes_text else self._put_text
+        self.watcher = TextWatcher(tokenizer, settings.stop_strings, show, bool(settings.form))
         if not takes_text:
             self._put([[model.config.decoder_start_token_id]])
 

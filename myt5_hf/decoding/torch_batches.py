@@ -76,7 +76,7 @@ class BatchRunner:
                     Output(
                         row,
                         limit,
-                        token_watcher(self.tokenizer, settings.stop_strings, stream),
+                        token_watcher(self.tokenizer, settings.stop_strings, stream, bool(settings.form)),
                         None,
                         not forced_lengths,
                     )
@@ -91,7 +91,9 @@ class BatchRunner:
         model, settings, eos = self.model, self.settings, self.model.config.eos_token_id
         ids, mask = pad_rows(rows, model.config.pad_token_id, model.device)
         sampling = {name: getattr(settings, name) for name in ("temperature", "top_p", "top_k") if settings.do_sample}
-        stops = [StopStringsCriteria(self.tokenizer, settings.stop_strings)] if settings.stop_strings else []
+        stops = []
+        if settings.stop_strings:
+            stops.append(StopStringsCriteria(self.tokenizer, settings.stop_strings, normalise=settings.normalise))
         result = model.generate(
             input_ids=ids,
             attention_mask=mask,

@@ -8,17 +8,18 @@ from typing import Any
 
 from tqdm import tqdm
 
+from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.texts import generate
 from myt5_hf.finetuning.prefixes import TrainedPrefixes
-from myt5_hf.finetuning.scoring import METRICS, averaged_languages
+from myt5_hf.finetuning.scoring import METRICS, averaged_languages, target_in_form
 from myt5_hf.finetuning.spelling import in_input_spelling
 from myt5_hf.finetuning.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE, Example
 from myt5_hf.inputs.outputs import write_text
 from myt5_hf.inputs.recipes import without_paths
 from myt5_hf.inputs.results import result_header
 from myt5_hf.measures.languages import is_high_resource
-from myt5_hf.model.pairing import read_record
-from myt5_hf.tokenizer.plain import codec_of
+from myt5_hf.model.pairing import choose_form, read_record
+from myt5_hf.tokenizer.plain import codec_of, form_check, is_spelling
 
 
 def uses_prefix(model: Any, task: str) -> bool:
@@ -35,6 +36,11 @@ def evaluate_task(
 ) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The result, and each language's predictions. `settings` go to `generate`."""
     metric = METRICS[METRIC_OF_TASK[task]]
+    choice = choose_form(settings.get("normalise"), read_record(model.config))
+    all_texts = (text for found in examples.values() for example in found for text in example)
+    form_check(tokenizer, choice, "inputs and targets").warn(all_texts)
+    settings["normalise"] = choice or "none"  # or `generate` would warn again for each language
+    scored_form = output_form(form_of(choice))
     warm_up: dict[str, Any] = settings | {"max_new_tokens": 1}
     generate(model, tokenizer, "", **warm_up)  # keeps set-up out of the first language's time
     rows, predictions = [], {}
@@ -45,7 +51,10 @@ def evaluate_task(
         predictions[language] = [
             in_input_spelling(task, example.input, text) for example, text in zip(found, texts, strict=True)
         ]
-        report = metric.report(predictions[language], [example.target for example in found])
+        report = metric.report(
+            [normalised(text, scored_form) for text in predictions[language]],
+            [target_in_form(example.target, scored_form) for example in found],
+        )
         resource = None if language == UNNAMED_LANGUAGE else "high" if is_high_resource(language) else "low"
         figures = {key: report[key] for key in ("examples", "score", "interval", "normalised_score")}
         if task == "qa_in_lang":
@@ -60,6 +69,8 @@ def evaluate_task(
         "task": task,
         "model": without_paths(model.name_or_path, "model"),
         "encoding": codec.maps.name if codec else "subwords",
+        "spelled": is_spelling(tokenizer),
+        "normalise": form_of(choice),
         "device": _describe_device(model),
         "metric": metric.name,
         "signature": report["signature"],

@@ -86,7 +86,7 @@ class DataDigest:
 
     def _watched(self, name: str, examples: Iterable[Example], index: int) -> Iterator[Example]:
         self._hash.update(f"{', ' * bool(index)}{json.dumps(name)}: [".encode())
-        for number, chunk in enumerate(_chunks(examples)):
+        for number, chunk in enumerate(chunks(examples)):
             self._hash.update((", " * bool(number) + json.dumps(chunk)[1:-1]).encode())
             yield from chunk
         self._hash.update(b"]")
@@ -97,7 +97,8 @@ class DataDigest:
         return closed.hexdigest()[:16]
 
 
-def _chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
+def chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
+    """The examples in lists of the size that is encoded at once."""
     stream = iter(examples)
     return iter(lambda: list(islice(stream, _ENCODED_AT_ONCE)), [])
 
@@ -107,7 +108,7 @@ def encode_examples(
 ) -> Encoded:
     encoded = Encoded(Features(PackedRows(len(tokenizer)), PackedRows(len(tokenizer))))
     for language, found in examples.items():
-        for chunk in _chunks(found):
+        for chunk in chunks(found):
             inputs, targets = zip(*chunk, strict=True)
             encoded.features.inputs.extend(encode_texts(tokenizer, inputs), recipe.max_input_tokens)
             encoded.features.labels.extend(encode_texts(tokenizer, targets), recipe.max_target_tokens)

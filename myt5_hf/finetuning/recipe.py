@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.finetuning.task_names import TaskName
 from myt5_hf.inputs.recipes import Override, RecipeSource, Settings, load_recipe
 from myt5_hf.model.schedules import OptimiserSettings
@@ -66,6 +67,10 @@ class FinetuningRecipe(Settings):
     run: RunSettings = field(default_factory=RunSettings)
     lora: LoraSettings | None = None
     """Trains and saves only an adapter. The learning rate is then absolute, not relative to each tensor's size."""
+    spelled: bool | None = None
+    """Write inputs and targets letter by letter, without codes. None does as the checkpoint does."""
+    normalise: FormChoice | None = None
+    """Convert inputs and targets to this Unicode form, or with `none` to no form. None does as the checkpoint does."""
 
     @property
     def adds_prefix(self) -> bool:

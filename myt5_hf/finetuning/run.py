@@ -1,6 +1,7 @@
 """Fine-tunes a checkpoint on all languages of a task together."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 from accelerate import PartialState
 from transformers import set_seed
 
+from myt5_hf.codec.unicode_form import form_of
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.data import DataOptions
 from myt5_hf.finetuning.prefixes import TrainedPrefixes
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
+from myt5_hf.finetuning.spelled_choice import set_spelled
 from myt5_hf.finetuning.task_names import METRIC_OF_TASK
 from myt5_hf.finetuning.trainer import LANGUAGE_SCORE, NORMALISED, RecipeTrainer
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
@@ -35,9 +38,10 @@ from myt5_hf.model.batching import check_vocabulary
 from myt5_hf.model.checkpoint import codec_of, load_model, load_tokenizer
 from myt5_hf.model.digests import sample_digest, weights_digest
 from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.pairing import record_inventory, update_record
+from myt5_hf.model.pairing import choose_form, record_form, record_inventory, update_record
 from myt5_hf.model.runtime import peak_memory_mb
 from myt5_hf.model.training import DivergedError
+from myt5_hf.tokenizer.plain import is_spelling
 
 RUN_FORMAT_VERSION = finished_runs.RUN_FORMAT_VERSION
 
@@ -61,6 +65,10 @@ def finetune(
     first_release = "kind" not in (stored_run(output) or {"kind": None})
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
     tokenizer = load_tokenizer(start)
+    set_spelled(tokenizer, recipe.spelled, start.name)
+    spelled = is_spelling(tokenizer)
+    recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
+    text_form = {"spelled": spelled, "normalise": form_of(recipe.normalise)}
     options = replace(options or DataOptions(Reading(encoding)), languages=recipe.languages)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
 
@@ -71,7 +79,9 @@ def finetune(
     base_model = without_paths(start.name, "model")
     codec = codec_of(tokenizer)
     identity = {key: value for key, value in as_plain(recipe).items() if key != "run"}
-    identity |= {"inventory": codec and codec.maps.fingerprint, "data": read.digest}
+    identity |= text_form | {"inventory": codec and codec.maps.fingerprint, "data": read.digest}
+    if spelled:  # earlier releases skip the settings that they do not know, and would resume with codes
+        identity["inventory"] += " spelled"
     # Weights count by their content, so that they can be moved. The first release knew only their folder's name.
     identity |= {"model": base_model} if first_release else {"model's weights": weights_digest(model)[:16]}
     if recipe.lora:
@@ -79,10 +89,14 @@ def finetune(
     trainer = RecipeTrainer(recipe, model, tokenizer, read.train, read.validation, checkpoints)
     if first_release and read.validation.languages:  # its earlier checkpoints have only this score
         trainer.args.metric_for_best_model = "score"
+    defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
     with PartialState().main_process_first():
-        claim_run(output, "finetuning", identity, as_plain(FinetuningRecipe(recipe.task, recipe.steps)))
+        claim_run(output, "finetuning", identity, defaults)
     if trainer.is_world_process_zero():
         show(read.summary)
+        read.form_check.warn()
+        if spelled:
+            _warn_of_cut_spelling(recipe, read)
     try:
         trainer.train(resume_from_checkpoint=latest and str(latest))
     except DivergedError as error:
@@ -93,6 +107,7 @@ def finetune(
     results = {
         **result_header("finetuning"),
         "base_model": base_model,
+        **text_form,
         "metric": METRIC_OF_TASK[recipe.task],
         "languages": list(dict.fromkeys(read.train.languages)),
         "examples": len(read.train.features),
@@ -107,6 +122,22 @@ def finetune(
     return results
 
 
+def _warn_of_cut_spelling(recipe: FinetuningRecipe, read: TrainingData) -> None:
+    """Warns of examples that are too long, as limits that suit codes may be too tight for letters."""
+    if cut := read.train.truncated_inputs:
+        warnings.warn(
+            f"spelled text is longer, and {cut:,} inputs are cut to {recipe.max_input_tokens} tokens; to keep them "
+            "whole, pass --set max_input_tokens=N",
+            stacklevel=1,
+        )
+    if cut := read.train.truncated_targets:
+        warnings.warn(
+            f"spelled text is longer, and {cut:,} targets are cut to {recipe.max_target_tokens} tokens, where "
+            "generation will stop too; to keep them whole, pass --set max_target_tokens=N",
+            stacklevel=1,
+        )
+
+
 def _starting_model(recipe: FinetuningRecipe, start: Checkpoint, tokenizer: Any, read: TrainingData) -> Any:
     model = require_plain(load_model(start, dropout_rate=recipe.dropout, dtype="float32"), "fine-tuning")
     splits = read.train.features, read.validation.features
@@ -116,6 +147,7 @@ def _starting_model(recipe: FinetuningRecipe, start: Checkpoint, tokenizer: Any,
         model.gradient_checkpointing_enable({"use_reentrant": False})
     if codec := codec_of(tokenizer):
         record_inventory(model.config, codec)
+    record_form(model.config, form_of(recipe.normalise))
     # What the model learned before may still be asked for.
     earlier = read.prefixes and TrainedPrefixes.of(start.record, start.json(RESULTS_FILE)).by_language
     prefixes = read.prefixes | {name: text for name, text in (earlier or {}).items() if name not in read.prefixes}

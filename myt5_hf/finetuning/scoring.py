@@ -17,12 +17,13 @@ import numpy as np
 import regex
 
 from myt5_hf import __version__
+from myt5_hf.codec.unicode_form import Form, normalised
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.measures.bootstrap import SEED, interval, resampled_sums
 
 _ARTICLES = re.compile(r"\b(a|an|the)\b")
 _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
-_UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Tibetan}\p{Yi}\p{Line_Break=SA}]")
+UNSPACED = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Tibetan}\p{Yi}\p{Line_Break=SA}]")
 _NOT_CONTENT = regex.compile(r"[\p{P}\s]")
 ENTITY_SEPARATOR = " $$ "
 
@@ -41,6 +42,13 @@ class Answers(str):
 
 def _accepted(target: str) -> tuple[str, ...]:
     return target.accepted if isinstance(target, Answers) else (target,)
+
+
+def target_in_form(target: str, form: Form | None) -> str:
+    """A target or prediction in that Unicode form, with all the answers that it accepts."""
+    if form and isinstance(target, Answers):
+        return Answers.of([normalised(answer, form) for answer in target.accepted])
+    return normalised(target, form)
 
 
 def _nfkc(texts: Sequence[str]) -> list[str]:
@@ -116,7 +124,7 @@ def _best_f1(units: Callable[[str], Counter[str]]) -> Callable[[str, str], tuple
 
 def lacks_spaces(targets: Sequence[str]) -> bool:
     """A stray name in such a script does not count."""
-    return sum(bool(_UNSPACED.search(target)) for target in targets) > len(targets) / 10
+    return sum(bool(UNSPACED.search(target)) for target in targets) > len(targets) / 10
 
 
 def _entities(text: str) -> Counter[tuple[str, ...]]:

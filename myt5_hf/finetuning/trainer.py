@@ -13,10 +13,11 @@ from accelerate import PartialState
 from transformers import DataCollatorForSeq2Seq, Seq2SeqTrainer, Seq2SeqTrainingArguments, TrainerCallback
 
 from myt5_hf.codec.layout import IGNORED_LABEL
+from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.examples import Encoded, InOrder, training_order
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.scoring import METRICS, averaged_languages
+from myt5_hf.finetuning.scoring import METRICS, averaged_languages, target_in_form
 from myt5_hf.finetuning.tasks import METRIC_OF_TASK
 from myt5_hf.model.optimisers import OPTIMISERS, learning_rate
 from myt5_hf.model.runtime import FP16_WARNING, gpu_has_bf16
@@ -89,8 +90,10 @@ class RecipeTrainer(Seq2SeqTrainer):
         # Several processes fill their last batch with repeats, which come back at the end.
         texts = tokenizer.batch_decode(ids[: len(self.validation_order)], skip_special_tokens=True)
         pairs: dict[str, list[tuple[str, str]]] = {language: [] for language in self.validation.languages}
+        form = output_form(form_of(self.recipe.normalise))
         for index, text in zip(self.validation_order, texts, strict=True):
-            pairs[self.validation.languages[index]].append((text, self.validation.targets[index]))
+            target = target_in_form(self.validation.targets[index], form)
+            pairs[self.validation.languages[index]].append((normalised(text, form), target))
         metric, figures = METRICS[METRIC_OF_TASK[self.recipe.task]], {}
         for kind, score in (("", metric.score), (NORMALISED, metric.normalised_score)):
             scores = {name: score(*zip(*found, strict=True)) for name, found in pairs.items()}

@@ -58,6 +58,10 @@ def create_card(folder: Path, name: str) -> ModelCard:
     environment.filters |= {"text": markdown_text, "code": _code_block}
     prefix = next(iter(record.get("finetuning", {}).get("prefixes", {}).values()), "translate to de: ")
     translated = json.dumps(f"{prefix}The river runs to the sea.")
+    spelled = bool(checkpoint.maps and checkpoint.maps.spelled)
+    usage = environment.get_template("usage.py.jinja").render(
+        name=repr(name), record=record, translated=translated, spelled=spelled
+    )
     body = environment.get_template("checkpoint.md.jinja").render(
         name=name,
         adapts=checkpoint.base and without_paths(checkpoint.base.name, "model"),
@@ -66,7 +70,8 @@ def create_card(folder: Path, name: str) -> ModelCard:
         record=record,
         results=results,
         recipe=yaml.safe_dump(results.get("recipe"), sort_keys=False, allow_unicode=True),
-        usage=environment.get_template("usage.py.jinja").render(name=repr(name), record=record, translated=translated),
+        spelled=spelled,
+        usage=usage,
     )
     return ModelCard(f"---\n{_metadata(name, record, results).to_yaml()}\n---\n\n{body}\n")
 

@@ -5,7 +5,7 @@ import os
 import shutil
 import warnings
 from collections.abc import Collection
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from myt5_hf.inputs.locations import ADAPTER_CONFIG, RELEASED_REPOS, locate_file
 from myt5_hf.inputs.outputs import check_writable, write_json
 from myt5_hf.inputs.recipes import without_paths
 from myt5_hf.inputs.records import read_json
+from myt5_hf.inputs.results import RESULTS_FILE
 from myt5_hf.model.folder import (
     CARD_FILE,
     CONFIG_FILE,
@@ -131,6 +132,26 @@ def _check_fits(repo: str, snapshot: Path, checkpoint: Checkpoint) -> None:
             f"the weights in {checkpoint.name} were not trained on the inventory of {repo}, so its tokenizer would "
             "ruin them; pull it into another folder, or leave out --tokenizer-only"
         )
+    if new and _was_spelled(checkpoint, new.fingerprint) not in (None, new.spelled):
+        theirs = "spells its text" if new.spelled else "writes codes"
+        raise MyT5Error(
+            f"the tokenizer of {repo} {theirs}, and the weights in {checkpoint.name} were not trained so; pull it "
+            "into another folder, or leave out --tokenizer-only"
+        )
+
+
+def _was_spelled(checkpoint: Checkpoint, fingerprint: str) -> bool | None:
+    """Whether the weights were trained on spelled text, or None if nothing says."""
+    # The folder's own file may be missing or damaged, as that is a reason to pull a tokenizer.
+    with suppress(MyT5Error):
+        own = read_maps(checkpoint.name, {})
+        if own and own.fingerprint == fingerprint:
+            return own.spelled
+    if results := checkpoint.json(RESULTS_FILE):
+        return bool(results.get("spelled"))
+    if checkpoint.base:
+        return _was_spelled(checkpoint.base, fingerprint)
+    return None
 
 
 def _point_at_installed_classes(folder: Path) -> None:

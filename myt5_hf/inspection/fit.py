@@ -38,7 +38,11 @@ def measure_fit(documents: Iterable[str], codec: Codec | None = None) -> dict[st
     own_name = (
         codec.maps.name if not known or known.maps.fingerprint == codec.maps.fingerprint else codec.maps.fingerprint
     )
-    codecs[own_name] = codec
+    coded = codec.with_spelled(False)
+    codecs[own_name] = coded
+    if codec.spelled:
+        own_name += " (spelled)"
+        codecs[own_name] = codec
     lengths, count, sample = Counter[str](), 0, _EvenSample()
     for count, document in enumerate(documents, 1):  # noqa: B007
         sample.add(document)
@@ -50,8 +54,9 @@ def measure_fit(documents: Iterable[str], codec: Codec | None = None) -> dict[st
         **result_header("fit"),
         "documents": count,
         "inventory": own_name,
+        "spelled": codec.spelled,
         "lengths": {name: {"bytes": size, "of_utf8": size / lengths["utf8"]} for name, size in lengths.items()},
-        "causes": list(_causes(sample.pieces, codec)) if codec.maps.merge else [],
+        "causes": list(_causes(sample.pieces, coded)) if codec.maps.merge else [],
     }
 
 
@@ -98,7 +103,7 @@ def _causes(texts: Sequence[str], codec: Codec) -> Iterator[dict[str, str]]:
         yield {
             "cause": "decomposed",
             "found": f"Letters are stored in parts (NFD); composed, the text is {saved:.0%} shorter.",
-            "advice": 'Normalise it to NFC, with unicodedata.normalize("NFC", text).',
+            "advice": 'Normalise it to NFC, with unicodedata.normalize("NFC", text) or --normalise nfc.',
         }
     if (saved := saving(_CAPITALS.sub(lambda run: run[0].lower(), text) for text in texts)) >= _NOTICEABLE:
         with_wide = saving(texts, wide_codec())

@@ -21,6 +21,7 @@ def summarise(maps: ByteMaps) -> dict[str, Any]:
     return {
         "name": maps.name,
         "fingerprint": maps.fingerprint,
+        "spelled": maps.spelled,
         "extends": maps.metadata.get("extends"),
         "languages": maps.metadata.get("languages", []),
         "decompose_rules": sum(1 for _ in unpack_rules(maps.decompose)),

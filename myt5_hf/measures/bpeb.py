@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL
+from myt5_hf.codec.unicode_form import FormCheck, FormChoice, form_of, normalised
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.outputs import write_json
 from myt5_hf.inputs.recipes import without_paths
@@ -24,7 +25,7 @@ from myt5_hf.measures.languages import paper_groups, shared_lines, warn_of_missi
 from myt5_hf.model.adapters import learns_prompts
 from myt5_hf.model.batching import decoder_inputs, length_batches, pad_rows
 from myt5_hf.model.digests import weights_digest
-from myt5_hf.model.pairing import read_record
+from myt5_hf.model.pairing import choose_form, read_record
 
 _MOST_PADDING = 0.1
 
@@ -70,21 +71,31 @@ def measure_bpeb(
     unit: str = "bits",
     encoder_text: str | None = None,
     cache: Path | None = None,
+    *,
+    normalise: FormChoice | None = None,
     **batching: int,
 ) -> dict[str, Any]:
     """With `cache`, each finished language is kept there, and a later call for the same model and text reuses it."""
     context = default_encoder_text(model) if encoder_text is None else encoder_text
+    choice = choose_form(normalise, read_record(model.config))
+    form = form_of(choice)
+    context = normalised(context, form)
+    all_sentences = (line for lines in sentences.values() for line in lines if line.strip())
+    FormCheck(codec.encode, choice, "sentences").warn(all_sentences)
     kept = [index for index, line in enumerate(english) if line.strip()]
     if not kept:
         raise MyT5Error("the English file holds no text")
     divisors = np.array([len(line.encode()) + 1 for line in english]) * (math.log(2) if unit == "bits" else 1)
-    model_key = cache and [*_model_key(model), codec.maps.fingerprint, context]
+    inventory_key = f"{codec.maps.fingerprint} spelled" if codec.spelled else codec.maps.fingerprint
+    model_key = cache and [*_model_key(model), inventory_key, context]
     languages, missing = {}, {}
     for language, all_lines in tqdm(sentences.items(), unit="language"):
         shared = shared_lines(language, all_lines, english)
         if len(shared) < len(kept):
             missing[language] = len(kept) - len(shared)
-        lines = [all_lines[index] for index in shared]
+        # Like the divisors, this is the size of the text as given, so that models of different forms compare.
+        utf8_bytes = sum(len(all_lines[index].encode()) for index in shared)
+        lines = [normalised(all_lines[index], form) for index in shared]
         digest = hashlib.sha256(json.dumps([model_key, lines]).encode()).hexdigest()[:16]
         path = cache and cache / f"{quote(language, safe='')}-{digest}.json"
         if (losses := _cached(path, len(lines))) is None:
@@ -95,7 +106,7 @@ def measure_bpeb(
         languages[language] = {
             "bpeb": float(values.mean()),
             "interval": interval([total / len(values) for total in resampled_sums(values)]),
-            "compression_pct": 100 * (1 - len(codec.encode_packed(lines)[0]) / max(len("".join(lines).encode()), 1)),
+            "compression_pct": 100 * (1 - len(codec.encode_packed(lines)[0]) / max(utf8_bytes, 1)),
             "sentences": values.tolist(),
         }
     warn_of_missing(missing)
@@ -104,6 +115,8 @@ def measure_bpeb(
         **result_header("bpeb"),
         "model": without_paths(model.name_or_path, "model"),
         "encoding": codec.maps.name,
+        "spelled": codec.spelled,
+        "normalise": form,
         "unit": unit,
         "encoder_text": context,
         "dtype": str(model.dtype).removeprefix("torch."),

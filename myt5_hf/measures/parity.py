@@ -93,6 +93,7 @@ def measure_parity(
     return {
         **result_header("parity"),
         "inventory": {"name": codec.maps.name, "fingerprint": codec.maps.fingerprint},
+        "spelled": codec.spelled,
         "reference": english,
         "sentences": count,
         "missing": missing,

@@ -1,28 +1,48 @@
 """Our record in `config.json`, which keeps weights paired with the inventory that they were trained on."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.codec import SHIPPED_NAMES, Codec
+from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 from myt5_hf.inputs.locations import locate_file
 from myt5_hf.inputs.records import check_format
 
 RECORD_KEY = "myt5_hf"
 RECORD_FORMAT_VERSION = 1
+# Only a record with a Unicode form has this version, so that releases which would not convert text refuse it.
+NORMALISING_FORMAT_VERSION = 2
 
 
 def read_record(config: Any) -> dict[str, Any]:
     """Its entries are `inventory`, `objective`, `sentinels`, `adapted_from`, `finetuning`, `own_embeddings`,
-    `export` and, in an adapter, `base_weights`. Empty for others' checkpoints."""
+    `normalise`, `export` and, in an adapter, `base_weights`. Empty for others' checkpoints."""
     record = config.get(RECORD_KEY) if isinstance(config, dict) else getattr(config, RECORD_KEY, None)
     if not isinstance(record, dict):
         return {}
-    return check_format(record, RECORD_FORMAT_VERSION, f"the {RECORD_KEY} entry of config.json")
+    return check_format(record, NORMALISING_FORMAT_VERSION, f"the {RECORD_KEY} entry of config.json")
 
 
 def update_record(config: Any, **entries: Any) -> None:
-    setattr(config, RECORD_KEY, read_record(config) | entries | {"format_version": RECORD_FORMAT_VERSION})
+    record = read_record(config) | entries
+    version = NORMALISING_FORMAT_VERSION if record.get("normalise") else RECORD_FORMAT_VERSION
+    setattr(config, RECORD_KEY, record | {"format_version": version})
+
+
+def choose_form(asked: FormChoice | None, record: Mapping[str, object]) -> FormChoice | None:
+    """The Unicode form that was asked for, or else the one that the checkpoint records, if any."""
+    if asked is None:
+        return form_of(record.get("normalise"))
+    return form_of(asked) or "none"
+
+
+def record_form(config: object, form: Form | None) -> None:
+    """Records the Unicode form that a model is trained on."""
+    # An adapter inherits the entries that it lacks, so a form that is turned off stays as None.
+    if form or "normalise" in read_record(config):
+        update_record(config, normalise=form)
 
 
 def forget(config: Any, entry: str) -> None:

@@ -64,6 +64,10 @@ class Parent:
             raise MyT5Error(
                 f"{name} has the inventory {maps.name} already; to train on, use `myt5 pretrain --init-from`"
             )
+        if maps.spelled:
+            warnings.warn(
+                f"{name} is spelled and is validated so, but the adapted model goes back to codes", stacklevel=1
+            )
         self.record = {"name": without_paths(name, "model"), "inventory": maps.name, "fingerprint": maps.fingerprint}
 
     def validation(self, mixture: Mixture) -> tuple[dict[str, Any], dict[str, Any], dict[str, float]]:

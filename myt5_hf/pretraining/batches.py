@@ -6,12 +6,13 @@ import numpy as np
 from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.corpus_folders import CorpusListing
 from myt5_hf.inputs.patience import Patience
 from myt5_hf.inputs.summaries import skipped_lines
 from myt5_hf.pretraining.corpus import find_corpora, list_folder, revision_of
-from myt5_hf.pretraining.mixture import Mixture, create_objective
+from myt5_hf.pretraining.mixture import Mixture, create_objective, treatment_lines
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.packing import LanguageStream, pack
 from myt5_hf.pretraining.recipe import PretrainingRecipe
@@ -39,7 +40,8 @@ class Batches(Mixture):
         super().__init__(recipe, codec, sizes)
         self.skipped, self.revision = listing.skipped if listing else {}, revision_of(corpora)
         self.streams = {
-            name: LanguageStream(name, corpus, codec, data, recipe.seed) for name, corpus in corpora.items()
+            name: LanguageStream(name, corpus, codec, data, recipe.seed, self.form_check)
+            for name, corpus in corpora.items()
         }
 
     def next(self, step: int) -> Batch:
@@ -56,10 +58,13 @@ class Batches(Mixture):
         corpus = self.streams[language].corpus
         if not (sample := corpus.sample()):
             return None
-        return len(pack(self.codec, list(first_documents(corpus, self.recipe.data, sample.documents)))) / sample.share
+        data = self.recipe.data
+        documents = [normalised(text, data.form) for text in first_documents(corpus, data, sample.documents)]
+        return len(pack(self.codec, documents, data.spelled_share)) / sample.share
 
     def summary(self) -> list[str]:
-        lines, example = [self._heading()], None
+        lines = [self._heading(), *treatment_lines(self.recipe.data)]
+        example = None
         for name, stream in tqdm(self.streams.items(), "Opening", unit="language", delay=2):
             lines.append(self._language_line(name, stream.corpus.describe()))
             if documents := stream.opening_documents:
@@ -68,6 +73,8 @@ class Batches(Mixture):
                     f"    characters in its first {len(lengths):,} documents: {lengths[0]:,} to {lengths[-1]:,}"
                 )
                 example = example or documents[0]
+                self.form_check.add(documents)
+        self.form_check.warn()
         return [*lines, *skipped_lines(self.skipped), f"  first document: {(example or '')[:300]}"]
 
     @property

@@ -83,6 +83,7 @@ def estimate_costs(mixture: Mixture) -> dict[str, Any]:
         "parameters": parameters,
         "steps": recipe.steps,
         "tokens": tokens,
+        "spelled_share": recipe.data.spelled_share,
         "flops": recipe.steps * recipe.batch_size * example_flops(config, inputs, targets),
         "languages": languages,
         "memory_bytes": memory | {"total": sum(memory.values())},

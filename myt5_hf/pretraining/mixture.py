@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.unicode_form import FormCheck
 from myt5_hf.pretraining.objectives import Batch, PrefixLM, SpanCorruption
 from myt5_hf.pretraining.packing import pack
-from myt5_hf.pretraining.recipe import ObjectiveSettings, PretrainingRecipe
+from myt5_hf.pretraining.recipe import DataSettings, ObjectiveSettings, PretrainingRecipe
 from myt5_hf.pretraining.sampling import power_shares, unimax_shares
 
 
@@ -30,6 +31,16 @@ def language_shares(recipe: PretrainingRecipe, sizes: Mapping[str, float]) -> di
     return power_shares(sizes, data.sampling_exponent)
 
 
+def treatment_lines(data: DataSettings) -> list[str]:
+    """The summary's lines on what is done to the documents before they are packed."""
+    lines = []
+    if data.form:
+        lines.append(f"  documents are converted to the Unicode form {data.form.upper()}")
+    if data.spelled_share:
+        lines.append(f"  {100 * data.spelled_share:g}% of the training documents are spelled; validation uses codes")
+    return lines
+
+
 class Mixture(ABC):
     revision: str | None = None
     """The commit, if the data is read from the Hub."""
@@ -37,6 +48,7 @@ class Mixture(ABC):
     def __init__(self, recipe: PretrainingRecipe, codec: Codec, sizes: dict[str, float]) -> None:
         self.recipe, self.codec, self.objective = recipe, codec, create_objective(recipe.objective)
         self.sizes, self.shares = sizes, language_shares(recipe, sizes)
+        self.form_check = FormCheck(codec.encode, recipe.data.normalise, "sampled documents")
 
     @abstractmethod
     def next(self, step: int) -> Batch:

@@ -13,12 +13,15 @@ from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
+from myt5_hf.codec.unicode_form import FormCheck, normalised
 from myt5_hf.errors import MyT5Error
 from myt5_hf.pretraining.recipe import DataSettings
 from myt5_hf.pretraining.sources import Corpus, read_opening, take_documents
 
 BLOCK_CHARACTERS = 1 << 20
 REPORTED_BAD_RECORDS = 3
+# Checking a document's Unicode form can take longer than encoding it, so only one in so many is checked.
+_DOCUMENTS_PER_FORM_CHECK = 64
 
 
 def is_spelled(document: str, spelled_share: float) -> bool:
@@ -53,7 +56,16 @@ class LanguageStream:
     """Reads a block of documents at a time and shuffles within it. So the state is small: where the block starts,
     and how much of it is used."""
 
-    def __init__(self, language: str, corpus: Corpus, codec: Codec, settings: DataSettings, seed: int) -> None:
+    def __init__(
+        self,
+        language: str,
+        corpus: Corpus,
+        codec: Codec,
+        settings: DataSettings,
+        seed: int,
+        form_check: FormCheck | None = None,
+    ) -> None:
+        self._form_check = form_check
         self.language, self.corpus, self.codec, self.settings, self.seed = language, corpus, codec, settings, seed
         self.restore({"epoch": 0, "block": 0, "position": None, "used": 0, "bad_records": 0})
 
@@ -68,7 +80,8 @@ class LanguageStream:
 
     @cached_property
     def _opening(self) -> tuple[int, list[str]]:
-        return read_opening(self.corpus, self.settings)
+        held_out, documents = read_opening(self.corpus, self.settings)
+        return held_out, [normalised(document, self.settings.form) for document in documents]
 
     @cached_property
     def _held_out(self) -> int:
@@ -120,7 +133,10 @@ class LanguageStream:
         order = np.random.default_rng([self.seed, zlib.crc32(self.language.encode()), block]).permutation(
             len(documents)
         )
-        self._ids = pack(self.codec, [documents[index] for index in order.tolist()], self.settings.spelled_share)
+        shuffled = [normalised(documents[index], self.settings.form) for index in order.tolist()]
+        if self._form_check:
+            self._form_check.warn(shuffled[::_DOCUMENTS_PER_FORM_CHECK])
+        self._ids = pack(self.codec, shuffled, self.settings.spelled_share)
 
     def _next_documents(self) -> list[str]:
         assert self._documents is not None

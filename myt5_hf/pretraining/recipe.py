@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
 from myt5_hf.inputs.recipes import Override, RecipeSource, Settings, load_recipe
 from myt5_hf.model.schedules import OptimiserSettings
 from myt5_hf.model.sizes import SizeName
@@ -71,6 +72,13 @@ class DataSettings(Settings):
     """Documents are estimated from the first megabyte of each language."""
     spelled_share: Share = 0.0
     """The share of training documents that are spelled, which prepares the model for `myt5 finetune --spelled`."""
+    normalise: FormChoice | None = None
+    """Convert documents to this Unicode form, or with `none` to no form. None does as `init_from` does."""
+
+    @property
+    def form(self) -> Form | None:
+        """The Unicode form that documents are converted to, if any."""
+        return form_of(self.normalise)
 
     def __post_init__(self) -> None:
         if self.size_unit == "documents" and self.sampling == "unimax" and not self.unimax_budget:
@@ -148,6 +156,8 @@ class PretrainingRecipe(Settings):
     def __post_init__(self) -> None:
         if self.encoding == "utf8" and self.byte_maps:
             raise ValueError("byte_maps has no use with encoding: utf8")
+        if self.encoding == "utf8" and self.data.spelled_share:
+            raise ValueError("data.spelled_share has no use with encoding: utf8, which has no codes to spell out")
         if self.adapt and not self.init_from:
             raise ValueError("adapt needs the model to start from, as init_from")
         if not self.model.size and not self.init_from:

@@ -31,7 +31,7 @@ from myt5_hf.inputs.results import result_header
 from myt5_hf.model.config import tokenizer_for
 from myt5_hf.model.fusing import fuse_layers
 from myt5_hf.model.optimisers import OPTIMISERS
-from myt5_hf.model.pairing import update_record
+from myt5_hf.model.pairing import record_form, update_record
 from myt5_hf.model.runtime import FP16_WARNING, peak_memory_mb
 from myt5_hf.model.sizes import size_of
 from myt5_hf.model.training import DivergedError, check_sound, reduce_gradients_in_fp32
@@ -44,6 +44,7 @@ from myt5_hf.pretraining.monitor import Monitor, last_logged_step
 from myt5_hf.pretraining.objectives import Batch, SpanCorruption
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.rescue import Alone, StepGuard
+from myt5_hf.pretraining.run_codec import with_inherited_form
 from myt5_hf.pretraining.starting_point import choose_codec, starting_model
 from myt5_hf.pretraining.steps import first_rows_loss, train_step, validate
 
@@ -61,7 +62,7 @@ def pretrain(
     if max_steps and max_steps > recipe.steps:
         warnings.warn(f"the recipe ends at step {recipe.steps}; for more, pass --set steps={max_steps}", stacklevel=1)
     with _stop_requests() as stop:
-        run = _Run(recipe, output, resume, stop)
+        run = _Run(with_inherited_form(recipe), output, resume, stop)
         return run.train(min(max_steps or recipe.steps, recipe.steps))
 
 
@@ -124,6 +125,7 @@ class _Run:
         set_seed(recipe.seed)
         model = starting_model(recipe, self.codec)
         update_record(model.config, objective=recipe.objective.kind)
+        record_form(model.config, recipe.data.form)
         if isinstance(self.objective, SpanCorruption):
             update_record(model.config, sentinels=self.objective.sentinel_kind)
         self.config = model.config
@@ -155,6 +157,7 @@ class _Run:
         """Data and inventory count by their content, so that they can be moved."""
         settings = as_plain(self.recipe)
         del settings["run"], settings["byte_maps"], settings["data"]["path"], settings["data"]["skip_bad_records"]
+        settings["data"]["normalise"] = self.recipe.data.form
         if self.recipe.init_from:
             del settings["model"]["size"]
         return settings | {"inventory": self.codec.maps.fingerprint, "corpus": self.feed.identity}

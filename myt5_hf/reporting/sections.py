@@ -22,8 +22,13 @@ def _unique(names: list[str]) -> list[str]:
     return [name if names.count(name) == 1 else f"{name} ({index + 1})" for index, name in enumerate(names)]
 
 
+def _labelled(name: str, result: Result) -> str:
+    """An encoding's name, marked if the result is for spelled text."""
+    return f"{name} (spelled)" if result.get("spelled") else name
+
+
 def _parity(results: list[Result]) -> Iterator[Section]:
-    inventories = _unique([result["inventory"]["name"] for result in results])
+    inventories = _unique([_labelled(result["inventory"]["name"], result) for result in results])
     columns = {"utf8": (results[0], "utf8")} | {n: (r, "myte") for n, r in zip(inventories, results, strict=True)}
     byte_level = list(columns)
     columns |= {
@@ -64,7 +69,8 @@ def _parity(results: list[Result]) -> Iterator[Section]:
 def _bpeb(results: list[Result]) -> Iterator[Section]:
     for unit in dict.fromkeys(result["unit"] for result in results):
         same_unit = sorted((r for r in results if r["unit"] == unit), key=lambda result: result["encoding"] != "utf8")
-        named = dict(zip(_unique([result["encoding"] for result in same_unit]), same_unit, strict=True))
+        names = _unique([_labelled(result["encoding"], result) for result in same_unit])
+        named = dict(zip(names, same_unit, strict=True))
         values = {name: {lang: row["bpeb"] for lang, row in r["languages"].items()} for name, r in named.items()}
         section = Section("Language modelling", "Models: " + ", ".join(f"{r['model']} ({n})" for n, r in named.items()))
         section.figures[f"bpeb-{unit}"] = figures.by_language(values, f"{unit} per English byte", False)
@@ -110,6 +116,7 @@ def _inference(results: list[Result]) -> Iterator[Section]:
 
 
 def _evaluation(results: list[Result]) -> Iterator[Section]:
+    results = [result | {"encoding": _labelled(result["encoding"], result)} for result in results]
     points: dict[str, dict[str, tuple[float, float]]] = {}
     for result in results:
         points.setdefault(result["encoding"], {})[f"{result['task']}: {result['model']}"] = (
@@ -126,12 +133,12 @@ def _evaluation(results: list[Result]) -> Iterator[Section]:
 
 
 def _tokenizer(results: list[Result]) -> Iterator[Section]:
-    tables = {result["inventory"]: result["rows"] for result in results}
+    tables = {_labelled(result["inventory"], result): result["rows"] for result in results}
     yield Section("Tokenizer speed", f"Beside transformers' MyT5Tokenizer, on {results[0]['device']}.", tables=tables)
 
 
 def _generation(results: list[Result]) -> Iterator[Section]:
-    names = _unique([f"{result['parameters'] / 1e6:,.0f}M parameters on {result['device']}" for result in results])
+    names = _unique([_labelled(f"{r['parameters'] / 1e6:,.0f}M parameters on {r['device']}", r) for r in results])
     tables = {name: result["rows"] for name, result in zip(names, results, strict=True)}
     yield Section("Generation speed", "Random weights, with outputs held to the gold ones.", tables=tables)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from myt5_hf.codec.codec import Codec, utf8_codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, FIRST_ADDED_ID, VOCAB_SIZE
+from myt5_hf.codec.unicode_form import FormCheck, FormChoice
 from myt5_hf.errors import MyT5Error
 
 
@@ -38,6 +39,17 @@ def require_codec(tokenizer: Any) -> Codec:
     if (codec := codec_of(tokenizer)) is None:
         raise MyT5Error(f"{tokenizer.name_or_path} is neither a MyT5 nor a ByT5 checkpoint")
     return codec
+
+
+def is_spelling(tokenizer: object) -> bool:
+    """Whether this is a MyT5 tokenizer that writes no codes."""
+    codec = codec_of(tokenizer)
+    return codec is not None and codec.spelled
+
+
+def form_check(tokenizer: object, choice: FormChoice | None, what: str = "texts") -> FormCheck:
+    """What warns of texts that this tokenizer tells from their NFC."""
+    return FormCheck(lambda text: encode_texts(tokenizer, [text]), choice, what)
 
 
 def encode_texts(tokenizer: Any, texts: Sequence[str]) -> list[list[int]]:

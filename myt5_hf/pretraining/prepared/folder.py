@@ -19,6 +19,8 @@ SHARDS, HELD_OUT, PROGRESS = "shards", "held_out", "progress"
 DATA_SUFFIX, OFFSETS_SUFFIX = ".myte", ".offsets"
 DOCUMENT_END = 0xFF
 """Follows each document in a shard, so that any stretch of ids takes one read. Neither UTF-8 nor a code has it."""
+EARLIER_DATA_SETTINGS = {"spelled_share": 0.0, "normalise": None}
+"""How the releases that did not record these settings prepared a corpus."""
 _KIND = "prepared_corpus"
 # Smaller files are checked anew each time.
 _REMEMBERED_BYTES = 8 << 20
@@ -66,6 +68,12 @@ def read_manifest(folder: Path) -> Record:
     if not (folder / MANIFEST).exists():
         raise MyT5Error(f"{folder} has no {MANIFEST}, so it is unfinished; run the same `myt5 prepare` command again")
     return read_record(folder / MANIFEST)
+
+
+def read_held_out(folder: Path, stored: StoredFile) -> list[str]:
+    """One language's validation documents."""
+    lines = (folder / stored["file"]).read_bytes().splitlines()
+    return [json.loads(line)["text"] for line in lines]
 
 
 class FileWriter:

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.unicode_form import Form, normalised
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.outputs import PARTIAL_SUFFIX
 from myt5_hf.inputs.records import Record
 from myt5_hf.inputs.summaries import visible
-from myt5_hf.pretraining.packing import BLOCK_CHARACTERS, REPORTED_BAD_RECORDS
+from myt5_hf.pretraining.packing import BLOCK_CHARACTERS, REPORTED_BAD_RECORDS, encode_documents
 from myt5_hf.pretraining.prepared import folder as layout
 from myt5_hf.pretraining.sources import Lane, take_documents
 
@@ -34,6 +35,8 @@ class LaneJob:
     index: int
     quota: int | None
     """The ids to take; None for all."""
+    spelled_share: float = 0.0
+    form: Form | None = None
 
     @property
     def record_path(self) -> Path:
@@ -92,7 +95,8 @@ class LaneWriter:
             if not texts:
                 self.progress |= {"done": True, "whole": True}
                 return
-            data, offsets = codec.encode_packed(texts, self.threads)
+            texts = [normalised(text, self.job.form) for text in texts]
+            data, offsets = encode_documents(codec, texts, self.job.spelled_share, self.threads)
             if (data == layout.DOCUMENT_END).any():
                 raise MyT5Error(f"{codec.maps!r} uses the byte ff, with which a shard ends its documents")
             ends = offsets[1:] + np.arange(1, len(offsets))

@@ -11,6 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.recipes import as_plain, without_paths
 from myt5_hf.inputs.records import Record
@@ -30,6 +31,7 @@ def plan_settings(recipe: PretrainingRecipe, codec: Codec, everything: bool) -> 
     data = without_paths(as_plain(recipe.data))
     for name in ("path", "shuffle_documents", "skip_bad_records", *["dataset"] * bool(recipe.data.path)):
         del data[name]
+    data["normalise"] = recipe.data.form
     run = {"steps": recipe.steps, "batch_size": recipe.batch_size}
     run["example_length"] = create_objective(recipe.objective).example_length
     inventory = {"name": codec.maps.name, "fingerprint": codec.maps.fingerprint}
@@ -74,5 +76,6 @@ def write_held_out(recipe: PretrainingRecipe, corpus: Corpus, folder: Path, pref
     documents = iter(reader)
     with write_stored(folder, f"{HELD_OUT}/{prefix}.jsonl") as file:
         for text in islice(documents, count):
-            file.write(json.dumps({"text": text}, ensure_ascii=False).encode() + b"\n")
+            record = {"text": normalised(text, recipe.data.form)}
+            file.write(json.dumps(record, ensure_ascii=False).encode() + b"\n")
     return file.stored(), reader.position()

@@ -1,6 +1,5 @@
 """One process's rows of each batch, from a prepared corpus."""
 
-import json
 import warnings
 import zlib
 from bisect import bisect_right
@@ -17,7 +16,7 @@ from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, IGNORED_LABEL
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.recipes import expand_path
 from myt5_hf.pretraining.corpus import sizes_of
-from myt5_hf.pretraining.mixture import Mixture, run_tokens
+from myt5_hf.pretraining.mixture import Mixture, run_tokens, treatment_lines
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.prepared import folder as layout
 from myt5_hf.pretraining.prepared.shuffling import RowRandom, mixed, permuted
@@ -59,6 +58,7 @@ class PreparedBatches(Mixture):
                 f"{folder} was encoded with the inventory {inventory['name']} ({inventory['fingerprint']}), but this "
                 f"run has {codec.maps.name} ({codec.maps.fingerprint}); pass the same --byte-maps, or prepare it again"
             )
+        self._refuse_other_treatment(data)
         names = data.languages or list(manifest["languages"])
         if missing := [name for name in names if name not in manifest["languages"]]:
             raise MyT5Error(
@@ -78,6 +78,17 @@ class PreparedBatches(Mixture):
         self._key = np.random.SeedSequence(recipe.seed).generate_state(2, np.uint64)
         self._language_keys = mixed(self._key[:1], [zlib.crc32(name.encode()) for name in names])
         self.restore(dict.fromkeys(names, 0))
+
+    def _refuse_other_treatment(self, data: DataSettings) -> None:
+        """Refuses a recipe that would spell or convert documents in another way than the shards hold them."""
+        prepared = layout.EARLIER_DATA_SETTINGS | self.manifest["data"]
+        for name, wanted in (("spelled_share", data.spelled_share), ("normalise", data.form)):
+            if prepared[name] != wanted:
+                found, asked = ("none" if value is None else value for value in (prepared[name], wanted))
+                raise MyT5Error(
+                    f"{self.folder} was prepared with data.{name}={found}, but this run has {asked}; pass --set "
+                    f"data.{name}={found}, or run `myt5 prepare` into another folder with --set data.{name}={asked}"
+                )
 
     def check(self, part: int = 0, parts: int = 1) -> None:
         """Compares files with their checksums. The processes of a machine can share the work."""
@@ -122,8 +133,7 @@ class PreparedBatches(Mixture):
         return _ID_OF_BYTE.take(data)
 
     def held_out(self, language: str) -> list[str]:
-        lines = (self.folder / self.entries[language]["held_out"]["file"]).read_bytes().splitlines()
-        return [json.loads(line)["text"] for line in lines]
+        return layout.read_held_out(self.folder, self.entries[language]["held_out"])
 
     def available_ids(self, language: str) -> float | None:
         return self.entries[language]["ids"]
@@ -131,6 +141,8 @@ class PreparedBatches(Mixture):
     def summary(self) -> list[str]:
         """Warns too of what the recipe asks for and the folder cannot give."""
         lines, data, defaults = [self._heading()], self.recipe.data, DataSettings()
+        lines += treatment_lines(data)
+        self.form_check.warn(text for name in self.entries for text in self.held_out(name))
         for name in ("text_field", "encoding", "validation_documents", "shuffle_documents"):
             unasked = name != "validation_documents" and getattr(data, name) == getattr(defaults, name)
             fixed = self.manifest["data"].get(name)

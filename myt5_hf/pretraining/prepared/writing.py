@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec, available_cores
+from myt5_hf.codec.unicode_form import FormCheck
 from myt5_hf.errors import MyT5Error
 from myt5_hf.inputs.outputs import is_empty
 from myt5_hf.inputs.patience import OutageError, Patience
@@ -16,10 +17,12 @@ from myt5_hf.inputs.records import Record
 from myt5_hf.inputs.results import result_header
 from myt5_hf.inputs.summaries import show, skipped_lines
 from myt5_hf.pretraining.corpus import list_corpora, list_folder, pinned
+from myt5_hf.pretraining.mixture import treatment_lines
 from myt5_hf.pretraining.prepared import folder as layout
 from myt5_hf.pretraining.prepared import lanes
 from myt5_hf.pretraining.prepared.planning import make_plan, plan_settings, write_held_out
 from myt5_hf.pretraining.recipe import PretrainingRecipe
+from myt5_hf.pretraining.run_codec import with_inherited_form
 from myt5_hf.pretraining.sources import Corpus
 from myt5_hf.workers import SPAWN, worker_pool
 
@@ -37,8 +40,14 @@ def prepare(
     and the number of machines; whichever finds all parts done writes the manifest."""
     if not 1 <= part[0] <= part[1]:
         raise MyT5Error(f"parts run from 1/{part[1]} to {part[1]}/{part[1]}, so there is no {part[0]}/{part[1]}")
+    recipe = with_inherited_form(recipe)
     try:
         plan, corpora = _plan(recipe, plan_settings(recipe, codec, everything), output)
+        show(treatment_lines(recipe.data))
+        check = FormCheck(codec.encode, recipe.data.normalise, "sampled documents")
+        for entry in plan["languages"].values():
+            check.add(layout.read_held_out(output, entry["held_out"]))
+        check.warn()
         jobs = _jobs(plan, output)
         own = sorted(jobs, key=lambda job: -(job.quota or 0))[part[0] - 1 :: part[1]]
         _write_lanes(recipe, codec, plan, corpora, own, workers or available_cores())
@@ -55,7 +64,7 @@ def _plan(recipe: PretrainingRecipe, settings: Record, output: Path) -> tuple[Re
     if source and output.resolve().is_relative_to(source):
         raise MyT5Error(f"{output} lies within the corpus, and would be read as part of it; choose another output")
     if stored:
-        _refuse_changes(output, stored["settings"], settings)
+        _refuse_changes(output, stored["settings"] | {"data": _data_settings(stored)}, settings)
     listing = list_folder(data) if source else None
     corpora = list_corpora(
         pinned(data, stored["revision"] if stored else None), listing, Patience(recipe.run.outage_minutes)
@@ -67,7 +76,8 @@ def _plan(recipe: PretrainingRecipe, settings: Record, output: Path) -> tuple[Re
         if not (output / layout.PLAN).exists():  # another machine may have been quicker
             layout.write_record(output / layout.PLAN, plan)
         stored = layout.read_record(output / layout.PLAN)
-        _refuse_changes(output, {key: stored[key] for key in ("settings", "revision")}, plan)
+        begun = stored["settings"] | {"data": _data_settings(stored)}
+        _refuse_changes(output, {"settings": begun, "revision": stored["revision"]}, plan)
     before = {language: entry["corpus"] for language, entry in stored["languages"].items()}
     now = {language: corpus.identity() for language, corpus in corpora.items()}
     _refuse_changes(output, {"languages": list(before), **before}, {"languages": list(now), **now})
@@ -78,6 +88,11 @@ def _plan(recipe: PretrainingRecipe, settings: Record, output: Path) -> tuple[Re
             write_held_out(recipe, corpora[language], output, entry["prefix"])
             layout.check_content(output, entry["held_out"])
     return stored, corpora
+
+
+def _data_settings(plan: Record) -> Record:
+    """A plan's data settings, with those that it may predate."""
+    return layout.EARLIER_DATA_SETTINGS | plan["settings"]["data"]
 
 
 def _stored_plan(output: Path) -> Record | None:
@@ -101,8 +116,18 @@ def _refuse_changes(output: Path, stored: Record, now: Record) -> None:
 
 def _jobs(plan: Record, output: Path) -> list[lanes.LaneJob]:
     digest = layout.checksum(plan)
+    data = _data_settings(plan)
     return [
-        lanes.LaneJob(output, f"{entry['prefix']}-{index:03d}", digest, language, index, quota)
+        lanes.LaneJob(
+            output,
+            f"{entry['prefix']}-{index:03d}",
+            digest,
+            language,
+            index,
+            quota,
+            data["spelled_share"],
+            data["normalise"],
+        )
         for language, entry in plan["languages"].items()
         for index, quota in enumerate(entry["quotas"])
     ]
@@ -174,6 +199,7 @@ def _finish(plan: Record, jobs: list[lanes.LaneJob], output: Path) -> dict[str, 
     return {
         **result_header("preparation"),
         "inventory": plan["settings"]["inventory"],
+        **{name: _data_settings(plan)[name] for name in ("spelled_share", "normalise")},
         "finished": finished,
         "lanes": len(jobs),
         "lanes_done": len(done),

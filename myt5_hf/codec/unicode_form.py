@@ -1,0 +1,93 @@
+"""Unicode forms: converting text as `--normalise` asks, and noticing text that would need it.
+
+The tokenizer never converts, so that it stays lossless. Whatever reads text for a model does.
+"""
+
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+from myt5_hf.errors import MyT5Error
+
+Form = Literal["nfc", "nfd"]
+# What a user may ask for. `none` leaves text as it is, without a warning; no choice at all follows the checkpoint.
+FormChoice = Literal["nfc", "nfd", "none"]
+FORM_CHOICES = ("nfc", "nfd", "none")
+# A tokenizer that has made the forms equal for so many texts is taken to do so for all.
+_MOST_COMPARED_TEXTS = 2000
+
+
+def form_of(choice: object) -> Form | None:
+    """The form that a choice names, or None for text as it is. Anything but a choice is an error."""
+    if choice == "nfc":
+        return "nfc"
+    if choice == "nfd":
+        return "nfd"
+    if choice not in (None, "none"):
+        raise MyT5Error(f"normalise must be nfc, nfd or none, not {choice!r}")
+    return None
+
+
+def normalised(text: str, form: Form | None) -> str:
+    """The text in that form, or unchanged without one."""
+    if form is None:
+        return text
+    return unicodedata.normalize("NFC" if form == "nfc" else "NFD", text)
+
+
+def output_form(form: Form | None) -> Form | None:
+    """The form in which outputs are returned and scored. It is NFC even for a model that works in NFD, as NFC is
+    what other programs expect, and as scores that count characters compare only within one form."""
+    return "nfc" if form else None
+
+
+def settled_nfc(text: str) -> str:
+    """The start of the text's NFC that nothing appended can change: all before its last base character."""
+    composed = unicodedata.normalize("NFC", text)
+    end = len(composed) - 1
+    while end > 0 and unicodedata.combining(composed[end]):
+        end -= 1
+    return composed[: max(end, 0)]
+
+
+class FormCheck:
+    """Counts the texts that are not in NFC, and warns once if `encode` tells any of them from its NFC.
+
+    It does nothing if there is a `choice`, as the user or the checkpoint has then decided.
+    """
+
+    def __init__(self, encode: Callable[[str], object], choice: str | None, what: str = "texts") -> None:
+        self._encode = encode
+        self._what = what
+        self._silent = choice is not None
+        self._texts = 0
+        self._not_nfc = 0
+        self._forms_differ = False
+
+    def add(self, texts: Iterable[str]) -> None:
+        """Counts these texts too."""
+        if self._silent:
+            return
+        for text in texts:
+            self._texts += 1
+            if unicodedata.is_normalized("NFC", text):
+                continue
+            self._not_nfc += 1
+            if not self._forms_differ and self._not_nfc <= _MOST_COMPARED_TEXTS:
+                self._forms_differ = self._encode(text) != self._encode(normalised(text, "nfc"))
+
+    def warn(self, more_texts: Iterable[str] = ()) -> None:
+        """Warns of all the texts so far, if there is cause and it has not warned before."""
+        self.add(more_texts)
+        if self._silent or not self._forms_differ:
+            return
+        self._silent = True
+        percent = 100 * self._not_nfc / self._texts
+        share = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
+        warnings.warn(
+            f"{share} of the {self._what} ({self._not_nfc:,} of {self._texts:,}) are not in the Unicode form NFC. "
+            "The model reads the same letters in another form as other tokens, which can make results much worse. "
+            "Pass --normalise nfc to convert them, or --normalise none to keep them as they are",
+            stacklevel=2,
+        )
