@@ -41,4 +41,7 @@ def run(args: Namespace) -> None:
     ]
     tables.append([{"encoding": name} | figures for name, figures in result.summary.items()])
     note = "The figures for myte are of spelled text, as this inventory writes no codes." if result.spelled else ""
-    deliver(args, result, *([] if args.csv == STDIO else [*tables, note]))
+    if args.csv == STDIO:
+        deliver(args, result)
+    else:
+        deliver(args, result, *tables, note)

@@ -6,6 +6,8 @@ from typing import Any
 from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
 
+from myt5_hf.codec.codec import Codec
+
 
 def with_prefix_space(text: str) -> str:
     return text if text[:1] in ("", " ") else " " + text
@@ -13,6 +15,8 @@ def with_prefix_space(text: str) -> str:
 
 @dataclass(slots=True)
 class Request:
+    codec: Codec
+    """The tokenizer's at the time of the call. Offsets may be worked out later, after `spelled` has changed."""
     eos_id: int | None
     """None if no special tokens are to be added."""
     padding: PaddingStrategy

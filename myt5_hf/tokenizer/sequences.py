@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.spans import Span
 from myt5_hf.errors import MyT5Error
 from myt5_hf.tokenizer.added_tokens import AddedTokens, Chunk
@@ -33,7 +32,7 @@ class _Piece(NamedTuple):
 class SideEncoder:
     def __init__(self, tokenizer: Any, added: AddedTokens, request: Request, traced: bool) -> None:
         self.tokenizer, self.added, self.request, self.traced = tokenizer, added, request, traced
-        self.codec: Codec = tokenizer.codec
+        self.codec = request.codec
 
     def encode(self, examples: Sequence[Any], optional: bool = False) -> Side:
         if set(map(type, examples)) == {str} and not self._has_tokens(examples):

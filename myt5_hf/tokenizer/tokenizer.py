@@ -278,6 +278,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
             raise MyT5Error(f"padding_side is 'left' or 'right', not {side!r}")
         mask, types = get("return_attention_mask"), get("return_token_type_ids")
         return Request(
+            codec=self.codec,
             eos_id=self._special_id("eos_token") if add_eos else None,
             padding=padding,
             truncation=truncation,
