@@ -16,6 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 RELEASED = "06edacc"
+# It knows neither spelling nor Unicode forms, so it must refuse a checkpoint that has one.
+BEFORE_SPELLING = "899b127"
 TEXT = "".join(f"The {animal} number {n} is walking to the Café.\n" for n in range(60) for animal in ("cat", "horse"))
 # Tests of the release whose expected result was wrong, each with the reason.
 CORRECTED: dict[str, str] = {}
@@ -26,7 +28,7 @@ import myt5_hf
 from myt5_hf.cli.main import main
 assert myt5_hf.__file__.startswith(sys.argv[1]), myt5_hf.__file__
 for command in json.loads(sys.argv[2]):
-    assert main(command.split()) == 0, command
+    assert main(command.removeprefix("! ").split()) == command.startswith("! "), command
 """
 PRETRAIN = "pretrain --recipe debug --data corpus --byte-maps maps.json --output"
 FINETUNE = (
@@ -37,6 +39,7 @@ BUILD = "inventory build --recipe inventory.yaml --cache cache --workers 1 -o"
 
 
 def run(tree, folder, *commands):
+    """Runs `myt5` commands with the code in `tree`. One that starts with `! ` must be refused."""
     environment = os.environ | {"PYTHONPATH": str(tree), "HF_HUB_OFFLINE": "1", "XDG_CACHE_HOME": str(folder)}
     command = [sys.executable, "-c", DRIVER, str(tree), json.dumps(commands)]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
@@ -44,8 +47,8 @@ def run(tree, folder, *commands):
     return done.stderr
 
 
-def build_release(folder):
-    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASED], cwd=ROOT, check=True)
+def build_release(folder, commit=RELEASED):
+    subprocess.run(["git", "archive", "-o", folder / "release.tar", commit], cwd=ROOT, check=True)
     with tarfile.open(folder / "release.tar") as archive:
         archive.extractall(folder / "release", filter="data")
     command = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
@@ -116,6 +119,36 @@ def check_stored_work(release, folder):
     print("what the release stored opens, and its runs finish with the same weights")
 
 
+def check_refusals(release, folder):
+    """What the old code would misread, it refuses; and what it prepared has no spelled share."""
+    write_inputs(folder)
+    prepare = "prepare --recipe debug --data corpus --workers 1 --output prepared"
+    run(release, folder, "init start --size tiny", prepare, f"{FINETUNE} --data task --output coded")
+    (folder / "prepared/manifest.json").unlink()
+    share = "--set data.spelled_share=0.1"
+    run(
+        ROOT,
+        folder,
+        f"{FINETUNE} --data task --output coded --resume",
+        f"! {FINETUNE} --data task --output coded --resume --spelled",
+        f"! {prepare} {share}",
+        prepare,
+        "pretrain --recipe debug --data prepared --dry-run",
+        f"! pretrain --recipe debug --data prepared --dry-run {share}",
+        f"{FINETUNE} --data task --output spelled --spelled",
+        f"{FINETUNE} --data task --output adapter --spelled --lora",
+        f"{FINETUNE} --data task --output nfd --normalise nfd",
+        "export spelled export",
+    )
+    refused = [f"! generate {name} cat --target-language de" for name in ("spelled", "adapter", "export", "nfd")]
+    refused.append("! encode corpus/news.eng.txt --byte-maps spelled")
+    said = run(release, folder, *refused, f"! {FINETUNE} --data task --output spelled --resume")
+    # The unused codes of a real inventory pass its limit for unknown entries before it reads the version.
+    assert said.count("take more than 1 MiB") + said.count("upgrade myt5-hf") == len(refused), said
+    assert "cannot resume" in said, said
+    print("the release refuses spelled and normalising checkpoints, and its prepared corpus has no spelled share")
+
+
 def check_import_paths(release):
     import ast
 
@@ -146,5 +179,7 @@ if __name__ == "__main__":
         (work := Path(temporary, "work")).mkdir()
         check_import_paths(built)
         check_stored_work(built, work)
+        (later := Path(temporary, "later")).mkdir()
+        check_refusals(build_release(later, BEFORE_SPELLING), later)
         if args.old_tests:
             run_old_tests(built)
