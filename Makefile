@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/codec/native/*)
 INSTALL := $(BIN)/pip install -qq --disable-pip-version-check --constraint constraints-dev.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test test-fast lint
 
 demo: $(VENV)/demo-installed
 	$(BIN)/myt5 demo
@@ -12,6 +12,9 @@ demo: $(VENV)/demo-installed
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n 2
+
+test-fast: $(VENV)/installed
+	$(BIN)/pytest -n 2 -m "not slow"
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -13,9 +13,9 @@ import myt5_hf
 from myt5_hf.api import results
 from myt5_hf.api.arguments import DataArguments, HubArguments
 from myt5_hf.cli.main import build_parser
-from myt5_hf.cli.settings_help import RECIPES, settings_of, shipped_recipes
+from myt5_hf.cli.options import RECIPES, settings_of, shipped_recipes
 from myt5_hf.decoding.settings import GenerationArguments
-from myt5_hf.inputs.settings_list import field_meanings
+from myt5_hf.files.recipes import field_meanings
 
 PAGE = Path(__file__).with_name("reference.md")
 

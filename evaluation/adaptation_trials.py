@@ -16,15 +16,15 @@ from myt5_hf import load_model
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import BYTE_OFFSET
-from myt5_hf.codec.tables import pack_rules, unpack_rules
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.results import read_result, result_header
-from myt5_hf.model.fusing import fuse_layers
-from myt5_hf.model.optimisers import OPTIMISERS
-from myt5_hf.pretraining.batches import Batches
+from myt5_hf.codec.rules import pack_rules, unpack_rules
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.records import read_result, result_header
+from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.pretraining.adaptation import same_text_batches
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
-from myt5_hf.pretraining.same_text import same_text_batches
 from myt5_hf.pretraining.steps import train_step, validate
+from myt5_hf.pretraining.streamed import Batches
 
 LEADS = slice(0x42 + BYTE_OFFSET, 0x5A + BYTE_OFFSET)
 

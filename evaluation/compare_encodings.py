@@ -12,9 +12,9 @@ from statistics import fmean, stdev
 from typing import Any
 
 from myt5_hf.cli.main import main
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import read_result, result_header
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import read_result, result_header
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 
 RECIPE, STEPS, SEEDS = "compare-encodings", 2400, (0, 1, 2)

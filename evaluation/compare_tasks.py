@@ -20,21 +20,21 @@ import torch
 from compare_encodings import RESULTS, RUNS, SEEDS, over_seeds, trained
 
 from myt5_hf import MyT5Tokenizer, generate, load_model, score
-from myt5_hf.benchmarks.typos import with_typos
+from myt5_hf.benchmarks.generation import with_typos
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
-from myt5_hf.codec.tables import pack_rules, unpack_rules
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.parallel import read_parallel
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.records import read_json_lines
-from myt5_hf.inputs.results import read_result, result_header
-from myt5_hf.inputs.text import read_lines
+from myt5_hf.codec.rules import pack_rules, unpack_rules
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import read_json_lines, read_result, result_header
+from myt5_hf.files.text import read_lines
 from myt5_hf.model.batching import pad_rows
-from myt5_hf.model.fusing import fuse_layers
 from myt5_hf.model.loading import load_tokenizer
-from myt5_hf.model.optimisers import OptimiserSettings, ScaledAdamW, learning_rate
+from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.optimisers import ScaledAdamW
+from myt5_hf.optimising.schedules import OptimiserSettings, learning_rate
 from myt5_hf.tokenizer.plain import require_codec
 
 ARMS = ("utf8", "released", "bundled", "adapted")

@@ -16,18 +16,18 @@ from typing import Any
 
 from myt5_hf.benchmarks.timing import in_fresh_process, seconds
 from myt5_hf.codec.codec import load_codec
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import describe_processor, result_header
-from myt5_hf.memory import resident_mb
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import result_header
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
+from myt5_hf.process import describe_processor, resident_mb
 
 TEXT_BYTES, LONG_LINE_BYTES, LANGUAGES, ROUNDS = 100_000_000, 45_000_000, 101, 3
 WITH_PEAK = """
 import sys
 from myt5_hf.cli.main import main
-from myt5_hf.memory import resident_mb
+from myt5_hf.process import resident_mb
 assert not main(sys.argv[1:])
 print(resident_mb(peak=True))
 """

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from myt5_hf.benchmarks.timing import in_fresh_process
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import describe_processor, result_header
-from myt5_hf.memory import reset_peak_resident, resident_mb
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import result_header
+from myt5_hf.process import describe_processor, reset_peak_resident, resident_mb
 
 RUNS = {
     "full": [],
@@ -41,8 +41,8 @@ def peak_memory(tasks: Path, folder: Path) -> dict[str, float]:
 def read_pairs(path: Path) -> dict[str, Any]:
     """All that `myt5 finetune` does to its data before the first step."""
     from myt5_hf import MyT5Tokenizer
-    from myt5_hf.finetuning.data import DataOptions
-    from myt5_hf.finetuning.examples import training_order
+    from myt5_hf.data.examples import DataOptions
+    from myt5_hf.finetuning.features import training_order
     from myt5_hf.finetuning.recipe import load_finetuning_recipe
     from myt5_hf.finetuning.training_data import read_training_data
 
@@ -57,7 +57,7 @@ def read_pairs(path: Path) -> dict[str, Any]:
 
 
 def reading_costs(tasks: Path, folder: Path) -> list[dict[str, Any]]:
-    from myt5_hf.finetuning.tasks import read_split
+    from myt5_hf.data.one_side import read_split
 
     pairs = [example._asdict() for found in read_split("translation", tasks, "train").values() for example in found]
     rows = []

@@ -14,15 +14,15 @@ from accelerate import Accelerator
 
 from myt5_hf import create_model
 from myt5_hf.benchmarks.timing import seconds
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.results import describe_processor, result_header
-from myt5_hf.model.fusing import fuse_layers
-from myt5_hf.model.optimisers import OPTIMISERS
-from myt5_hf.pretraining.costs import example_flops
-from myt5_hf.pretraining.mixture import create_objective
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.records import result_header
+from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.pretraining.dry_run import example_flops
+from myt5_hf.pretraining.objectives import create_objective
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 from myt5_hf.pretraining.steps import train_step
-from myt5_hf.workers import SPAWN
+from myt5_hf.process import SPAWN, describe_processor
 
 ROUNDS, SIDE = 30, 1536
 

@@ -12,11 +12,11 @@ from statistics import fmean
 from typing import Any
 
 from myt5_hf.cli.main import main
-from myt5_hf.finetuning.scoring import METRICS
-from myt5_hf.finetuning.tasks import read_split
-from myt5_hf.inputs.outputs import write_json, write_text
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import read_result, result_header
+from myt5_hf.data.one_side import read_split
+from myt5_hf.files.outputs import write_json, write_text
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import read_result, result_header
+from myt5_hf.scoring.metrics import METRICS
 
 # For each task: a language with capitals and accents where the data has one, another in a non-Latin script, and steps.
 SAMPLES = {

@@ -14,14 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from myt5_hf import generate, load_model
-from myt5_hf.benchmarks.typos import with_typos
+from myt5_hf.benchmarks.generation import with_typos
 from myt5_hf.cli.main import main
-from myt5_hf.hub.export import export
-from myt5_hf.inputs.outputs import write_json, write_text
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import result_header
-from myt5_hf.model.folder import Checkpoint
+from myt5_hf.files.outputs import write_json, write_text
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import result_header
+from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.loading import load_tokenizer
+from myt5_hf.publishing.export import export
 
 LONGEST_OUTPUT = 128
 

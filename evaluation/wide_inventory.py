@@ -14,15 +14,14 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from myt5_hf.codec.byte_maps import ADDITIONS_KEY, ADDITIONS_SUFFIX, ByteMaps
+from myt5_hf.codec.byte_maps import ADDITIONS_KEY, ADDITIONS_SUFFIX, ByteMaps, write_document
 from myt5_hf.codec.codec import WIDE_NAME, Codec, load_codec, utf8_codec, wide_codec
-from myt5_hf.codec.json_format import write_document
-from myt5_hf.codec.tables import pack_rules, unpack_rules
-from myt5_hf.inputs.outputs import write_file, write_json, write_text
-from myt5_hf.inputs.parallel import read_parallel
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.results import result_header
-from myt5_hf.inputs.word_lists import read_frequencies
+from myt5_hf.codec.rules import pack_rules, unpack_rules
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.data.word_lists import read_frequencies
+from myt5_hf.files.outputs import write_file, write_json, write_text
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import result_header
 from myt5_hf.inventory.build import build_inventory
 from myt5_hf.inventory.recipe import load_inventory_recipe
 

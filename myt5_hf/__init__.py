@@ -1,15 +1,16 @@
 """MYTE and MyT5 for Hugging Face. Importing this package makes the Auto classes return our tokenizer and model."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from myt5_hf.compat import finder
 from myt5_hf.errors import MyT5Error
-from myt5_hf.hooks import register_when_imported
-from myt5_hf.moved import MovedModules
+from myt5_hf.registration import register_when_imported
+from myt5_hf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from myt5_hf.api.inventories import build_inventory
+    from myt5_hf.api.models import load_model
     from myt5_hf.api.parallel_measures import bpeb, parity
     from myt5_hf.api.results import (
         Bpeb,
@@ -22,17 +23,14 @@ if TYPE_CHECKING:
     )
     from myt5_hf.api.scores import evaluate, score
     from myt5_hf.api.training import adapt, finetune, pretrain
+    from myt5_hf.decoding.constraints import BannedWordsLogitsProcessor, StopStringsCriteria, ValidCodesLogitsProcessor
     from myt5_hf.decoding.settings import Candidate
-    from myt5_hf.decoding.text_rules import BannedWordsLogitsProcessor, StopStringsCriteria
     from myt5_hf.decoding.texts import generate
-    from myt5_hf.model.checkpoint import create_model
-    from myt5_hf.model.loading import load_model
-    from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
+    from myt5_hf.model.creating import create_model
     from myt5_hf.pretraining.collators import PrefixLMCollator, SpanCorruptionCollator
     from myt5_hf.tokenizer.streaming import MyT5IteratorStreamer, MyT5Streamer
     from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
-__version__ = "0.2.0"
 __all__ = [
     "BannedWordsLogitsProcessor",
     "Bpeb",
@@ -66,18 +64,18 @@ __all__ = [
 
 # Exported lazily, because transformers and torch take seconds to import.
 _MODULE_OF = {
-    "BannedWordsLogitsProcessor": "decoding.text_rules",
+    "BannedWordsLogitsProcessor": "decoding.constraints",
     "Candidate": "decoding.settings",
-    "StopStringsCriteria": "decoding.text_rules",
+    "StopStringsCriteria": "decoding.constraints",
     "MyT5IteratorStreamer": "tokenizer.streaming",
     "MyT5Streamer": "tokenizer.streaming",
     "MyT5Tokenizer": "tokenizer.tokenizer",
     "PrefixLMCollator": "pretraining.collators",
     "SpanCorruptionCollator": "pretraining.collators",
-    "ValidCodesLogitsProcessor": "model.valid_codes",
-    "create_model": "model.checkpoint",
+    "ValidCodesLogitsProcessor": "decoding.constraints",
+    "create_model": "model.creating",
     "generate": "decoding.texts",
-    "load_model": "model.loading",
+    "load_model": "api.models",
     "adapt": "api.training",
     "finetune": "api.training",
     "pretrain": "api.training",
@@ -100,7 +98,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = _MODULE_OF[name]
-    if not module.startswith(("api.", "tokenizer.", "decoding.settings", "decoding.texts", "model.loading")):
+    if not module.startswith(("api.", "tokenizer.", "decoding.settings", "decoding.texts")):
         import_module("myt5_hf.errors").require("torch")
     return getattr(import_module(f"{__name__}.{module}"), name)
 
@@ -109,5 +107,5 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-sys.meta_path.append(MovedModules())
+finder.install()
 register_when_imported()

@@ -1,5 +1,6 @@
 """Finds the inventory, recipes and templates that ship with the package."""
 
+import os
 from pathlib import Path
 
 
@@ -8,3 +9,7 @@ def resource_path(relative: str) -> Path:
     package = Path(__file__).parent
     installed = package / "_data"
     return (installed if installed.is_dir() else package.parent) / relative
+
+
+def cache_folder(name: str) -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "myt5-hf" / name

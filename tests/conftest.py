@@ -1,22 +1,28 @@
+import json
 import os
 
-# Set before anything imports these libraries: no test may reach a real server or the user's caches.
+# What the user's environment says about the Hub. It is kept in a variable, so that pytest's workers inherit it.
+os.environ.setdefault("MYT5_TESTS_HUB_SETTINGS", json.dumps({k: v for k, v in os.environ.items() if k[:3] == "HF_"}))
+# Set before anything imports these libraries: only `real_model` may reach a real server, and nothing the user's caches.
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import gzip
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from samples import LEARNED, SENTENCES, sample_maps, write_json_lines
 from stand_in_hub import TOKEN, StandInHub, point_client_at
 
 from myt5_hf.cli.main import main
-from myt5_hf.inputs.parallel import read_parallel
+from myt5_hf.data.parallel import read_parallel
 
 HOME = tempfile.mkdtemp(prefix="myt5-tests-")
 os.environ |= {"HF_HOME": HOME, "XDG_CACHE_HOME": HOME}
@@ -87,6 +93,29 @@ def learned(checkpoint, tmp_path_factory):
 def exported(learned):
     assert main(["export", str(learned), str(learned.with_name("exported"))]) == 0
     return learned.with_name("exported")
+
+
+@pytest.fixture(scope="session")
+def real_model(tmp_path_factory):
+    """A function that gives the folder of a trained model, such as `google-t5/t5-small`, pulled from the real Hub."""
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
+    environment |= json.loads(os.environ["MYT5_TESTS_HUB_SETTINGS"]) | {"HF_HOME": str(shared / "hub-cache")}
+
+    def pull(name):
+        folder = shared / "real-models" / name
+        with FileLock(shared / "real-models.lock"):
+            if not (folder / "config.json").exists():
+                command = [sys.executable, "-m", "myt5_hf", "pull", name, "--output", folder]
+                done = subprocess.run(command, env=environment, capture_output=True, text=True)
+                if "cannot be reached" in done.stderr or "offline mode is on" in done.stderr:
+                    pytest.skip(f"needs the network, to download {name} from the Hub")
+                assert done.returncode == 0, done.stderr
+        return folder
+
+    return pull
 
 
 @pytest.fixture(scope="session")

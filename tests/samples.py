@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from myt5_hf.codec.backend import core
 from myt5_hf.codec.byte_maps import ByteMaps
-from myt5_hf.codec.tables import pack_rules
+from myt5_hf.codec.rules import pack_rules
 from myt5_hf.inventory.scripts import script_group
 
 ROOT = Path(__file__).parent.parent

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypedDict
 
+from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.task_names import METRIC_OF_TASK
 
 if TYPE_CHECKING:
-    from myt5_hf.finetuning.data import DataOptions
-    from myt5_hf.inputs.recipes import Override
+    from myt5_hf.data.examples import DataOptions
+    from myt5_hf.files.recipes import Override
 
 # By dotted keys, or as `key=value` texts like those of `--set`.
 Changes = Mapping[str, object] | Sequence[str]
@@ -68,21 +68,23 @@ def names_of(names: Sequence[str] | None) -> list[str] | None:
 
 
 def data_options(given: DataArguments, token: str | None = None) -> "DataOptions":
-    from myt5_hf.finetuning.data import DataOptions
-    from myt5_hf.inputs.table import Reading
+    from myt5_hf.data.examples import DataOptions
 
     check_keys(given, DataArguments)
     inputs, target = given.get("input_column", ()), given.get("target_column")
-    reading = Reading(
+    return DataOptions(
         given.get("encoding"),
         tuple(map(str, [inputs] if isinstance(inputs, (str, int)) else inputs or ())),
         None if target is None else str(target),
         given.get("header"),
         given.get("config"),
         tuple(names_of(given.get("tags")) or ()),
+        languages=names_of(given.get("languages")),
+        target_language=given.get("target_language"),
+        skip_bad_records=given.get("skip_bad_records", False),
+        validation_share=given.get("validation_share"),
+        token=token,
     )
-    languages, skip = names_of(given.get("languages")), given.get("skip_bad_records", False)
-    return DataOptions(reading, languages, given.get("target_language"), skip, given.get("validation_share"), token)
 
 
 def overrides_of(settings: Changes, named: Mapping[str, object]) -> "list[Override]":

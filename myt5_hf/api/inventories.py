@@ -8,15 +8,14 @@ from pathlib import Path
 from myt5_hf.api.arguments import Changes, check_positive, overrides_of
 from myt5_hf.api.results import InventorySummary
 from myt5_hf.codec.codec import BUNDLED_NAME, SHIPPED_NAMES, Codec, load_codec, with_codes
+from myt5_hf.data.documents import list_corpus, read_documents
+from myt5_hf.data.in_memory import Corpus, ParallelText, corpus_files, file_for_each_language, parallel_files
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.diagnostics import show, skipped_lines
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.corpus_folders import list_corpus
-from myt5_hf.inputs.documents import read_documents
-from myt5_hf.inputs.in_memory import Corpus, ParallelText, corpus_files, file_for_each_language, parallel_files
-from myt5_hf.inputs.outputs import check_writable
-from myt5_hf.inputs.parallel import read_parallel
-from myt5_hf.inputs.recipes import RecipeSource
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.inputs.summaries import show, skipped_lines
+from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.recipes import RecipeSource
+from myt5_hf.files.streams import PathLike
 from myt5_hf.inventory import build
 from myt5_hf.inventory.recipe import load_inventory_recipe
 from myt5_hf.inventory.sources import sample_sentences

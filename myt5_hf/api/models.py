@@ -3,13 +3,48 @@
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from myt5_hf.api.arguments import HubArguments, check_keys
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.inputs.locations import hub_options
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.model.folder import Checkpoint
+from myt5_hf.files.streams import PathLike
+from myt5_hf.hub.locations import HUB_OPTIONS, hub_options
+from myt5_hf.model.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+
+def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> "PreTrainedModel":
+    """A `T5ForConditionalGeneration` whose head stays untied.
+
+    ByT5 and mT5 checkpoints load too. A peft adapter comes merged into its base model, or, if it learns prompts, as
+    a `PeftModel`. A folder from `myt5 export` gives an `ExportedModel`, for `myt5_hf.generate`. No code from the
+    checkpoint is run.
+
+    Args:
+        name_or_folder: A folder, a Hub name, or `myt5-small`, `myt5-base` or `myt5-large`.
+        kwargs: For `from_pretrained`, or with an export for `ctranslate2.Translator`.
+
+    Example:
+        >>> model = myt5_hf.load_model("tuned")
+        >>> model.lm_head.weight is model.shared.weight
+        False
+    """
+    if kwargs.pop("trust_remote_code", False) or not kwargs.pop("weights_only", True):
+        raise MyT5Error("load_model never runs code from a checkpoint; use transformers' from_pretrained for that")
+    source = name_or_folder
+    checkpoint = source if isinstance(source, Checkpoint) else Checkpoint(source, **hub_options(kwargs))
+    options: dict[str, Any] = {key: value for key, value in kwargs.items() if key not in HUB_OPTIONS}
+    if checkpoint.is_exported:
+        from myt5_hf.decoding.exported import ExportedModel
+
+        return ExportedModel(checkpoint, **options)
+    require("torch")
+    from myt5_hf.model.loading import load_torch_model
+
+    return load_torch_model(checkpoint, **options)
+
 
 _COMPUTE_TYPES = {"auto": "default", "fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
 
@@ -23,7 +58,7 @@ def open_checkpoint(name: PathLike, hub: HubArguments | None = None) -> Checkpoi
 
 
 def load_ready(checkpoint: Checkpoint, device: str | None, dtype: str, compile: bool) -> tuple[Any, Any]:
-    from myt5_hf.model.loading import load_model, load_tokenizer, plain_tokenizer
+    from myt5_hf.model.loading import load_tokenizer, plain_tokenizer
 
     if dtype not in _COMPUTE_TYPES:
         raise MyT5Error(f"dtype must be one of {', '.join(_COMPUTE_TYPES)}, not {dtype!r}")
@@ -32,7 +67,7 @@ def load_ready(checkpoint: Checkpoint, device: str | None, dtype: str, compile: 
             raise MyT5Error("--compile is for torch models, and this is an export")
         options = {"device": device or "auto", "compute_type": _COMPUTE_TYPES[dtype]}
         return load_model(checkpoint, **options), plain_tokenizer(checkpoint) or load_tokenizer(checkpoint)
-    from myt5_hf.model.runtime import prepare_for_inference
+    from myt5_hf.model.devices import prepare_for_inference
 
     tokenizer = load_tokenizer(checkpoint)
     return prepare_for_inference(load_model(checkpoint), device, dtype, compile), tokenizer
@@ -48,7 +83,7 @@ def ready(
             raise MyT5Error(f"{model.name} brings its own tokenizer; give one only with a loaded model")
         yield load_ready(model, device, dtype or default_dtype, compile)
         return
-    from myt5_hf.model.pairing import check_pairing, read_record
+    from myt5_hf.model.checkpoint import check_pairing, read_record
     from myt5_hf.tokenizer.plain import codec_of
 
     if tokenizer is None:

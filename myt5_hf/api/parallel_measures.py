@@ -11,12 +11,12 @@ from myt5_hf.api.arguments import HubArguments, check_positive, names_of
 from myt5_hf.api.results import Bpeb, Parity
 from myt5_hf.codec.codec import load_codec
 from myt5_hf.codec.unicode_form import FormChoice
+from myt5_hf.data.in_memory import ParallelText, parallel_files
+from myt5_hf.data.parallel import read_with_reference
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.in_memory import ParallelText, parallel_files
-from myt5_hf.inputs.locations import cache_folder
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.measures.languages import read_with_reference
-from myt5_hf.measures.parity import measure_parity
+from myt5_hf.files.streams import PathLike
+from myt5_hf.resources import cache_folder
+from myt5_hf.scoring.parity import measure_parity
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -114,7 +114,7 @@ def bpeb(
         model = open_checkpoint(model, hub).require_torch_weights("this command")
     elif not hasattr(model, "get_encoder"):
         raise MyT5Error("BPEB needs a PyTorch model, and an export is none")
-    from myt5_hf.measures.bpeb import measure_bpeb
+    from myt5_hf.scoring.bpeb import measure_bpeb
     from myt5_hf.tokenizer.plain import require_codec
 
     sentences = {language: read[language][:limit] for language in names_of(languages) or read}

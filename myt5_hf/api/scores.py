@@ -11,19 +11,19 @@ from myt5_hf.api.arguments import DataArguments, HubArguments, check_positive, c
 from myt5_hf.api.models import open_checkpoint, ready, seeded_settings
 from myt5_hf.api.results import Evaluation, Score
 from myt5_hf.codec.unicode_form import FormChoice
+from myt5_hf.data.columns import NO_ANSWER
+from myt5_hf.data.examples import DataOptions, open_split, require_parts
+from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
+from myt5_hf.data.one_side import read_column, read_targets
+from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.data.tasks import METRIC_OF_TASK, Answers
+from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.data import DataOptions, open_split, require_parts
-from myt5_hf.finetuning.fields import NO_ANSWER
-from myt5_hf.finetuning.prefixes import TrainedPrefixes
-from myt5_hf.finetuning.scoring import METRICS, Answers
-from myt5_hf.finetuning.tasks import METRIC_OF_TASK, read_column, read_targets
-from myt5_hf.inputs.in_memory import TaskData, is_table, task_files, texts_of
-from myt5_hf.inputs.outputs import check_writable
-from myt5_hf.inputs.results import RESULTS_FILE
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.inputs.summaries import show
-from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.pairing import choose_form, read_record
+from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.records import RESULTS_FILE
+from myt5_hf.files.streams import PathLike
+from myt5_hf.model.checkpoint import Checkpoint, choose_form, read_record
+from myt5_hf.scoring.metrics import METRICS
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -62,7 +62,7 @@ def score(
     options = data_options(reading)
     gold = _targets(task, targets, split, options)
     if isinstance(predictions, (str, os.PathLike)):
-        texts = read_column(predictions, "prediction", options.reading.encoding)
+        texts = read_column(predictions, "prediction", options.encoding)
         if len(texts) != len(gold):
             source = targets if isinstance(targets, (str, os.PathLike)) else "the data"
             raise MyT5Error(f"{predictions} has {len(texts)} predictions, but {source} has {len(gold)} targets")
@@ -75,7 +75,7 @@ def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> 
     if not isinstance(targets, (str, os.PathLike, Mapping)) and not is_table(targets):
         targets = rows = list(targets)
         if not rows or not isinstance(rows[0], Mapping):
-            if options.reading.columns or options.languages:
+            if options.columns or options.languages:
                 raise MyT5Error("the targets are plain texts, so they have no columns or languages to choose")
             if task == "qa_in_lang":
                 listed = ([row] if isinstance(row, str) else texts_of(row, "the answers") for row in rows)
@@ -151,7 +151,7 @@ def evaluate(
             TrainedPrefixes.of(record, stored).assign(found)
         examples = {language: rows[:limit] for language, rows in found.read().items()}
     show(found.summary())
-    from myt5_hf.finetuning.evaluation import evaluate_task, write_predictions
+    from myt5_hf.scoring.evaluation import evaluate_task, write_predictions
 
     with ready(opened, tokenizer, "auto", device, dtype, compile) as (loaded, tokenizer):
         settings = seeded_settings(loaded, {**(generation or {}), "num_return_sequences": 1}, seed, checkpoint_settings)

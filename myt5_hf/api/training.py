@@ -21,12 +21,12 @@ from myt5_hf.api.arguments import (
 from myt5_hf.api.models import open_checkpoint
 from myt5_hf.api.results import FinetuningResult, PretrainingResult
 from myt5_hf.codec.unicode_form import FormChoice
+from myt5_hf.data.in_memory import Corpus, TaskData, corpus_files, task_files
 from myt5_hf.errors import MyT5Error, require
+from myt5_hf.files.recipes import RecipeSource
+from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
-from myt5_hf.inputs.in_memory import Corpus, TaskData, corpus_files, task_files
-from myt5_hf.inputs.locations import hub_options
-from myt5_hf.inputs.recipes import RecipeSource
-from myt5_hf.inputs.streams import PathLike
+from myt5_hf.hub.locations import hub_options
 from myt5_hf.pretraining.recipe import PretrainingRecipe, load_pretraining_recipe
 
 if TYPE_CHECKING:

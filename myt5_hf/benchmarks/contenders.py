@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from myt5_hf.codec.layout import EOS_ID
+from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.settings import GenerationSettings
-from myt5_hf.memory import resident_mb
-from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.loading import load_model, load_tokenizer, plain_tokenizer
+from myt5_hf.model.checkpoint import Checkpoint
+from myt5_hf.model.loading import load_tokenizer, load_torch_model, plain_tokenizer
+from myt5_hf.process import resident_mb
 from myt5_hf.tokenizer.plain import encode_texts
 
 EXPORTS = {"ctranslate2-fp32": "fp32", "ctranslate2-int8": "int8"}
@@ -37,7 +38,7 @@ class _FirstToken:
 
 
 def _torch_model(folder: Path, device: str) -> Any:
-    return load_model(folder, dtype="float32").to(device).eval()
+    return load_torch_model(folder, dtype="float32").to(device).eval()
 
 
 class _Obvious:
@@ -67,9 +68,9 @@ class _Ours:
         self.model, self.tokenizer, self.name = _torch_model(folder, device), load_tokenizer(folder), name
 
     def __call__(self, texts: list[str], targets: Rows, first: _FirstToken) -> int:
+        from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
         from myt5_hf.decoding.search import Output, Search
         from myt5_hf.decoding.torch_batches import inferring
-        from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
 
         inputs, settings = encode_texts(self.tokenizer, texts), GenerationSettings(draft=self.name == "drafts")
         outputs = [Output(row, len(target), first, target) for row, target in zip(inputs, targets, strict=True)]
@@ -83,7 +84,7 @@ class _Ours:
 
 class _Exported:
     def __init__(self, folder: Path, device: str) -> None:
-        self.model = load_model(folder, device=device)
+        self.model = ExportedModel(Checkpoint(folder), device=device)
         self.tokenizer = plain_tokenizer(Checkpoint(folder)) or load_tokenizer(folder)
 
     def __call__(self, texts: list[str], targets: Rows, first: _FirstToken) -> int:

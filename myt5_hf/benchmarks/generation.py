@@ -1,9 +1,9 @@
-"""Generation speed beside transformers and CTranslate2, by turns in one run."""
+"""Makes inputs for correction out of clean text."""
 
 import multiprocessing
 import random
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
@@ -11,21 +11,71 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from myt5_hf.benchmarks.contenders import CONTENDERS, EXPORTS, Timing, load, time_batch
-from myt5_hf.benchmarks.machine_limits import Limits, measure_limits
-from myt5_hf.benchmarks.typos import with_typos
+from myt5_hf.benchmarks.timing import seconds
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.decoding.projections import Projection
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.inputs.recipes import without_paths
-from myt5_hf.inputs.results import result_header
-from myt5_hf.measures.bootstrap import interval, resampled_sums
-from myt5_hf.model.checkpoint import save_untrained
-from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.loading import load_model, load_tokenizer
-from myt5_hf.model.runtime import choose_device, describe_device
+from myt5_hf.files.recipes import without_paths
+from myt5_hf.files.records import result_header
+from myt5_hf.model.checkpoint import Checkpoint
+from myt5_hf.model.creating import save_untrained
+from myt5_hf.model.devices import choose_device, describe_device, synchronise
+from myt5_hf.model.loading import load_tokenizer, load_torch_model
+from myt5_hf.scoring.intervals import interval, resampled_sums
 from myt5_hf.tokenizer.plain import encode_texts, is_spelling
+
+
+def with_typos(text: str, generator: random.Random, count: int = 2) -> str:
+    """Each typo drops a character, doubles it, or puts another of the text's in its place."""
+    characters = list(text)
+    for place in generator.sample(range(len(text)), min(count, len(text) // 2)):
+        characters[place] = generator.choice(("", text[place] * 2, generator.choice(text)))
+    return "".join(characters)
+
+
+_SIDE, _TRIES = 2048, 8
+
+
+class Limits(NamedTuple):
+    """In fp32."""
+
+    step_seconds: float
+    """To read once the weights that a decoder step needs."""
+    encoder_token_seconds: float
+    """For a token's matrix products in the encoder, and for its keys and values in the decoder."""
+    gigabytes_a_second: float
+    gigaflops: float
+
+
+def _best(work: Callable[[], Any], device: torch.device) -> float:
+    def to_the_end() -> None:
+        work()
+        synchronise(device)
+
+    return min(seconds(to_the_end) for _ in range(_TRIES))
+
+
+@torch.inference_mode()
+def measure_limits(model: Any, device: torch.device) -> Limits:
+    """Each rate is the best that any of the device's routes reaches on plain data."""
+    sizes = {name: layer.weight.numel() for name, layer in model.named_modules() if isinstance(layer, torch.nn.Linear)}
+    once = ("EncDecAttention.k", "EncDecAttention.v")
+    for_input = sum(size for name, size in sizes.items() if name.startswith("encoder") or name.endswith(once))
+    for_step = sum(sizes.values()) - for_input
+    square, like_decoder = (
+        torch.nn.Linear(_SIDE, outputs, bias=False, device=device) for outputs in (_SIDE, -(-for_step // _SIDE))
+    )
+    rows = torch.rand(_SIDE, _SIDE, device=device)
+    packed, packed_square = Projection(like_decoder, repeated=True), Projection(square, repeated=True)
+    reading = (like_decoder.weight.sum, lambda: like_decoder(rows[:1]), lambda: packed(rows[:1]))
+    step = min(_best(work, device) for work in reading)
+    rate = 2 * _SIDE**3 / min(_best(work, device) for work in (lambda: square(rows), lambda: packed_square(rows)))
+    return Limits(step, 2 * for_input / rate, 4 * for_step / step / 1e9, rate / 1e9)
+
 
 _ENGLISH = "eng_Latn"
 # Only drafts care what the output is, so the second workload leaves out the rest.
@@ -69,7 +119,7 @@ def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) 
 def _folders(settings: GenerateBenchmark, scratch: Path) -> dict[str, Path]:
     save_untrained(scratch / "model", settings.size, load_codec(settings.byte_maps), 0)
     for name in filter(EXPORTS.__contains__, settings.contenders):
-        from myt5_hf.hub.export import export
+        from myt5_hf.publishing.export import export
 
         export(Checkpoint(scratch / "model"), scratch / name, EXPORTS[name])
     return {name: scratch / (name if name in EXPORTS else "model") for name in settings.contenders}
@@ -83,7 +133,7 @@ def benchmark_generate(parallel: Mapping[str, Sequence[str]], settings: Generate
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="myt5-bench-")))
         folders, workers = _folders(settings, scratch), {}
-        model, tokenizer = load_model(scratch / "model"), load_tokenizer(scratch / "model")
+        model, tokenizer = load_torch_model(scratch / "model"), load_tokenizer(scratch / "model")
         for name, folder in folders.items():
             workers[name] = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
             workers[name].submit(load, name, folder, str(device)).result()

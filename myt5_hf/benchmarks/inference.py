@@ -14,19 +14,23 @@ from tqdm import tqdm
 from myt5_hf.benchmarks.timing import spread
 from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
-from myt5_hf.decoding.ids import GenerationSettings, generate_ids
+from myt5_hf.data.columns import Example
+from myt5_hf.data.one_side import read_split
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.data.tasks import PAPER_TASKS, PaperTaskName
+from myt5_hf.decoding.settings import GenerationSettings
+from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.task_names import PAPER_TASKS, PaperTaskName
-from myt5_hf.finetuning.tasks import Example, read_split
-from myt5_hf.inputs.parallel import read_parallel
-from myt5_hf.inputs.recipes import Settings, as_plain, expand_path, load_recipe, without_paths
-from myt5_hf.inputs.results import result_header
+from myt5_hf.files.recipes import Settings, as_plain, expand_path, load_recipe, without_paths
+from myt5_hf.files.records import result_header
 from myt5_hf.inventory.scripts import is_mostly_latin
 from myt5_hf.model.batching import length_batches, pad_rows
-from myt5_hf.model.checkpoint import create_model, load_model, load_tokenizer, require_codec
-from myt5_hf.model.runtime import describe_device, peak_memory_mb, prepare_for_inference, reset_peak_memory, synchronise
+from myt5_hf.model.creating import create_model
+from myt5_hf.model.devices import describe_device, peak_memory_mb, prepare_for_inference, reset_peak_memory, synchronise
+from myt5_hf.model.loading import load_tokenizer, load_torch_model
 from myt5_hf.model.sizes import SizeName
 from myt5_hf.resources import resource_path
+from myt5_hf.tokenizer.plain import require_codec
 
 Task = PaperTaskName
 Mode = Literal["forward", "generate"]
@@ -97,7 +101,8 @@ def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
     else:
         names = expand_path(str(recipe.baseline)), expand_path(str(recipe.model))
         found = [
-            Contender(prepare_for_inference(load_model(n), *options), require_codec(load_tokenizer(n))) for n in names
+            Contender(prepare_for_inference(load_torch_model(n), *options), require_codec(load_tokenizer(n)))
+            for n in names
         ]
     contenders = {contender.codec.maps.label: contender for contender in found}
     if len(contenders) < len(found) or next(iter(contenders)) != BASELINE:

@@ -11,12 +11,12 @@ from transformers.models.myt5.tokenization_myt5 import MyT5Tokenizer as StockTok
 
 from myt5_hf.benchmarks.timing import in_fresh_process, seconds, spread
 from myt5_hf.codec.codec import Codec, load_codec, with_codes
-from myt5_hf.inputs.results import describe_processor, result_header
-from myt5_hf.memory import reset_peak_resident, resident_mb
-from myt5_hf.pretraining.batches import Batches
-from myt5_hf.pretraining.corpus import find_corpora
-from myt5_hf.pretraining.packing import pack
+from myt5_hf.files.records import result_header
+from myt5_hf.pretraining.corpora import find_corpora
+from myt5_hf.pretraining.mixture import pack
 from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
+from myt5_hf.pretraining.streamed import Batches
+from myt5_hf.process import describe_processor, reset_peak_resident, resident_mb
 
 _STOCK_DOCUMENTS, _ROUNDS = 1500, 5
 

@@ -19,8 +19,8 @@ from myt5_hf.benchmarks.timing import in_fresh_process, seconds, spread
 from myt5_hf.codec.backend import COMPILED
 from myt5_hf.codec.codec import load_codec
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.results import describe_processor, result_header
-from myt5_hf.memory import resident_mb
+from myt5_hf.files.records import result_header
+from myt5_hf.process import describe_processor, resident_mb
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
 _BATCH = 256

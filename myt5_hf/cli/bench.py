@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from myt5_hf.cli import options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import require
-from myt5_hf.inputs.outputs import check_writable
-from myt5_hf.reporting.tables import speedup_rows
+from myt5_hf.files.outputs import check_writable
+from myt5_hf.reporting.cells import speedup_rows
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -65,7 +65,7 @@ def run(args: Namespace) -> None:
 
 def _tokenizer(args: Namespace) -> None:
     from myt5_hf.benchmarks.tokenizer import benchmark_tokenizer
-    from myt5_hf.inputs.parallel import read_parallel
+    from myt5_hf.data.parallel import read_parallel
 
     parallel = read_parallel(args.flores, args.split, args.languages, args.encoding)
     result = benchmark_tokenizer(
@@ -86,7 +86,7 @@ def _pipeline(args: Namespace) -> None:
 
 def _generate(args: Namespace) -> None:
     from myt5_hf.benchmarks.generation import GenerateBenchmark, benchmark_generate
-    from myt5_hf.inputs.parallel import read_parallel
+    from myt5_hf.data.parallel import read_parallel
 
     given = {name: getattr(args, name) for name in GenerateBenchmark.__dataclass_fields__}
     settings = GenerateBenchmark(**{name: value for name, value in given.items() if value is not None})

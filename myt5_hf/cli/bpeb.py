@@ -5,7 +5,7 @@ from pathlib import Path
 
 from myt5_hf.cli import options
 from myt5_hf.cli.printing import deliver
-from myt5_hf.inputs.outputs import check_writable
+from myt5_hf.files.outputs import check_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:

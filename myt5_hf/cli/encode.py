@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterable
 from myt5_hf.cli import options
 from myt5_hf.cli.printing import with_progress
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.id_lines import FORMATS
-from myt5_hf.inputs.outputs import write_file
-from myt5_hf.inputs.streams import STDIO
-from myt5_hf.inputs.text import LineBlock, line_blocks
+from myt5_hf.files.outputs import write_file
+from myt5_hf.files.streams import STDIO
+from myt5_hf.files.text import LineBlock, line_blocks
 
 
 def add_line_arguments(parser: ArgumentParser) -> None:
@@ -43,3 +42,6 @@ def run(args: Namespace) -> None:
         raise MyT5Error("--eos needs --format ids, as the eos is not a byte")
     codec = load_codec(args.byte_maps)
     convert_lines(args, lambda block: [encode_block(codec, block, args.format, args.eos)])
+
+
+FORMATS = ("ids", "hex")

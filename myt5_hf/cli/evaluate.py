@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from myt5_hf.cli import options
-from myt5_hf.cli.models import given_settings
+from myt5_hf.cli import data_options, generation_options, options
+from myt5_hf.cli.generation_options import given_settings
 from myt5_hf.cli.printing import deliver
-from myt5_hf.inputs.outputs import check_writable
+from myt5_hf.files.outputs import check_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,19 +17,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--split", default="test", help="(default: %(default)s)")
     parser.add_argument("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
     parser.add_argument("--limit", type=options.positive, metavar="N", help="only each language's first examples")
-    options.add_task_data(parser)
+    data_options.add_task_data(parser)
     options.add_normalise(parser)
-    options.add_generation(parser)
+    generation_options.add_generation(parser)
     options.add_result(parser)
 
 
 def run(args: Namespace) -> None:
     from myt5_hf.api.scores import evaluate
-    from myt5_hf.finetuning.scoring import normalisation_note
+    from myt5_hf.scoring.metrics import normalisation_note
 
     check_writable(args.output, args.force)
     same = ("task", "split", "limit", "predictions", "force", "checkpoint_settings", "seed", "device", "dtype")
-    given = {name: getattr(args, name) for name in (*same, "compile")} | dict[str, Any](options.data_arguments(args))
+    given = {name: getattr(args, name) for name in (*same, "compile")} | dict[str, Any](
+        data_options.data_arguments(args)
+    )
     result = evaluate(args.model, args.data, generation=given_settings(args), hub=options.hub_arguments(args), **given)
     averages = {"average": result.score, "low-resource average": result.low_resource_score}
     deliver(

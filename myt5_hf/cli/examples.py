@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from myt5_hf.cli import options
+from myt5_hf.cli import data_options, options
 from myt5_hf.cli.printing import json_line
-from myt5_hf.inputs.summaries import show
+from myt5_hf.diagnostics import show
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,14 +14,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--limit", type=options.positive, metavar="N", help="print only each language's first examples")
     parser.add_argument("--no-prefix", action="store_true", help="as with --set target_language_prefix=false")
     parser.add_argument("--token", help="(default: HF_TOKEN or the stored login)")
-    options.add_task_data(parser)
+    data_options.add_task_data(parser)
 
 
 def run(args: Namespace) -> None:
-    from myt5_hf.finetuning.data import open_split, require_parts
-    from myt5_hf.finetuning.prefixes import assign_prefixes
+    from myt5_hf.data.examples import open_split, require_parts
+    from myt5_hf.data.prefixes import assign_prefixes
 
-    split = open_split(args.task, args.data, args.split, options.data_options(args))
+    split = open_split(args.task, args.data, args.split, data_options.data_options(args))
     require_parts(split, args.data, args.languages)
     if args.task == "translation" and not args.no_prefix:
         assign_prefixes(split)

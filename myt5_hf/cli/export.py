@@ -3,11 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from myt5_hf.cli import options
-from myt5_hf.cli.models import check_model, input_preparer
+from myt5_hf.cli import data_options, options
+from myt5_hf.cli.generation_options import input_preparer
+from myt5_hf.cli.models import check_model
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.inputs.outputs import check_writable
+from myt5_hf.files.outputs import check_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="int8 is faster and changes outputs (default: fp32)",
     )
     parser.add_argument("--check", metavar="FILE", help="inputs on which to count the outputs that change")
-    options.add_model_inputs(parser)
+    data_options.add_model_inputs(parser)
     options.add_hub(parser)
     options.add_force(parser)
     options.add_json(parser)
@@ -34,7 +35,7 @@ def run(args: Namespace) -> None:
     texts = args.check and list(input_preparer(args, checkpoint)(args.check))
     if texts == []:
         raise MyT5Error(f"{args.check} has no inputs")
-    from myt5_hf.hub.export import export
+    from myt5_hf.publishing.export import export
 
     result = export(checkpoint, args.folder, args.dtype, args.force, texts)
     note = "" if args.dtype == "fp32" else f"{args.dtype} changes outputs; --check FILE says how many on your inputs."

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
-from myt5_hf.cli import options
+from myt5_hf.cli import data_options, options
 from myt5_hf.cli.models import check_model, is_main_process, prepare_push
 from myt5_hf.cli.printing import deliver
 
@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="letters in place of codes, for tasks that need spelling (default: as the checkpoint says)",
     )
     options.add_normalise(parser)
-    options.add_task_data(parser)
+    data_options.add_task_data(parser)
     options.add_overrides(parser, "fine-tuning")
     options.add_hub(parser)
     options.add_pushing(parser)
@@ -42,7 +42,7 @@ def run(args: Namespace) -> None:
         name: getattr(args, name) for name in ("task", "recipe", "max_steps", "lora", "spelled", "normalise", "resume")
     }
     given |= {"output": args.folder, "settings": args.set, "hub": options.hub_arguments(args)}
-    results = finetune(args.model, args.data, **given, **options.data_arguments(args))
+    results = finetune(args.model, args.data, **given, **data_options.data_arguments(args))
     if is_main_process():
         title, rows = f"validation {results.metric}", []
         if validation := results.validation:

@@ -8,15 +8,17 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myt5_hf.cli import options
-from myt5_hf.cli.models import check_model, generation_settings, input_preparer, load_for_inference
-from myt5_hf.cli.printing import json_line, visible
+from myt5_hf.cli import data_options, generation_options, options
+from myt5_hf.cli.generation_options import generation_settings, input_preparer, load_for_inference
+from myt5_hf.cli.models import check_model
+from myt5_hf.cli.printing import json_line
+from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.outputs import check_writable, write_file
-from myt5_hf.inputs.streams import STDIO
+from myt5_hf.files.outputs import check_writable, write_file
+from myt5_hf.files.streams import STDIO
 
 if TYPE_CHECKING:
-    from myt5_hf.decoding.journal import Journal
+    from myt5_hf.decoding.progress_file import ProgressFile
     from myt5_hf.decoding.settings import Candidate
 
 # Lines are sorted by length within windows, so that memory is bounded and output starts before input ends.
@@ -35,9 +37,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-n", "--num-return-sequences", type=options.positive, metavar="N", help="outputs for each input, with scores"
     )
-    options.add_model_inputs(parser)
+    data_options.add_model_inputs(parser)
     options.add_normalise(parser)
-    options.add_generation(parser)
+    generation_options.add_generation(parser)
     options.add_force(parser)
 
 
@@ -88,14 +90,14 @@ def run(args: Namespace) -> None:
         journal.remove()
 
 
-def _journal(args: Namespace, identity: dict[str, Any]) -> "Journal | None":
+def _journal(args: Namespace, identity: dict[str, Any]) -> "ProgressFile | None":
     if args.output == STDIO or (os.path.exists(args.output) and not os.path.isfile(args.output)):
         return None
-    from myt5_hf.decoding.journal import Journal
+    from myt5_hf.decoding.progress_file import ProgressFile
 
     free = ("batch_size", "draft")
     settings = {key: value for key, value in identity.items() if key not in free}
-    return Journal(Path(args.output), settings | {"dtype": args.dtype, "seed": args.seed}, args.resume)
+    return ProgressFile(Path(args.output), settings | {"dtype": args.dtype, "seed": args.seed}, args.resume)
 
 
 def _formatted(number: int, candidates: "list[Candidate]", scored: bool, as_json: bool) -> str:

@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from myt5_hf.codec.codec import load_codec, with_codes
-    from myt5_hf.hub.cards import replace_with_another_model
+    from myt5_hf.publishing.cards import replace_with_another_model
 
     if not args.no_weights:
         require("torch")
@@ -28,11 +28,11 @@ def run(args: Namespace) -> None:
     codec = with_codes(load_codec(args.byte_maps), args.byte_maps)
     with replace_with_another_model(Path(args.folder), args.force) as folder:
         if args.no_weights:
-            from myt5_hf.model.config import save_without_weights
+            from myt5_hf.model.creating import save_without_weights
 
             save_without_weights(folder, args.size, codec)
         else:
-            from myt5_hf.model.checkpoint import save_untrained
+            from myt5_hf.model.creating import save_untrained
 
             save_untrained(folder, args.size, codec, args.seed)
     print(

@@ -25,8 +25,8 @@ def run(args: Namespace) -> None:
 
 def _show_fit(args: Namespace) -> None:
     from myt5_hf.codec.codec import load_codec
-    from myt5_hf.inputs.documents import read_documents
-    from myt5_hf.inputs.streams import rereadable
+    from myt5_hf.data.documents import read_documents
+    from myt5_hf.files.streams import rereadable
     from myt5_hf.inspection.fit import measure_fit
 
     documents = read_documents(rereadable(args.file), args.input_column or "text", args.encoding)

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from myt5_hf.cli import options
-from myt5_hf.cli.printing import deliver, visible
+from myt5_hf.cli.printing import deliver
+from myt5_hf.diagnostics import visible
 
 
 def add_arguments(parser: ArgumentParser) -> None:

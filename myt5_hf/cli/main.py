@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from myt5_hf import __version__
-from myt5_hf.cli.printing import visible
 from myt5_hf.cli.run import split_arguments
+from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
+from myt5_hf.version import __version__
 
 JOBS = {
     "see what MYTE does": ("demo", "inspect", "encode", "decode", "parity"),

@@ -1,17 +1,51 @@
-"""Options that several commands share."""
+"""`--list-settings`, and the same lists for the reference."""
 
 import json
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from typing import TYPE_CHECKING, Any, cast
+import shutil
+import textwrap
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from myt5_hf.cli.settings_help import ListSettings
 from myt5_hf.codec.unicode_form import FORM_CHOICES
-from myt5_hf.finetuning.task_names import METRIC_OF_TASK
+from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.model import sizes
 
 if TYPE_CHECKING:
-    from myt5_hf.api.arguments import DataArguments, HubArguments
-    from myt5_hf.finetuning.data import DataOptions
+    from myt5_hf.api.arguments import HubArguments
+    from myt5_hf.files.recipes import Setting
+
+# Each kind's module and class, and the folder of its shipped recipes.
+RECIPES = {
+    "pretraining": ("pretraining.recipe", "PretrainingRecipe", "training/recipes/pretraining"),
+    "fine-tuning": ("finetuning.recipe", "FinetuningRecipe", "training/recipes/finetuning"),
+    "inventory": ("inventory.recipe", "InventoryRecipe", "tokenizer_files/recipes"),
+    "inference benchmark": ("benchmarks.inference", "InferenceRecipe", "training/recipes/benchmarks"),
+}
+
+
+def settings_of(kind: str) -> "list[Setting]":
+    from myt5_hf.files.recipes import list_settings
+
+    module, name, _ = RECIPES[kind]
+    return list(list_settings(getattr(import_module(f"myt5_hf.{module}"), name)))
+
+
+def shipped_recipes(kind: str) -> list[str]:
+    from myt5_hf.resources import resource_path
+
+    return sorted(file.stem for file in resource_path(RECIPES[kind][2]).glob("*.yaml"))
+
+
+class ListSettings(Action):
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        width = min(shutil.get_terminal_size().columns, 120)
+        for key, default, meaning in settings_of(self.const):
+            print(f"{key}: {default}", textwrap.indent(textwrap.fill(meaning, width - 4), "    "), sep="\n")
+        recipes = ", ".join(shipped_recipes(self.const))
+        print("\n" + textwrap.fill(f"These are the defaults, which a recipe changes. Shipped: {recipes}.", width))
+        parser.exit()
+
 
 TASKS, SIZES = tuple(METRIC_OF_TASK), tuple(sizes.SIZES)
 
@@ -69,43 +103,6 @@ def add_languages(parser: ArgumentParser) -> None:
     parser.add_argument("--languages", type=names, metavar="A,B", help="only these")
 
 
-def add_columns(parser: ArgumentParser, target: bool = True) -> None:
-    kinds = "a name, a number from 1, or a language"
-    parser.add_argument("--input-column", action="append", default=[], metavar="C", help=f"{kinds}; may be repeated")
-    if target:
-        parser.add_argument("--target-column", metavar="C", help=kinds)
-        parser.add_argument("--tags", type=names, default=[], metavar="O,B-X", help="names for tags that are numbers")
-    parser.add_argument("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
-    parser.add_argument("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")
-    add_encoding(parser)
-
-
-def add_model_inputs(parser: ArgumentParser) -> None:
-    parser.add_argument("--target-language", metavar="CODE", help="for a translation model trained with prefixes")
-    parser.add_argument("--task", choices=TASKS, help="how to read the input file (default: the model's task)")
-    add_columns(parser, target=False)
-
-
-def add_task_data(parser: ArgumentParser) -> None:
-    add_columns(parser)
-    add_languages(parser)
-    parser.add_argument("--target-language", metavar="CODE", help="the data's language, if its name does not say")
-    parser.add_argument("--skip-bad-records", action="store_true", help="count them instead of stopping")
-    parser.add_argument("--validation-share", type=share, metavar="X", help="of the training data, to hold out")
-
-
-def data_arguments(args: Namespace) -> "DataArguments":
-    from myt5_hf.api.arguments import DataArguments
-
-    return cast(DataArguments, {name: getattr(args, name) for name in DataArguments.__annotations__ if name in args})
-
-
-def data_options(args: Namespace) -> "DataOptions":
-    from myt5_hf.api import arguments
-
-    return arguments.data_options(data_arguments(args), getattr(args, "token", None))
-
-
 def hub_arguments(args: Namespace) -> "HubArguments":
     given = vars(args)
     return {"revision": given.get("revision"), "token": given.get("token"), "cache_dir": given.get("cache_dir")}
@@ -121,7 +118,7 @@ def add_flores(parser: ArgumentParser, required: bool = True, split: str = "devt
 
 
 def add_overrides(parser: ArgumentParser, kind: str | None = None) -> None:
-    """`kind` is one of `settings_help.RECIPES`."""
+    """`kind` is one of `RECIPES`."""
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a recipe's setting")
     if kind:
         meaning = "list every setting with its meaning and default"
@@ -151,25 +148,3 @@ def add_runtime(parser: ArgumentParser, dtype: str | None = "auto") -> None:
         "--dtype", choices=("auto", "fp32", "bf16", "fp16"), default=dtype, help="(default: %(default)s)"
     )
     parser.add_argument("--compile", action="store_true", default=None, help="use torch.compile")
-
-
-def add_generation(parser: ArgumentParser) -> None:
-    parser.add_argument("--max-new-tokens", type=positive, metavar="N", help="(default: as the checkpoint says)")
-    parser.add_argument("--checkpoint-settings", action="store_true", help="take beams and penalties from the model")
-    parser.add_argument("--num-beams", type=positive, metavar="N", help="(default: 1, greedy search)")
-    parser.add_argument("--sample", action="store_true", default=None, help="draw each token at random")
-    parser.add_argument("--temperature", type=float, metavar="X", help="for sampling (default: 1)")
-    parser.add_argument("--top-p", type=float, metavar="X", help="for sampling (default: 1)")
-    parser.add_argument("--top-k", type=int, metavar="N", help="for sampling (default: all)")
-    parser.add_argument("--repetition-penalty", type=float, metavar="X", help="on tokens, which are bytes")
-    parser.add_argument("--no-repeat-ngram-size", type=int, metavar="N", help="in tokens")
-    parser.add_argument("--length-penalty", type=float, metavar="X", help="for beams")
-    parser.add_argument("--min-new-tokens", type=int, metavar="N", help="no eos before so many")
-    parser.add_argument("--stop", action="append", metavar="TEXT", help="end an output with this; may be repeated")
-    parser.add_argument("--ban", action="append", metavar="TEXT", help="never write this; may be repeated")
-    parser.add_argument("--no-draft", action="store_true", help="do not guess from the input; the output is the same")
-    parser.add_argument("--seed", type=int, default=0, help="for sampling (default: 0)")
-    parser.add_argument("--batch-size", type=positive, default=64, metavar="N", help="texts at once (default: 64)")
-    parser.add_argument("--unconstrained", action="store_true", help="allow unassigned codes and malformed UTF-8")
-    add_runtime(parser)
-    add_hub(parser)

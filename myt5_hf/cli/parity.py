@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from myt5_hf.cli import options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.outputs import check_writable, write_csv
-from myt5_hf.inputs.streams import STDIO
+from myt5_hf.files.outputs import check_writable, write_csv
+from myt5_hf.files.streams import STDIO
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from myt5_hf.api.parallel_measures import parity
-    from myt5_hf.measures.parity import flat_rows
+    from myt5_hf.scoring.parity import flat_rows
 
     if args.json and args.csv == STDIO:
         raise MyT5Error("--json and --csv cannot both print; give --csv a file name")

@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from myt5_hf.pretraining.prepared.writing import prepare
-    from myt5_hf.pretraining.run_codec import choose_codec
+    from myt5_hf.pretraining.starting_point import choose_codec
 
     recipe = recipe_of(args)
     result = prepare(

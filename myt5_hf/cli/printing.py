@@ -7,10 +7,10 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.inputs.streams import STDIO
-from myt5_hf.inputs.summaries import visible
-from myt5_hf.reporting.tables import Table, cell_text
+from myt5_hf.diagnostics import visible
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.streams import STDIO
+from myt5_hf.reporting.cells import Table, cell_text
 
 
 def json_line(record: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from myt5_hf.cli import options
-from myt5_hf.inputs.locations import hub_options
+from myt5_hf.hub.locations import hub_options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,6 +16,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from myt5_hf.hub.transfer import pull
+    from myt5_hf.publishing.transfer import pull
 
     print(pull(args.name, args.output, args.tokenizer_only, args.force, **hub_options(vars(args))))

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from myt5_hf.hub.transfer import push
+    from myt5_hf.publishing.transfer import push
 
     result = push(args.folder, args.repo, args.private, args.dry_run, args.token)
     files = [{"file": name, "bytes": size} for name, size in result["files"].items()]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from myt5_hf.errors import MyT5Error
-from myt5_hf.tokenizer.switches import SWITCHES
+from myt5_hf.registration import SWITCHES
 
 
 def add_arguments(parser: ArgumentParser) -> None:

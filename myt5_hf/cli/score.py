@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from myt5_hf.cli import options
+from myt5_hf.cli import data_options, options
 from myt5_hf.cli.printing import deliver
 
 
@@ -14,15 +14,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--predictions", required=True, metavar="F", help='lines of {"prediction": ...}, or a .txt')
     parser.add_argument("--resamples", type=options.positive, default=1000, metavar="N", help="for the interval")
     parser.add_argument("--split", default="test", help="if the gold is a folder or on the Hub (default: test)")
-    options.add_task_data(parser)
+    data_options.add_task_data(parser)
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
     from myt5_hf.api.scores import score
-    from myt5_hf.finetuning.scoring import normalisation_note
+    from myt5_hf.scoring.metrics import normalisation_note
 
-    reading = options.data_arguments(args)
+    reading = data_options.data_arguments(args)
     result = score(args.predictions, args.gold, task=args.task, split=args.split, resamples=args.resamples, **reading)
     low, high = result.interval
     deliver(

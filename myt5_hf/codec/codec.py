@@ -1,5 +1,6 @@
 """Text to MYTE bytes and back, with one inventory."""
 
+import codecs
 import lzma
 import os
 import warnings
@@ -10,14 +11,13 @@ from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from myt5_hf.codec.backend import core
-from myt5_hf.codec.byte_maps import ADDITIONS_KEY, ADDITIONS_SUFFIX, FILE_NAME, ByteMaps
-from myt5_hf.codec.composition import invert_decomposition
-from myt5_hf.codec.json_format import parse_document
+from myt5_hf.codec.byte_maps import ADDITIONS_KEY, ADDITIONS_SUFFIX, FILE_NAME, ByteMaps, parse_document
+from myt5_hf.codec.layout import BYTE_OFFSET, FIRST_ADDED_ID
+from myt5_hf.codec.rules import invert_decomposition, unpack_rules
 from myt5_hf.codec.spans import Span, character_kinds
-from myt5_hf.codec.tables import unpack_rules
 from myt5_hf.errors import MissingFileError, MyT5Error
-from myt5_hf.inputs.locations import adapter_base, locate_file
-from myt5_hf.inputs.streams import PathLike
+from myt5_hf.files.streams import PathLike
+from myt5_hf.hub.locations import adapter_base, locate_file
 from myt5_hf.resources import resource_path
 
 if TYPE_CHECKING:
@@ -253,3 +253,34 @@ def _raise_for_bad_text(texts: Sequence[Any]) -> NoReturn:
                 f"({around!r}), which UTF-8 cannot encode"
             ) from None
     raise AssertionError("the core refused valid text")
+
+
+class IncrementalDecoder:
+    """Takes ids one at a time, and gives back text once no later byte can change it.
+
+    `tokenizer` needs only a `codec` and `token_texts`.
+    """
+
+    def __init__(self, tokenizer: Any, skip_special_tokens: bool = False, errors: str = "ignore") -> None:
+        self._codec = tokenizer.codec
+        self._tokens = tokenizer.token_texts(skip_special_tokens)
+        self._utf8 = codecs.getincrementaldecoder("utf-8")(errors)
+        self._encoded = self._decomposed = b""
+
+    def push(self, token_id: int) -> str:
+        if not BYTE_OFFSET <= token_id < FIRST_ADDED_ID:
+            token = self._codec.decode_rows([[token_id]], self._tokens, "strict")[0]
+            return self.flush() + token if token else ""
+        expand, compose = self._codec.expand, self._codec.compose
+        self._encoded += bytes([token_id - BYTE_OFFSET])
+        settled = expand.settled(self._encoded)
+        self._decomposed += expand.rewrite(self._encoded[:settled])
+        self._encoded = self._encoded[settled:]
+        settled = compose.settled(self._decomposed)
+        ready, self._decomposed = self._decomposed[:settled], self._decomposed[settled:]
+        return self._utf8.decode(compose.rewrite(ready))
+
+    def flush(self) -> str:
+        rest = self._codec.compose.rewrite(self._decomposed + self._codec.expand.rewrite(self._encoded))
+        self._encoded = self._decomposed = b""
+        return self._utf8.decode(rest, final=True)

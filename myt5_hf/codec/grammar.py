@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from myt5_hf.codec.codec import Codec
-from myt5_hf.codec.composition import invert_decomposition
 from myt5_hf.codec.layout import CAPITAL_MARKER, CONTINUATION_BYTES, FIRST_LEAD_OF_LENGTH, GROUP_NAMES
-from myt5_hf.codec.tables import unpack_rules
+from myt5_hf.codec.rules import invert_decomposition, unpack_rules
 from myt5_hf.errors import MyT5Error
 
 LONGEST_UNIT = 4

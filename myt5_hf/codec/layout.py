@@ -40,3 +40,10 @@ def group_of_code(code: bytes) -> int | None:
     """None for a code outside the paper's layout."""
     group = code[0] - FIRST_LEAD_OF_LENGTH.get(len(code), 256)
     return group if 0 <= group < len(GROUP_NAMES) and all(b in CONTINUATION_BYTES for b in code[1:]) else None
+
+
+SENTINEL_IDS = {
+    # As in ByT5 and the released MyT5: down from 258, through the bytes FF to F5, which text never holds.
+    "bytes": range(FIRST_ADDED_ID - 1, FIRST_ADDED_ID - 12, -1),
+    "extra_ids": range(FIRST_ADDED_ID, VOCAB_SIZE),
+}

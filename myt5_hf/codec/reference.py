@@ -15,8 +15,8 @@ from myt5_hf.codec.layout import (
     IGNORED_LABEL,
     PAD_ID,
 )
+from myt5_hf.codec.rules import pack_rules, unpack_rules
 from myt5_hf.codec.spans import Span, divide
-from myt5_hf.codec.tables import pack_rules, unpack_rules
 
 LONGEST_CODE = max(CODE_LENGTHS)
 NEVER_IN_UTF8 = b"\xff"

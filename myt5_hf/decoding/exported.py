@@ -13,11 +13,11 @@ from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import token_watcher
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.inputs.locations import locate_file
-from myt5_hf.inputs.records import MAX_JSON_BYTES, check_format
-from myt5_hf.inputs.results import describe_processor
-from myt5_hf.inputs.text import read_text
-from myt5_hf.model.folder import EXPORTED_FILES, Checkpoint
+from myt5_hf.files.records import MAX_JSON_BYTES, check_format
+from myt5_hf.files.text import read_text
+from myt5_hf.hub.locations import locate_file
+from myt5_hf.model.checkpoint import EXPORTED_FILES, Checkpoint
+from myt5_hf.process import describe_processor
 from myt5_hf.tokenizer.plain import PlainTokenizer, codec_of
 
 EXPORT_FORMAT_VERSION = 1

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from myt5_hf.codec.layout import EOS_ID
+from myt5_hf.codec.layout import EOS_ID, SENTINEL_IDS
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
-from myt5_hf.decoding.ids import GenerationSettings, generate_ids
+from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
+from myt5_hf.decoding.settings import GenerationSettings
+from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.checkpoint import require_codec
-from myt5_hf.model.pairing import choose_form, read_record
-from myt5_hf.model.sentinels import SENTINEL_IDS
-from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
+from myt5_hf.model.checkpoint import choose_form, read_record
+from myt5_hf.tokenizer.plain import require_codec
 
 _GAP = re.compile(r"<extra_id_\d+>")
 

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from myt5_hf.model.onednn import has_onednn, onednn_product
+from myt5_hf.model.devices import has_onednn, onednn_product
 
 # Below this many weights, oneDNN's cost for a call is more than it saves.
 _LARGE_MATRIX = 1 << 18

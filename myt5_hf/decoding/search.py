@@ -14,9 +14,8 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from myt5_hf.decoding.direct import DirectDecoder, can_run_directly
+from myt5_hf.decoding.decoders import DirectDecoder, LayeredDecoder, can_run_directly
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
-from myt5_hf.decoding.layered import LayeredDecoder
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 
 _PASS_COSTS = {"cpu": (20, 0.75), "accelerator": (256, 1.0)}  # for `DraftPlanner`

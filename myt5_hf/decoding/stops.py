@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from myt5_hf.codec.incremental import IncrementalDecoder
+from myt5_hf.codec.codec import IncrementalDecoder
 from myt5_hf.codec.unicode_form import normalised, settled_nfc
 
 

@@ -11,8 +11,8 @@ from myt5_hf.codec.unicode_form import normalised, output_form
 from myt5_hf.decoding.settings import Candidate, GenerationSettings, stored_length, with_checkpoint_settings
 from myt5_hf.decoding.stops import TextWatcher, cut_after_stop
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.id_batches import check_vocabulary, length_batches
-from myt5_hf.model.pairing import choose_form, read_record
+from myt5_hf.model.batching import check_vocabulary, length_batches
+from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.tokenizer.plain import codec_of, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
 from transformers import LogitsProcessorList, StoppingCriteria
 
+from myt5_hf.decoding.constraints import BannedWordsLogitsProcessor, StopStringsCriteria, ValidCodesLogitsProcessor
 from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import token_watcher
-from myt5_hf.decoding.text_rules import BannedWordsLogitsProcessor, StopStringsCriteria
+from myt5_hf.decoding.texts import batches_of
+from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
-from myt5_hf.model.batching import pad_rows
-from myt5_hf.model.valid_codes import ValidCodesLogitsProcessor
+from myt5_hf.model.batching import check_vocabulary, pad_rows
 from myt5_hf.tokenizer.plain import codec_of
 
 Stream = Callable[[int], None]
@@ -119,3 +121,35 @@ class BatchRunner:
             each = torch.stack(result.logits, 1).log_softmax(-1).gather(2, sequences[:, :, None])
             scores = [float(row[: len(ids) + 1].mean()) for row, ids in zip(each, found, strict=True)]
         return list(map(Hypothesis, found, scores))
+
+
+def generate_ids(
+    model: Any,
+    inputs: Sequence[Sequence[int]],
+    settings: GenerationSettings,
+    processors: Sequence[Any] = (),
+    streamer: Any = None,
+    forced_lengths: Sequence[int] | None = None,
+    on_batch: Callable[[int], Any] = lambda count: None,
+) -> list[list[int]]:
+    """New ids for each input, without the eos. `forced_lengths` fixes their numbers, for timing random weights."""
+    if streamer is not None and settings.num_beams > 1:
+        raise MyT5Error("beam search cannot be streamed, as the best beam is known only at the end")
+    if settings.stop_strings or settings.banned_words or settings.num_return_sequences > 1:
+        raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
+    if settings.form:
+        raise MyT5Error("normalise is for `generate`, which works on texts")
+    check_vocabulary(model, inputs)
+    run_batch = BatchRunner(model, replace(settings, draft=False) if forced_lengths else settings, processors)
+    stream = None if streamer is None else lambda token: streamer.put(torch.tensor([token]))
+    outputs: dict[int, list[int]] = {}
+    for batch in batches_of(inputs, settings, streamer is not None):
+        if streamer is not None:
+            streamer.put(torch.tensor([[model.config.decoder_start_token_id]]))
+        limits = [forced_lengths[index] for index in batch] if forced_lengths else None
+        found = run_batch([inputs[index] for index in batch], stream, limits)
+        outputs |= {index: hypotheses[0].ids for index, hypotheses in zip(batch, found, strict=True)}
+        if streamer is not None:
+            streamer.end()
+        on_batch(len(batch))
+    return [outputs[index] for index in range(len(inputs))]

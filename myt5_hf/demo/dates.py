@@ -10,7 +10,7 @@ from typing import Any
 from myt5_hf.api.scores import evaluate
 from myt5_hf.api.training import finetune
 from myt5_hf.codec.codec import load_codec
-from myt5_hf.model.checkpoint import save_untrained
+from myt5_hf.model.creating import save_untrained
 
 # Model-written: how each language writes a date, and its months in the form that a date needs.
 FORMS = {

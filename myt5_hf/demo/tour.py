@@ -30,7 +30,7 @@ def round_trips(tokenizer: MyT5Tokenizer) -> list[dict[str, Any]]:
 def untrained_pass(tokenizer: MyT5Tokenizer) -> dict[str, Any]:
     import torch
 
-    from myt5_hf.model.checkpoint import create_model
+    from myt5_hf.model.creating import create_model
 
     torch.manual_seed(0)
     model = create_model("tiny", tokenizer.codec).eval()

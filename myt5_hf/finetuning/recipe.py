@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from myt5_hf.codec.unicode_form import FormChoice
-from myt5_hf.finetuning.task_names import TaskName
-from myt5_hf.inputs.recipes import Override, RecipeSource, Settings, load_recipe
-from myt5_hf.model.schedules import OptimiserSettings
+from myt5_hf.data.tasks import TaskName
+from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
 
 

@@ -10,16 +10,26 @@ from accelerate import PartialState
 from transformers import set_seed
 
 from myt5_hf.codec.unicode_form import form_of
+from myt5_hf.data.examples import DataOptions
+from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.data.tasks import METRIC_OF_TASK
+from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.finetuning.data import DataOptions
-from myt5_hf.finetuning.prefixes import TrainedPrefixes
+from myt5_hf.files.recipes import as_plain, without_paths
+from myt5_hf.files.records import RESULTS_FILE, read_json, result_header
+from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
 from myt5_hf.finetuning.spelled_choice import set_spelled
-from myt5_hf.finetuning.task_names import METRIC_OF_TASK
 from myt5_hf.finetuning.trainer import LANGUAGE_SCORE, NORMALISED, RecipeTrainer
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
-from myt5_hf.hub import finished_runs
-from myt5_hf.hub.finished_runs import (
+from myt5_hf.model.adapters import sample_digest, weights_digest
+from myt5_hf.model.batching import check_vocabulary
+from myt5_hf.model.checkpoint import Checkpoint, choose_form, record_form, record_inventory, update_record
+from myt5_hf.model.devices import peak_memory_mb
+from myt5_hf.model.loading import load_for_training, load_tokenizer
+from myt5_hf.optimising.divergence import DivergedError
+from myt5_hf.publishing import run_output as finished_runs
+from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
     claim_run,
@@ -27,21 +37,7 @@ from myt5_hf.hub.finished_runs import (
     save_trained,
     stored_run,
 )
-from myt5_hf.inputs.recipes import as_plain, without_paths
-from myt5_hf.inputs.records import read_json
-from myt5_hf.inputs.results import RESULTS_FILE, result_header
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.inputs.summaries import show
-from myt5_hf.inputs.table import Reading
-from myt5_hf.model.adapters import require_plain
-from myt5_hf.model.batching import check_vocabulary
-from myt5_hf.model.checkpoint import codec_of, load_model, load_tokenizer
-from myt5_hf.model.digests import sample_digest, weights_digest
-from myt5_hf.model.folder import Checkpoint
-from myt5_hf.model.pairing import choose_form, record_form, record_inventory, update_record
-from myt5_hf.model.runtime import peak_memory_mb
-from myt5_hf.model.training import DivergedError
-from myt5_hf.tokenizer.plain import is_spelling
+from myt5_hf.tokenizer.plain import codec_of, is_spelling
 
 RUN_FORMAT_VERSION = finished_runs.RUN_FORMAT_VERSION
 
@@ -69,7 +65,7 @@ def finetune(
     spelled = is_spelling(tokenizer)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
     text_form = {"spelled": spelled, "normalise": form_of(recipe.normalise)}
-    options = replace(options or DataOptions(Reading(encoding)), languages=recipe.languages)
+    options = replace(options or DataOptions(encoding), languages=recipe.languages)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
 
     if read.validation.features and METRIC_OF_TASK[recipe.task] == "chrf":
@@ -139,7 +135,7 @@ def _warn_of_cut_spelling(recipe: FinetuningRecipe, read: TrainingData) -> None:
 
 
 def _starting_model(recipe: FinetuningRecipe, start: Checkpoint, tokenizer: Any, read: TrainingData) -> Any:
-    model = require_plain(load_model(start, dropout_rate=recipe.dropout, dtype="float32"), "fine-tuning")
+    model = load_for_training(start, "fine-tuning", dropout_rate=recipe.dropout)
     splits = read.train.features, read.validation.features
     if len(tokenizer) > model.config.vocab_size:
         check_vocabulary(model, (rows.ids for features in splits for rows in (features.inputs, features.labels)))

@@ -11,9 +11,9 @@ import regex
 from transformers import PreTrainedTokenizerBase
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.data.columns import Example
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.fields import Example
-from myt5_hf.finetuning.scoring import UNSPACED
+from myt5_hf.scoring.metrics import UNSPACED
 from myt5_hf.tokenizer.plain import codec_of
 
 _SAMPLED_EXAMPLES = 1000

@@ -14,15 +14,16 @@ from transformers import DataCollatorForSeq2Seq, Seq2SeqTrainer, Seq2SeqTraining
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
+from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.finetuning.examples import Encoded, InOrder, training_order
+from myt5_hf.finetuning.features import Encoded, InOrder, training_order
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.scoring import METRICS, averaged_languages, target_in_form
-from myt5_hf.finetuning.tasks import METRIC_OF_TASK
-from myt5_hf.model.optimisers import OPTIMISERS, learning_rate
-from myt5_hf.model.runtime import FP16_WARNING, gpu_has_bf16
-from myt5_hf.model.training import DivergedError, check_sound, finite_everywhere, reduce_gradients_in_fp32
+from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
 from myt5_hf.model.untied_t5 import summed_loss
+from myt5_hf.optimising.divergence import DivergedError, check_sound, finite_everywhere, reduce_gradients_in_fp32
+from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.schedules import learning_rate
+from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
 LANGUAGE_SCORE = "score_of_"
 NORMALISED = "normalised_"

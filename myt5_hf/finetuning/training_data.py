@@ -7,18 +7,18 @@ from itertools import chain, islice
 from typing import Any
 
 from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised
+from myt5_hf.data.columns import Example
+from myt5_hf.data.examples import DataOptions, Part, Split, open_split, open_validation, require_parts
+from myt5_hf.data.file_names import SPLIT_NAMES
+from myt5_hf.data.prefixes import TrainedPrefixes, assign_prefixes
+from myt5_hf.data.tasks import UNNAMED_LANGUAGE, translation_prefix
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.data import DataOptions, Part, Split, open_split, open_validation, require_parts
-from myt5_hf.finetuning.examples import DataDigest, Encoded, chunks, encode_examples
-from myt5_hf.finetuning.fields import Example
-from myt5_hf.finetuning.prefixes import TrainedPrefixes, assign_prefixes
+from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
+from myt5_hf.files.streams import PathLike, format_suffix, plain_name
+from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_examples
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.scoring import target_in_form
 from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
-from myt5_hf.finetuning.task_names import UNNAMED_LANGUAGE, translation_prefix
-from myt5_hf.inputs.file_names import SPLIT_NAMES
-from myt5_hf.inputs.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
-from myt5_hf.inputs.streams import PathLike, format_suffix, plain_name
+from myt5_hf.scoring.metrics import target_in_form
 from myt5_hf.tokenizer.plain import codec_of, form_check
 
 

@@ -1,1 +1,1 @@
-"""Pulling, pushing and model cards."""
+"""The one client of the Hugging Face Hub."""

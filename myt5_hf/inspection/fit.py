@@ -12,7 +12,7 @@ from fontTools.unicodedata import script_name
 
 from myt5_hf.codec.codec import WIDE_NAME, Codec, load_codec, utf8_codec, wide_codec
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.results import result_header
+from myt5_hf.files.records import result_header
 from myt5_hf.inventory.scripts import NEUTRAL_SCRIPTS, script_of
 
 _SAMPLE_CHARACTERS, _PIECE_CHARACTERS = 500_000, 2000

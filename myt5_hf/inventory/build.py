@@ -1,6 +1,7 @@
 """Builds an inventory from a recipe, or extends one."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,20 +10,17 @@ from tqdm import tqdm
 from myt5_hf.codec.backend import core
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import available_cores
-from myt5_hf.codec.tables import pack_rules
+from myt5_hf.codec.layout import ASCII_CAPITALS, group_of_code
+from myt5_hf.codec.rules import invert_decomposition, pack_rules, unpack_rules
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.locations import cache_folder
-from myt5_hf.inventory.analyses import analyse_languages
-from myt5_hf.inventory.candidates import propose
-from myt5_hf.inventory.code_space import assign_by_rank, free_codes, rank_by_score
-from myt5_hf.inventory.decomposition import decompose_table
-from myt5_hf.inventory.extension import Extension
-from myt5_hf.inventory.letter_runs import letter_rules
-from myt5_hf.inventory.morphs import Analysis
+from myt5_hf.inventory.candidates import WeightedText, load_text, pack_lines, propose
+from myt5_hf.inventory.morphology import Analysis, analyse_languages
 from myt5_hf.inventory.recipe import InventoryRecipe, SelectionSettings
-from myt5_hf.inventory.selection import Selection
-from myt5_hf.inventory.sources import Material, gather_materials
-from myt5_hf.inventory.training_text import WeightedText, load_text
+from myt5_hf.inventory.scripts import NEUTRAL_SCRIPTS, script_of, scripts_in
+from myt5_hf.inventory.selection import Selection, assign_by_rank, free_codes, rank_by_score
+from myt5_hf.inventory.sources import Material, gather_materials, other_text, sample_of
+from myt5_hf.inventory.unicode_rules import decompose_table, letter_rules
+from myt5_hf.resources import cache_folder
 
 
 def build_inventory(
@@ -83,3 +81,41 @@ def _read_and_propose(
         prepared = tqdm(pool.map(prepare, materials), "Candidates", len(materials), unit="language")
         texts, held_out = zip(*prepared, strict=True)
     return texts, held_out, sorted(proposed)
+
+
+# A script is a language's own if it has this share of the letters in its text.
+_OWN_SCRIPT_SHARE = 0.15
+
+
+def _own_scripts(texts: Iterable[str]) -> set[str]:
+    letters: Counter[str] = Counter()
+    for character, count in Counter("".join(texts)).items():
+        if (script := script_of(character)) not in NEUTRAL_SCRIPTS:
+            letters[script] += count
+    return {script for script, count in letters.items() if count >= _OWN_SCRIPT_SHARE * letters.total()}
+
+
+class Extension:
+    def __init__(self, base: ByteMaps, recipe: InventoryRecipe, materials: Mapping[str, Sequence[Material]]) -> None:
+        self.base, self.recipe, self.languages = base, recipe, set(materials)
+        self.rules = list(unpack_rules(base.merge))
+        if not set(invert_decomposition(base.decompose)[1]).issuperset(ASCII_CAPITALS):
+            raise MyT5Error("cannot extend this inventory: its decompose_map does not free the bytes 41 to 5a")
+        for _, code in self.rules:
+            if group_of_code(code) is None:
+                raise MyT5Error(f"cannot extend this inventory: its code '{code.hex(' ')}' is outside MYTE's layout")
+        self.scripts = {script for found in materials.values() for script in _own_scripts(sample_of(found))}
+
+    def admissible(self, morphemes: Iterable[bytes]) -> list[bytes]:
+        """New, and in the new languages' own scripts: rules for their loanwords would change everyone's ids."""
+        known = {key for key, _ in self.rules}
+        return [morpheme for morpheme in morphemes if morpheme not in known and scripts_in(morpheme) & self.scripts]
+
+    def neighbours(self) -> list[WeightedText]:
+        """The parallel text of the other languages that share those scripts."""
+        decompose = core.Rewriter(self.base.decompose)
+        return [
+            pack_lines([(line, 1.0) for line in lines], decompose)
+            for language, lines in other_text(self.recipe).items()
+            if language not in self.languages and _own_scripts(lines[:100]) & self.scripts
+        ]

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from myt5_hf.inputs.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
 from myt5_hf.resources import resource_path
 
 ALL_LANGUAGES = ["*"]

@@ -9,19 +9,13 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from myt5_hf.data.documents import matching_files, open_documents, read_documents, stored_files
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.data.word_lists import has_ids, read_frequencies, read_muse_words
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.documents import (
-    dataset_text,
-    matching_files,
-    open_documents,
-    read_documents,
-    stored_files,
-    stream_dataset,
-)
-from myt5_hf.inputs.formats import JSON_LINES, TEXT
-from myt5_hf.inputs.parallel import read_parallel
-from myt5_hf.inputs.recipes import expand_path
-from myt5_hf.inputs.word_lists import has_ids, read_frequencies, read_muse_words
+from myt5_hf.files.formats import JSON_LINES, TEXT
+from myt5_hf.files.recipes import expand_path
+from myt5_hf.hub.datasets import dataset_text, stream_dataset
 from myt5_hf.inventory.recipe import ALL_LANGUAGES, InventoryRecipe, Source
 
 # A frequency list counts as a text of this many words, whatever the unit of its numbers.

@@ -7,7 +7,7 @@ from typing import Any
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import CODE_LENGTHS, GROUP_NAMES, capacity, group_of_code
-from myt5_hf.codec.tables import unpack_rules
+from myt5_hf.codec.rules import unpack_rules
 
 
 def summarise(maps: ByteMaps) -> dict[str, Any]:

@@ -1,13 +1,46 @@
-"""Loads and saves peft adapters."""
+"""Tells sets of weights apart."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from myt5_hf.errors import MyT5Error, NotFoundError, require
-from myt5_hf.inputs.outputs import write_json
-from myt5_hf.model.digests import sample_digest
-from myt5_hf.model.folder import ADAPTER_RECORD, ADAPTER_WEIGHTS, CARD_FILE, Checkpoint
-from myt5_hf.model.pairing import forget, read_record, update_record
+from myt5_hf.files.outputs import write_json
+from myt5_hf.model.checkpoint import (
+    ADAPTER_RECORD,
+    ADAPTER_WEIGHTS,
+    CARD_FILE,
+    Checkpoint,
+    forget,
+    read_record,
+    update_record,
+)
+
+_SAMPLED_VALUES = 256
+
+
+def _raw(tensor: torch.Tensor) -> Any:
+    return tensor.detach().cpu().contiguous().view(torch.uint8).numpy()
+
+
+def weights_digest(model: Any) -> str:
+    digest = hashlib.sha256(str(model.dtype).encode())
+    for parameter in model.parameters():
+        digest.update(_raw(parameter))
+    return digest.hexdigest()
+
+
+def sample_digest(model: Any) -> str | None:
+    """Quick, and the same in fp32 and bf16. None for weights that are offloaded, quantised or rounded otherwise."""
+    digest = hashlib.sha256()
+    for _, parameter in sorted(model.named_parameters()):
+        if parameter.is_meta or parameter.dtype not in (torch.float32, torch.bfloat16):
+            return None
+        values = parameter.flatten()
+        digest.update(_raw(values[:: len(values) // _SAMPLED_VALUES + 1].bfloat16()))
+    return digest.hexdigest()[:16]
 
 
 def is_adapted(model: Any) -> bool:

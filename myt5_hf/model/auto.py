@@ -7,7 +7,7 @@ import os
 import warnings
 from typing import Any
 
-from myt5_hf.inputs.locations import RELEASED_REPOS, hub_options, optional_file
+from myt5_hf.hub.locations import RELEASED_REPOS, hub_options, optional_file
 
 # Subword T5s have 32,000 ids or more, which spares them a question to the Hub.
 _SUBWORD_VOCABULARY = 32_000
@@ -17,7 +17,7 @@ _HEAD = "lm_head.weight"
 def is_myt5(config: Any, name: str, **options: Any) -> bool:
     """The released configs do not say what they are, so the inventory beside them has to."""
     from myt5_hf.codec.byte_maps import FILE_NAME
-    from myt5_hf.model.pairing import read_record
+    from myt5_hf.model.checkpoint import read_record
 
     if config.scale_decoder_outputs:  # the original T5, whose head is its embeddings
         return False
@@ -67,7 +67,7 @@ class _Chooser(type):
         chosen = cls._choose(config, name, **options)
         if chosen is cls._for_others():
             return chosen.from_pretrained(name, *args, **kwargs)
-        from myt5_hf.model.pairing import check_inventory
+        from myt5_hf.model.checkpoint import check_inventory
 
         if name and not os.path.isfile(name):
             check_inventory(os.fspath(name), config.to_dict(), **options)

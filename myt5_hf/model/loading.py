@@ -1,53 +1,35 @@
 """Opens a checkpoint's model and tokenizer, importing torch and transformers only if they are needed."""
 
+from pickle import UnpicklingError
 from typing import TYPE_CHECKING, Any
 
+from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.codec import Codec, utf8_codec
 from myt5_hf.codec.layout import VOCAB_SIZE
-from myt5_hf.errors import MyT5Error, require
-from myt5_hf.inputs.locations import HUB_OPTIONS, hub_options, optional_file, resolve_name
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.model.folder import TOKENIZER_CONFIG, Checkpoint
+from myt5_hf.errors import MyT5Error, NotFoundError, require
+from myt5_hf.files.records import read_json
+from myt5_hf.files.streams import PathLike
+from myt5_hf.hub.locations import locate_file, optional_file, resolve_name
+from myt5_hf.model.checkpoint import GENERATION_MAX_LENGTH, TOKENIZER_CONFIG, Checkpoint
 from myt5_hf.tokenizer.plain import PlainTokenizer
+
+if TYPE_CHECKING:
+    pass
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 
-def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> "PreTrainedModel":
-    """A `T5ForConditionalGeneration` whose head stays untied.
+def load_for_training(checkpoint: Checkpoint, job: str, **options: object) -> "PreTrainedModel":
+    """A model in fp32 with weights of its own, for `job` to train. `options` are for `from_pretrained`."""
+    from myt5_hf.model.adapters import require_plain
 
-    ByT5 and mT5 checkpoints load too. A peft adapter comes merged into its base model, or, if it learns prompts, as
-    a `PeftModel`. A folder from `myt5 export` gives an `ExportedModel`, for `myt5_hf.generate`. No code from the
-    checkpoint is run.
-
-    Args:
-        name_or_folder: A folder, a Hub name, or `myt5-small`, `myt5-base` or `myt5-large`.
-        kwargs: For `from_pretrained`, or with an export for `ctranslate2.Translator`.
-
-    Example:
-        >>> model = myt5_hf.load_model("tuned")
-        >>> model.lm_head.weight is model.shared.weight
-        False
-    """
-    if kwargs.pop("trust_remote_code", False) or not kwargs.pop("weights_only", True):
-        raise MyT5Error("load_model never runs code from a checkpoint; use transformers' from_pretrained for that")
-    source = name_or_folder
-    checkpoint = source if isinstance(source, Checkpoint) else Checkpoint(source, **hub_options(kwargs))
-    options: dict[str, Any] = {key: value for key, value in kwargs.items() if key not in HUB_OPTIONS}
-    if checkpoint.is_exported:
-        from myt5_hf.decoding.exported import ExportedModel
-
-        return ExportedModel(checkpoint, **options)
-    require("torch")
-    from myt5_hf.model.checkpoint import load_torch_model
-
-    return load_torch_model(checkpoint, **options)
+    model = load_torch_model(checkpoint.require_torch_weights(job), dtype="float32", **options)
+    return require_plain(model, job)
 
 
 def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any:
     """An adapter without a tokenizer of its own has its base model's."""
-    from myt5_hf.tokenizer.loading import load_any_tokenizer
 
     if isinstance(name_or_folder, Checkpoint):
         checkpoint = name_or_folder
@@ -72,3 +54,81 @@ def plain_tokenizer(checkpoint: Checkpoint) -> PlainTokenizer | None:
     if settings.get("tokenizer_class") == "MyT5Tokenizer" and checkpoint.maps:
         return PlainTokenizer(Codec(checkpoint.maps, checkpoint.name), ids)
     return PlainTokenizer(utf8_codec(), ids) if settings.get("tokenizer_class") == "ByT5Tokenizer" else None
+
+
+def load_torch_model(checkpoint: PathLike | Checkpoint, **kwargs: Any) -> Any:
+    if not isinstance(checkpoint, Checkpoint):
+        checkpoint = Checkpoint(checkpoint)
+    wants_report = kwargs.pop("output_loading_info", False)
+    model, report = _load(checkpoint, kwargs)
+    if model.generation_config.max_length in (None, 20) and model.generation_config.max_new_tokens is None:
+        model.generation_config.max_length = GENERATION_MAX_LENGTH
+    return (model, report) if wants_report else model
+
+
+def _load(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> tuple[Any, Any]:
+    from safetensors import SafetensorError
+    from transformers import AutoModelForSeq2SeqLM
+
+    from myt5_hf.model.adapters import apply_adapter, require_plain
+    from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
+
+    checkpoint.require_torch_weights("this").check()
+    if checkpoint.base:
+        model, report = _load(checkpoint.base, kwargs)
+        return apply_adapter(require_plain(model, "a further adapter"), checkpoint), report
+    name, stored = checkpoint.name, checkpoint.config
+    # transformers 5 rewrites the config of an untied T5 as tied, but leaves the scaling off.
+    untied = stored.get("tie_word_embeddings") is False or stored.get("scale_decoder_outputs") is False
+    loader = T5ForConditionalGeneration if stored.get("model_type") == "t5" and untied else AutoModelForSeq2SeqLM
+    try:
+        model, report = loader.from_pretrained(
+            name, weights_only=True, trust_remote_code=False, output_loading_info=True, **checkpoint.options, **kwargs
+        )
+    except (OSError, SafetensorError, UnpicklingError) as error:
+        reason = str(error).splitlines()[0] if not isinstance(error, UnpicklingError) else "they hold more than tensors"
+        raise NotFoundError(f"cannot load the weights of {name}: {reason}") from error
+    if missing := sorted(report["missing_keys"]):
+        raise MyT5Error(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}")
+    if stored.get("model_type") == "mt5":
+        _tie_only_what_is_tied(model)
+    return model, report
+
+
+def _tie_only_what_is_tied(model: Any) -> None:
+    tied = model._tied_weights_keys.items()
+    model._tied_weights_keys = {key: source for key, source in tied if model.get_parameter(key) is model.shared.weight}
+
+
+def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: Any) -> Any:
+    """`maps` spares reading the checkpoint's inventory a second time."""
+    from transformers import AutoTokenizer
+
+    from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
+
+    config_file = optional_file(name, "tokenizer_config.json", **options)
+    kind = config_file and read_json(config_file).get("tokenizer_class")
+    if kind == "MyT5Tokenizer":
+        known = {"vocab_file": Codec(maps, f"{name}: {FILE_NAME}")} if maps else {}
+        return MyT5Tokenizer.from_pretrained(name, **known, **options)
+    if kind != "ByT5Tokenizer" and not optional_file(name, "tokenizer.json", **options):
+        if pieces := optional_file(name, "spiece.model", **options):
+            _check_pieces(str(pieces))
+        elif not kind or kind.endswith(("T5Tokenizer", "T5TokenizerFast")):
+            # transformers would make up a tokenizer that reads every word as unknown.
+            locate_file(name, "spiece.model" if config_file else "tokenizer_config.json", **options)
+    try:
+        return AutoTokenizer.from_pretrained(name, trust_remote_code=False, **options)
+    except (OSError, ValueError, ImportError) as error:
+        raise MyT5Error(f"cannot load the tokenizer of {name}: {error}") from None
+
+
+def _check_pieces(path: str) -> None:
+    """Whatever goes wrong with this file, transformers asks for tiktoken."""
+    require("sentencepiece", "google.protobuf")
+    import sentencepiece
+
+    try:
+        sentencepiece.SentencePieceProcessor(path)
+    except (RuntimeError, OSError):
+        raise MyT5Error(f"{path} is not a SentencePiece model; if it came from git, run `git lfs pull`") from None

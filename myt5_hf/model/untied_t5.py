@@ -10,8 +10,8 @@ import transformers
 from transformers import initialization
 
 from myt5_hf.codec.layout import IGNORED_LABEL
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.model.pairing import read_record, update_record
+from myt5_hf.files.streams import PathLike
+from myt5_hf.model.checkpoint import read_record, update_record
 
 # At full scale the logits have unit variance, which adds 0.5 to the first loss; at a quarter, 0.03.
 HEAD_SCALE = 0.25

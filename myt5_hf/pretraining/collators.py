@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from myt5_hf.codec.layout import IGNORED_LABEL, PAD_ID
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.pairing import update_record
+from myt5_hf.model.checkpoint import update_record
 from myt5_hf.pretraining.objectives import PrefixLM, SpanCorruption
 
 if TYPE_CHECKING:

@@ -1,23 +1,70 @@
-"""What a run's data is, whether it is streamed or prepared."""
+"""How often each language is drawn."""
 
+import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
 from myt5_hf.codec.unicode_form import FormCheck
-from myt5_hf.pretraining.objectives import Batch, PrefixLM, SpanCorruption
-from myt5_hf.pretraining.packing import pack
-from myt5_hf.pretraining.recipe import DataSettings, ObjectiveSettings, PretrainingRecipe
-from myt5_hf.pretraining.sampling import power_shares, unimax_shares
+from myt5_hf.pretraining.objectives import Batch, create_objective
+from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
 
 
-def create_objective(settings: ObjectiveSettings) -> SpanCorruption | PrefixLM:
-    if settings.kind == "prefix_lm":
-        return PrefixLM(settings.input_length, settings.empty_prefix_share)
-    return SpanCorruption(settings.input_length, settings.noise_density, settings.mean_span_length, settings.sentinels)
+def power_shares(sizes: Mapping[str, float], exponent: float) -> dict[str, float]:
+    return _normalised({language: size**exponent for language, size in sizes.items()})
+
+
+def unimax_shares(sizes: Mapping[str, float], budget: float, max_epochs: float) -> dict[str, float]:
+    """UniMax (Chung et al., 2023): as even as can be without reading any language more than `max_epochs` times."""
+    amounts: dict[str, float] = {}
+    for language in sorted(sizes, key=sizes.__getitem__):
+        amounts[language] = min(budget / (len(sizes) - len(amounts)), max_epochs * sizes[language])
+        budget -= amounts[language]
+    return _normalised({language: amounts[language] for language in sizes})
+
+
+def _normalised(weights: Mapping[str, float]) -> dict[str, float]:
+    total = sum(weights.values()) or 1.0
+    return {language: weight / total for language, weight in weights.items()}
+
+
+BLOCK_CHARACTERS = 1 << 20
+REPORTED_BAD_RECORDS = 3
+# Checking a document's Unicode form can take longer than encoding it, so only one in so many is checked.
+_DOCUMENTS_PER_FORM_CHECK = 64
+
+
+def is_spelled(document: str, spelled_share: float) -> bool:
+    """Whether this document is among the spelled ones. The choice depends on its text alone, so it is the same on
+    every machine, after resuming, and whatever the text is read from."""
+    digest = hashlib.blake2b(document.encode(errors="surrogatepass"), digest_size=4).digest()
+    return int.from_bytes(digest, "little") < spelled_share * 2**32
+
+
+def encode_documents(
+    codec: Codec, documents: Sequence[str], spelled_share: float, num_threads: int = 1
+) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+    """The documents' bytes end to end and their offsets, as `Codec.encode_packed` gives, with a share spelled."""
+    data, offsets = codec.encode_packed(documents, num_threads)
+    if not spelled_share or not documents:
+        return data, offsets
+    spelling_codec = codec.with_spelled(True)
+    encoded = np.split(data, offsets[1:-1])
+    for index, document in enumerate(documents):
+        if is_spelled(document, spelled_share):
+            encoded[index] = np.frombuffer(spelling_codec.encode(document), np.uint8)
+    return np.concatenate(encoded), np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+
+
+def pack(codec: Codec, documents: Sequence[str], spelled_share: float = 0.0) -> Any:
+    """The documents' ids end to end, each followed by an eos."""
+    data, offsets = encode_documents(codec, documents, spelled_share)
+    return np.insert(np.add(data, BYTE_OFFSET, dtype=np.int16), offsets[1:], EOS_ID)
 
 
 def run_tokens(recipe: PretrainingRecipe) -> int:

@@ -12,9 +12,9 @@ from accelerate import Accelerator
 from tqdm import tqdm
 
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.outputs import write_text
-from myt5_hf.inputs.records import parse_object
-from myt5_hf.inputs.text import read_lines
+from myt5_hf.files.outputs import write_text
+from myt5_hf.files.records import parse_object
+from myt5_hf.files.text import read_lines
 
 LOG_FILE = "log.jsonl"
 LOG_FORMAT_VERSION = 1

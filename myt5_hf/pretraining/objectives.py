@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
+from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID, SENTINEL_IDS
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.sentinels import SENTINEL_IDS
+from myt5_hf.pretraining.recipe import ObjectiveSettings
 
 Batch = dict[str, Any]
 
@@ -122,3 +122,9 @@ class PrefixLM:
             "attention_mask": (columns <= prefix[:, None]).astype(np.int64),
             "labels": labels,
         }
+
+
+def create_objective(settings: ObjectiveSettings) -> SpanCorruption | PrefixLM:
+    if settings.kind == "prefix_lm":
+        return PrefixLM(settings.input_length, settings.empty_prefix_share)
+    return SpanCorruption(settings.input_length, settings.noise_density, settings.mean_span_length, settings.sentinels)

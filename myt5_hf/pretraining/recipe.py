@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
-from myt5_hf.inputs.recipes import Override, RecipeSource, Settings, load_recipe
-from myt5_hf.model.schedules import OptimiserSettings
+from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
 from myt5_hf.model.sizes import SizeName
+from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
 
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -17,7 +17,26 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import set_seed
 
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.hub.finished_runs import (
+from myt5_hf.files.recipes import as_plain, without_paths
+from myt5_hf.files.records import result_header
+from myt5_hf.hub.client import RetryPolicy
+from myt5_hf.model.checkpoint import record_form, update_record
+from myt5_hf.model.creating import tokenizer_for
+from myt5_hf.model.devices import FP16_WARNING, peak_memory_mb
+from myt5_hf.model.sizes import size_of
+from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
+from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.pretraining.adaptation import Parent, comparison_lines
+from myt5_hf.pretraining.data_feed import Feed, anyone
+from myt5_hf.pretraining.dry_run import example_flops
+from myt5_hf.pretraining.monitor import Monitor, last_logged_step
+from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
+from myt5_hf.pretraining.recipe import PretrainingRecipe
+from myt5_hf.pretraining.starting_point import choose_codec, starting_model, with_inherited_form
+from myt5_hf.pretraining.steps import first_rows_loss, train_step, validate
+from myt5_hf.pretraining.training_state import Alone, Checkpoints, StepGuard, latest_state
+from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
     claim_run,
@@ -25,28 +44,6 @@ from myt5_hf.hub.finished_runs import (
     save_trained,
     stored_run,
 )
-from myt5_hf.inputs.patience import Patience
-from myt5_hf.inputs.recipes import as_plain, without_paths
-from myt5_hf.inputs.results import result_header
-from myt5_hf.model.config import tokenizer_for
-from myt5_hf.model.fusing import fuse_layers
-from myt5_hf.model.optimisers import OPTIMISERS
-from myt5_hf.model.pairing import record_form, update_record
-from myt5_hf.model.runtime import FP16_WARNING, peak_memory_mb
-from myt5_hf.model.sizes import size_of
-from myt5_hf.model.training import DivergedError, check_sound, reduce_gradients_in_fp32
-from myt5_hf.pretraining.adaptation import Parent, comparison_lines
-from myt5_hf.pretraining.checkpoints import Checkpoints, latest_state
-from myt5_hf.pretraining.costs import example_flops
-from myt5_hf.pretraining.feed import Feed, anyone
-from myt5_hf.pretraining.mixture import create_objective
-from myt5_hf.pretraining.monitor import Monitor, last_logged_step
-from myt5_hf.pretraining.objectives import Batch, SpanCorruption
-from myt5_hf.pretraining.recipe import PretrainingRecipe
-from myt5_hf.pretraining.rescue import Alone, StepGuard
-from myt5_hf.pretraining.run_codec import with_inherited_form
-from myt5_hf.pretraining.starting_point import choose_codec, starting_model
-from myt5_hf.pretraining.steps import first_rows_loss, train_step, validate
 
 # How long the other processes wait, beyond an outage, while the main one finds its place in each language's file.
 _READING_MINUTES = 60
@@ -118,9 +115,12 @@ class _Run:
         self.codec = choose_codec(recipe)
         self.objective = create_objective(recipe.objective)
         self.parent = Parent(recipe, self.codec) if recipe.adapt else None
-        patience, revision = Patience(recipe.run.outage_minutes, stop.is_set), latest_state(output).get("revision")
+        retry_policy, revision = (
+            RetryPolicy(recipe.run.outage_minutes, stop.is_set),
+            latest_state(output).get("revision"),
+        )
         older = _began_in_first_release(output)
-        self.feed = Feed(recipe, self.codec, accelerator, patience, older, revision)
+        self.feed = Feed(recipe, self.codec, accelerator, retry_policy, older, revision)
 
         set_seed(recipe.seed)
         model = starting_model(recipe, self.codec)

@@ -11,9 +11,9 @@ from accelerate import Accelerator
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.model.batching import decoder_inputs
-from myt5_hf.model.optimisers import learning_rate
-from myt5_hf.model.training import DivergedError
 from myt5_hf.model.untied_t5 import summed_loss
+from myt5_hf.optimising.divergence import DivergedError
+from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 

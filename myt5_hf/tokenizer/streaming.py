@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import TextIteratorStreamer, TextStreamer
 
-from myt5_hf.codec.incremental import IncrementalDecoder
+from myt5_hf.codec.codec import IncrementalDecoder
 from myt5_hf.errors import MyT5Error
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 

@@ -1,9 +1,10 @@
-"""`MyT5Tokenizer`: transformers' interface on the compiled codec."""
+"""Keeps saved tokenizers readable by transformers 4."""
 
 import os
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from transformers import AddedToken, BatchEncoding, PreTrainedTokenizer
@@ -14,23 +15,43 @@ from myt5_hf.codec.byte_maps import FILE_NAME
 from myt5_hf.codec.codec import Codec, load_codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, EXTRA_IDS, FIRST_ADDED_ID, IGNORED_LABEL, PAD_ID, UNK_ID
 from myt5_hf.errors import MyT5Error, NotFoundError
-from myt5_hf.inputs.locations import hub_options, locate_file, resolve_name
-from myt5_hf.inputs.streams import PathLike
-from myt5_hf.tokenizer.added_tokens import AddedTokens
-from myt5_hf.tokenizer.byte_tokens import BYTE_TOKENS, ID_OF_BYTE_TOKEN, TokenRewriter, byte_tokens
-from myt5_hf.tokenizer.containers import collector_paused
-from myt5_hf.tokenizer.general_batches import as_batch, is_batch, lay_out, sides_of
-from myt5_hf.tokenizer.id_rows import as_rows
-from myt5_hf.tokenizer.plain_batches import encode_plain, is_plain
-from myt5_hf.tokenizer.portability import use_portable_keys
-from myt5_hf.tokenizer.registration import register
-from myt5_hf.tokenizer.request import Request, with_prefix_space
-from myt5_hf.tokenizer.rows import AlignedBatch
-from myt5_hf.tokenizer.switches import SWITCHES, is_switched_on
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.records import read_json
+from myt5_hf.files.streams import PathLike
+from myt5_hf.hub.locations import hub_options, locate_file, resolve_name
+from myt5_hf.registration import SWITCHES, is_switched_on, register
+from myt5_hf.tokenizer.alignment import AlignedBatch
+from myt5_hf.tokenizer.batches import (
+    as_batch,
+    as_rows,
+    collector_paused,
+    encode_plain,
+    is_batch,
+    is_plain,
+    lay_out,
+    sides_of,
+)
+from myt5_hf.tokenizer.encoding import Request, with_prefix_space
+from myt5_hf.tokenizer.vocabulary import BYTE_TOKENS, ID_OF_BYTE_TOKEN, AddedTokens, TokenRewriter, byte_tokens
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
+
+
+def use_portable_keys(config_file: PathLike) -> None:
+    """Version 5 lists tokens under a key where version 4 expects a mapping and fails. Both read the older key."""
+    config = read_json(config_file)
+    if isinstance(config.get("extra_special_tokens"), list):
+        config["additional_special_tokens"] = config.pop("extra_special_tokens")
+        write_json(config_file, config, force=True)
+
+
+def save_tokenizer(tokenizer: Any, folder: Path) -> None:
+    """For any tokenizer, ByT5's too."""
+    tokenizer.save_pretrained(folder)
+    use_portable_keys(folder / "tokenizer_config.json")
+
 
 _WORDS_RUN_TOGETHER = (
     "words are encoded with no space between them. Give the tokenizer add_prefix_space=True (for a script, "

@@ -16,7 +16,7 @@ CHECKS = """
 import importlib.metadata, sys
 import myt5_hf
 from myt5_hf.codec.backend import COMPILED
-from myt5_hf.finetuning.evaluate_modules import load_metric
+from myt5_hf.scoring.evaluate_modules import load_metric
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.inventory.recipe import load_inventory_recipe
 from myt5_hf.pretraining.recipe import load_pretraining_recipe

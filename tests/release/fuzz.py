@@ -83,7 +83,7 @@ def exercise(module, table, data, texts, ids, errors):
 def decoded_lines(module, table, text, *options):
     from myt5_hf import MyT5Error
     from myt5_hf.codec import codec, lines
-    from myt5_hf.inputs.text import LineBlock
+    from myt5_hf.files.text import LineBlock
 
     codec.core = lines.core = module
     inventory = object.__new__(codec.Codec)
@@ -96,8 +96,9 @@ def decoded_lines(module, table, text, *options):
 
 def fuzz(seed, iterations, seconds):
     from myt5_hf import MyT5Error
-    from myt5_hf.codec import _core, json_format, reference
-    from myt5_hf.codec.tables import pack_rules
+    from myt5_hf.codec import _core, reference
+    from myt5_hf.codec import byte_maps as json_format
+    from myt5_hf.codec.rules import pack_rules
 
     assert os.environ["PYTHONPATH"] in _core.__file__
     deadline, count = time.monotonic() + seconds, 0

@@ -13,13 +13,14 @@ from tqdm import tqdm
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.recipes import as_plain, without_paths
-from myt5_hf.inputs.records import Record
-from myt5_hf.pretraining.corpus import DatasetCorpus, measure, revision_of, sizes_of
-from myt5_hf.pretraining.mixture import create_objective, language_shares
-from myt5_hf.pretraining.prepared.folder import HELD_OUT, StoredFile, write_stored
+from myt5_hf.files.recipes import as_plain, without_paths
+from myt5_hf.files.records import Record
+from myt5_hf.pretraining.corpora import measure, revision_of, sizes_of
+from myt5_hf.pretraining.mixture import language_shares
+from myt5_hf.pretraining.objectives import create_objective
+from myt5_hf.pretraining.prepared.shards import HELD_OUT, StoredFile, write_stored
+from myt5_hf.pretraining.readers import Corpus, DatasetCorpus, read_opening
 from myt5_hf.pretraining.recipe import PretrainingRecipe
-from myt5_hf.pretraining.sources import Corpus, read_opening
 
 LANE_BYTES, _MOST_LANES = 16 << 20, 256
 # Languages are drawn at random, so one may come up more often than its share.

@@ -9,22 +9,21 @@ from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec, available_cores
 from myt5_hf.codec.unicode_form import FormCheck
+from myt5_hf.diagnostics import show, skipped_lines
 from myt5_hf.errors import MyT5Error
-from myt5_hf.inputs.outputs import is_empty
-from myt5_hf.inputs.patience import OutageError, Patience
-from myt5_hf.inputs.recipes import differences, expand_path
-from myt5_hf.inputs.records import Record
-from myt5_hf.inputs.results import result_header
-from myt5_hf.inputs.summaries import show, skipped_lines
-from myt5_hf.pretraining.corpus import list_corpora, list_folder, pinned
+from myt5_hf.files.outputs import is_empty
+from myt5_hf.files.recipes import differences, expand_path
+from myt5_hf.files.records import Record, result_header
+from myt5_hf.hub.client import OutageError, RetryPolicy
+from myt5_hf.pretraining.corpora import list_corpora, list_folder, pinned
 from myt5_hf.pretraining.mixture import treatment_lines
-from myt5_hf.pretraining.prepared import folder as layout
-from myt5_hf.pretraining.prepared import lanes
+from myt5_hf.pretraining.prepared import encoding_jobs as lanes
+from myt5_hf.pretraining.prepared import shards as layout
 from myt5_hf.pretraining.prepared.planning import make_plan, plan_settings, write_held_out
+from myt5_hf.pretraining.readers import Corpus
 from myt5_hf.pretraining.recipe import PretrainingRecipe
-from myt5_hf.pretraining.run_codec import with_inherited_form
-from myt5_hf.pretraining.sources import Corpus
-from myt5_hf.workers import SPAWN, worker_pool
+from myt5_hf.pretraining.starting_point import with_inherited_form
+from myt5_hf.process import SPAWN, worker_pool
 
 
 def prepare(
@@ -67,7 +66,7 @@ def _plan(recipe: PretrainingRecipe, settings: Record, output: Path) -> tuple[Re
         _refuse_changes(output, stored["settings"] | {"data": _data_settings(stored)}, settings)
     listing = list_folder(data) if source else None
     corpora = list_corpora(
-        pinned(data, stored["revision"] if stored else None), listing, Patience(recipe.run.outage_minutes)
+        pinned(data, stored["revision"] if stored else None), listing, RetryPolicy(recipe.run.outage_minutes)
     )
     show(f"  {language}: {corpus.describe()}" for language, corpus in corpora.items())
     show(skipped_lines(listing.skipped if listing else {}))

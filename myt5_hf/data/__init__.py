@@ -1,0 +1,1 @@
+"""What a file means: columns, splits, languages, examples, corpora and parallel text."""

@@ -1,0 +1,1 @@
+"""Bytes on disk: opening, decoding, table formats, recipes and safe writing."""

@@ -1,9 +1,0 @@
-"""A module for `evaluate.load`; the metric itself is in `myt5_hf.finetuning.scoring`."""
-
-import evaluate
-
-from myt5_hf.finetuning.evaluate_modules import TextMetric
-
-
-class TokenF1(TextMetric, evaluate.Metric):
-    metric_name = "token_f1"

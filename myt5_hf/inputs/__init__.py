@@ -1,1 +1,0 @@
-"""The one place where users' files are opened, parsed and written."""

@@ -1,1 +1,0 @@
-"""Measures that compare encodings: length, parity and bits per English byte."""

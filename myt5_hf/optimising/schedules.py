@@ -1,0 +1,37 @@
+"""An optimiser's settings and its rate at each step. Needs no torch."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from myt5_hf.files.recipes import Settings
+
+
+@dataclass(frozen=True)
+class OptimiserSettings(Settings):
+    kind: Literal["adafactor", "adamw_scaled"] = "adafactor"
+    """Both scale a step by its tensor's RMS."""
+    schedule: Literal["inverse_sqrt", "cosine", "constant"] = "inverse_sqrt"
+    """How the rate falls after the warm-up."""
+    learning_rate: PositiveFloat = 0.01
+    """The peak, relative to each tensor's RMS. 0.01 with 10,000 warm-up steps is 1/sqrt(max(step, 10,000))."""
+    warmup_steps: PositiveInt = 10_000
+    """Constant steps for `inverse_sqrt`; a linear rise for `cosine`; of no use to `constant`."""
+    weight_decay: NonNegativeFloat = 0.0
+    """Decoupled from the gradient."""
+    max_gradient_norm: PositiveFloat | None = None
+    """Gradients are clipped to this. None does not clip."""
+
+
+def learning_rate(settings: OptimiserSettings, step: int, total_steps: int) -> float:
+    """The rate of update number `step`, counted from 1. It has no state, so resuming cannot lose it."""
+    warmup = settings.warmup_steps
+    if settings.schedule == "constant":
+        return settings.learning_rate
+    if settings.schedule == "inverse_sqrt":
+        return settings.learning_rate * math.sqrt(warmup / max(step, warmup))
+    if step <= warmup:
+        return settings.learning_rate * step / warmup
+    return settings.learning_rate * (1 + math.cos(math.pi * (step - warmup) / (total_steps - warmup + 1))) / 2

@@ -1,0 +1,1 @@
+"""Pull, push, export and model cards."""

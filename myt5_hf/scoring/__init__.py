@@ -1,0 +1,1 @@
+"""Metrics, intervals, parity and BPEB."""

@@ -1,0 +1,9 @@
+"""A module for `evaluate.load`; the metric itself is in `myt5_hf.finetuning.scoring`."""
+
+import evaluate
+
+from myt5_hf.scoring.evaluate_modules import TextMetric
+
+
+class ExactMatch(TextMetric, evaluate.Metric):
+    metric_name = "exact_match"

@@ -1,0 +1,95 @@
+"""Our forward pass and drafts, against transformers' own results."""
+
+import pytest
+import torch
+from samples import ALL_SENTENCES, LEARNED
+from transformers import MT5Config, MT5ForConditionalGeneration, T5Config, T5ForConditionalGeneration
+
+from myt5_hf import MyT5Tokenizer, ValidCodesLogitsProcessor, create_model, generate, load_model
+from myt5_hf.decoding.decoders import DirectDecoder, can_run_directly
+from myt5_hf.decoding.search import Output, Search
+from myt5_hf.decoding.settings import GenerationSettings
+from myt5_hf.decoding.torch_batches import generate_ids
+from myt5_hf.model.batching import pad_rows
+
+SMALL = {"vocab_size": 384, "d_model": 32, "d_ff": 48, "d_kv": 8, "num_layers": 2, "num_heads": 3}
+# Wide enough for oneDNN's packed weights.
+WIDE = {"d_model": 512, "d_ff": 640, "d_kv": 64, "num_heads": 8, "num_layers": 2, "num_decoder_layers": 2}
+MODELS = {
+    "myt5": lambda maps: create_model("tiny", maps),
+    "wide": lambda maps: create_model("tiny", maps, **WIDE),
+    "tied t5 with relu": lambda maps: T5ForConditionalGeneration(T5Config(**SMALL, decoder_start_token_id=0)),
+    "mt5": lambda maps: MT5ForConditionalGeneration(MT5Config(**SMALL)),
+}
+
+
+@pytest.fixture(params=MODELS)
+def model(request, maps_file):
+    torch.manual_seed(0)
+    return MODELS[request.param](maps_file).eval()
+
+
+@torch.inference_mode()
+def test_logits_are_those_of_the_models_own_layers(model, tok):
+    assert can_run_directly(model)
+    rows = tok(["", *ALL_SENTENCES[::2], "long " * 60]).input_ids
+    written = torch.randint(3, 259, (len(rows), 600), generator=torch.Generator().manual_seed(0))
+    ids, mask = pad_rows(rows, 0, model.device)
+    expected = model(input_ids=ids, attention_mask=mask, decoder_input_ids=written).logits
+    decoder, live, starts = DirectDecoder(model), list(range(len(rows))), [0] * len(rows)
+    decoder.start(rows)
+    for count in (1, 7, 100, 1, 200, 250, 3):  # past two enlargements of the cache
+        spans = [(row, slice(starts[row], starts[row] + count)) for row in live]
+        found = decoder.logits([written[span].tolist() for span in spans], [starts[row] for row in live])
+        torch.testing.assert_close(found, torch.stack([expected[span] for span in spans]), atol=1e-3, rtol=1e-3)
+        starts = [start + max(count - row, 1) for row, start in enumerate(starts)]  # as if guesses were turned down
+        live = live[:-1]
+        decoder.keep(list(range(len(live))))
+
+
+def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(model, tok):
+    batch = tok(ALL_SENTENCES[:4], padding=True, return_tensors="pt")
+    results = []
+    for _ in range(2):
+        expected = model.generate(**batch, max_new_tokens=10, min_new_tokens=10)[:, 1:].tolist()
+        results.append(generate_ids(model, tok(ALL_SENTENCES[:4]).input_ids, GenerationSettings(10, min_new_tokens=10)))
+        assert results[-1] == expected
+        model.decoder.block[0].layer[-1].DenseReluDense.wo.weight.data *= -30
+    assert results[0] != results[1]
+
+
+def test_a_hook_is_not_passed_over(model, tok):
+    model.lm_head.register_forward_hook(lambda module, inputs, logits: logits + 1e4 * (torch.arange(384) == 100))
+    assert generate(model, tok, "Hello", max_new_tokens=3) == "aaa"
+
+
+def searched(model, tok, pairs, draft):
+    outputs = [Output(tok.encode(text), 999, forced=tok.encode(target)) for text, target in pairs]
+    with torch.inference_mode():
+        search = Search(model, GenerationSettings(draft=draft), [ValidCodesLogitsProcessor(tok)], scored=True)
+        search.run(outputs)
+    return search.passes, outputs
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_drafts_save_passes_on_copies_and_leave_every_score_as_it_was(model, tok, count):
+    pairs = [(text[:9] + "x" + text[10:], text) for text in ALL_SENTENCES[::3][:count]]
+    (passes, plain), (fewer, drafted) = (searched(model, tok, pairs, draft) for draft in (False, True))
+    assert fewer < passes / 2
+    assert [output.ids for output in drafted] == [output.ids for output in plain]
+    assert [o.log_probability for o in drafted] == pytest.approx([o.log_probability for o in plain], rel=1e-4)
+
+
+def test_drafts_back_off_where_nothing_is_copied(checkpoint, tok, monkeypatch):
+    checked, logits = [], DirectDecoder.logits
+    monkeypatch.setattr(DirectDecoder, "logits", lambda s, t, at: checked.append(len(t[0])) or logits(s, t, at))
+    searched(load_model(checkpoint), tok, [("abcdefghijklmnop", "ponmlkjihgfedcba" * 10)], True)
+    assert set(checked[-50:]) == {1}
+
+
+@pytest.mark.parametrize("settings", [{}, {"constrained": False}, {"no_repeat_ngram_size": 3}, {"batch_size": 1}])
+def test_drafts_change_no_output(learned, settings):
+    model, tok = load_model(learned), MyT5Tokenizer.from_pretrained(learned)
+    texts = [*LEARNED, *(f"{text} {target}" for text, target in LEARNED.items()), *LEARNED.values()]
+    drafted, plain = (generate(model, tok, texts, max_new_tokens=30, draft=d, **settings) for d in (True, False))
+    assert drafted == plain
