@@ -64,6 +64,17 @@ class LanguageScore(Result):
     ms_per_example: float
 
 
+class UnknownTokens(Result):
+    examples: int
+    inputs: int
+    """How many inputs hold `<unk>`."""
+    targets: int
+    """How many targets hold `<unk>`."""
+    best_score: float
+    """Of the targets after passing through the tokenizer. It is a mean over languages."""
+    best_normalised_score: float
+
+
 class Evaluation(Result):
     """The result of `evaluate`.
 
