@@ -103,8 +103,13 @@ def argument_row(action: Action) -> tuple[str, str]:
 
 def command_line() -> Iterator[str]:
     yield "## Commands"
+    yield (
+        "Every command but `run` takes `-q` or `--quiet`, which leaves only results, warnings and errors. If a flag is "
+        "given twice, its last value counts. A flag that names a file, a folder, a model, a recipe or a column is "
+        "refused the second time, unless it is said to be repeatable."
+    )
     for name, description, actions in commands(build_parser()):
-        rows = [argument_row(action) for action in actions if action.help != SUPPRESS]
+        rows = [argument_row(action) for action in actions if action.help != SUPPRESS and action.dest != "quiet"]
         yield from (f"### {name}", (description[0].upper() + description[1:]).replace("<", "\\<"))
         yield table(("argument", ""), rows)
     yield "## Recipe settings"
@@ -116,6 +121,10 @@ def command_line() -> Iterator[str]:
 
 def reference() -> str:
     heading = ["# Reference", "`python docs/make_reference.py` writes this page from the code."]
+    heading.append(
+        "The package offers what this page lists. Any other module, function or class is internal, and may change or "
+        "move. Only those that [a release up to 899b127](architecture.md#two-promises) had are kept at their old paths."
+    )
     contents = "[Python](#python) · [Commands](#commands) · [Recipe settings](#recipe-settings)"
     return "\n\n".join(filter(None, [*heading, contents, *python_api(), *command_line()])) + "\n"
 

@@ -1,10 +1,14 @@
-"""MYTE and MyT5 for Hugging Face. Importing this package makes the Auto classes return our tokenizer and model."""
+"""MYTE and MyT5 for Hugging Face.
+
+Importing this package makes the Auto classes return our tokenizer and model. It offers the names in `__all__`,
+which docs/reference.md describes. Everything in its subpackages is internal; docs/architecture.md is their map.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from myt5_hf.compat import finder
-from myt5_hf.errors import MyT5Error
+from myt5_hf.errors import MyT5Error, require
 from myt5_hf.registration import register_when_imported
 from myt5_hf.version import __version__ as __version__
 
@@ -62,45 +66,45 @@ __all__ = [
     "score",
 ]
 
-# Exported lazily, because transformers and torch take seconds to import.
-_MODULE_OF = {
-    "BannedWordsLogitsProcessor": "decoding.constraints",
-    "Candidate": "decoding.settings",
-    "StopStringsCriteria": "decoding.constraints",
-    "MyT5IteratorStreamer": "tokenizer.streaming",
-    "MyT5Streamer": "tokenizer.streaming",
-    "MyT5Tokenizer": "tokenizer.tokenizer",
-    "PrefixLMCollator": "pretraining.collators",
-    "SpanCorruptionCollator": "pretraining.collators",
-    "ValidCodesLogitsProcessor": "decoding.constraints",
-    "create_model": "model.creating",
-    "generate": "decoding.texts",
-    "load_model": "api.models",
-    "adapt": "api.training",
-    "finetune": "api.training",
-    "pretrain": "api.training",
-    "evaluate": "api.scores",
-    "score": "api.scores",
-    "parity": "api.parallel_measures",
-    "bpeb": "api.parallel_measures",
-    "build_inventory": "api.inventories",
-    "Bpeb": "api.results",
-    "Evaluation": "api.results",
-    "FinetuningResult": "api.results",
-    "InventorySummary": "api.results",
-    "Parity": "api.results",
-    "PretrainingResult": "api.results",
-    "Score": "api.results",
+# Each name is imported on first use, because transformers and torch take seconds to import.
+_EXPORTS_WITHOUT_TORCH = {
+    "api.inventories": ("build_inventory",),
+    "api.models": ("load_model",),
+    "api.parallel_measures": ("bpeb", "parity"),
+    "api.results": (
+        "Bpeb",
+        "Evaluation",
+        "FinetuningResult",
+        "InventorySummary",
+        "Parity",
+        "PretrainingResult",
+        "Score",
+    ),
+    "api.scores": ("evaluate", "score"),
+    "api.training": ("adapt", "finetune", "pretrain"),
+    "decoding.settings": ("Candidate",),
+    "decoding.texts": ("generate",),
+    "tokenizer.streaming": ("MyT5IteratorStreamer", "MyT5Streamer"),
+    "tokenizer.tokenizer": ("MyT5Tokenizer",),
+}
+_EXPORTS_WITH_TORCH = {
+    "decoding.constraints": (
+        "BannedWordsLogitsProcessor",
+        "StopStringsCriteria",
+        "ValidCodesLogitsProcessor",
+    ),
+    "model.creating": ("create_model",),
+    "pretraining.collators": ("PrefixLMCollator", "SpanCorruptionCollator"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _MODULE_OF[name]
-    if not module.startswith(("api.", "tokenizer.", "decoding.settings", "decoding.texts")):
-        import_module("myt5_hf.errors").require("torch")
-    return getattr(import_module(f"{__name__}.{module}"), name)
+    for module, names in (_EXPORTS_WITHOUT_TORCH | _EXPORTS_WITH_TORCH).items():
+        if name in names:
+            if module in _EXPORTS_WITH_TORCH:
+                require("torch")
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from functools import cache
+from types import UnionType
 from typing import TYPE_CHECKING, get_args, get_origin, get_type_hints
 
-_hints = cache(get_type_hints)
+_declared_types = cache(get_type_hints)
 
 
 class Result(dict[str, object]):
+    """A dict whose keys can be read as attributes too. A subclass declares their names and types."""
+
     def __init__(self, values: Mapping[str, object]) -> None:
-        super().__init__({key: _typed(value, _hints(type(self)).get(key)) for key, value in dict(values).items()})
+        declared = _declared_types(type(self))
+        super().__init__({key: _as_declared(value, declared.get(key)) for key, value in dict(values).items()})
 
     if not TYPE_CHECKING:  # so that a type checker knows only the declared names
 
         def __getattr__(self, name: str) -> object:
-            if name in self or name in _hints(type(self)):
+            if name in self or name in _declared_types(type(self)):
                 return self.get(name)
             raise AttributeError(f"{type(self).__name__} has no {name}; it has {', '.join(self)}")
 
@@ -22,16 +26,19 @@ class Result(dict[str, object]):
             return [*super().__dir__(), *self]
 
 
-def _typed(value: object, hint: object) -> object:
-    if get_origin(hint) is dict and isinstance(value, dict):
-        return {key: _typed(item, get_args(hint)[1]) for key, item in value.items()}
-    if isinstance(value, list):
-        listed = next((part for part in (hint, *get_args(hint)) if get_origin(part) is list), None)
-        return [_typed(item, get_args(listed)[0]) for item in value] if listed else value
-    if not isinstance(value, dict):
-        return value
-    kinds = (part for part in (hint, *get_args(hint)) if isinstance(part, type) and not get_origin(part))
-    return next((kind(value) for kind in kinds if issubclass(kind, Result)), value)
+def _as_declared(value: object, declared: object) -> object:
+    """Turns the plain dicts within `value` into the `Result` classes that its declared type names."""
+    alternatives = get_args(declared) if isinstance(declared, UnionType) else (declared,)
+    for kind in alternatives:
+        container = get_origin(kind)
+        if container is list and isinstance(value, list):
+            return [_as_declared(item, get_args(kind)[0]) for item in value]
+        if container is dict and isinstance(value, dict):
+            return {key: _as_declared(item, get_args(kind)[1]) for key, item in value.items()}
+        is_result_class = container is None and isinstance(kind, type) and issubclass(kind, Result)
+        if is_result_class and isinstance(value, dict):
+            return kind(value)  # type: ignore[operator]
+    return value
 
 
 class Score(Result):
@@ -56,6 +63,8 @@ class Score(Result):
 
 
 class LanguageScore(Result):
+    """One language's row in an `Evaluation`."""
+
     language: str
     examples: int
     score: float
@@ -103,6 +112,8 @@ class Evaluation(Result):
 
 
 class ValidationScores(Result):
+    """The validation scores of the step that fine-tuning saved."""
+
     score: float
     normalised_score: float | None
     languages: dict[str, float]
@@ -136,8 +147,10 @@ class FinetuningResult(Result):
 
 
 class Loss(Result):
+    """A pretrained model's loss on held-out text."""
+
     loss: float | None
-    """In nats a token. None if nothing was held out."""
+    """In nats per token. None if nothing was held out."""
     bits_per_utf8_byte: float | None
     parent_bits_per_utf8_byte: float | None
     """After `adapt`: the parent's, on the same characters."""
@@ -146,6 +159,8 @@ class Loss(Result):
 
 
 class ValidationLoss(Loss):
+    """The loss over all languages, and that of each."""
+
     languages: dict[str, Loss]
 
 
@@ -166,6 +181,8 @@ class PretrainingResult(Result):
 
 
 class Length(Result):
+    """One language's length in one encoding."""
+
     length: float
     """The mean for a sentence, without eos."""
     parity: float
@@ -175,6 +192,8 @@ class Length(Result):
 
 
 class Fairness(Result):
+    """How evenly one encoding treats the languages."""
+
     mean_length: float
     worst_language: str
     worst_length: float
@@ -204,6 +223,8 @@ class Parity(Result):
 
 
 class LanguageBpeb(Result):
+    """One language's bits per English byte."""
+
     bpeb: float
     interval: list[float]
     compression_pct: float
@@ -232,6 +253,8 @@ class Bpeb(Result):
 
 
 class LengthChange(Result):
+    """How an extended inventory changes one language's ids."""
+
     language: str
     sentences_changed_pct: float
     length_before: float

@@ -1,38 +1,24 @@
-"""Prints results."""
+"""Prints results on standard output, as aligned tables or as JSON."""
 
 import json
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
 
-from myt5_hf.diagnostics import visible
+from myt5_hf.diagnostics import progress_bar, visible
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.streams import STDIO
 from myt5_hf.reporting.cells import Table, cell_text
 
+Item = TypeVar("Item")
 
-def json_line(record: dict[str, Any]) -> str:
-    """JSON lets through the controls above ASCII, on which terminals act and at which `splitlines` splits."""
-    return re.sub("[\x7f-\x9f\u2028\u2029]", lambda c: f"\\u{ord(c[0]):04x}", json.dumps(record, ensure_ascii=False))
-
-
-def print_table(rows: Table) -> None:
-    from wcwidth import wcswidth
-
-    header = [name.replace("_", " ") for name in rows[0]]
-    lines = [[visible(cell) for cell in line] for line in (header, *(map(cell_text, row.values()) for row in rows))]
-    widths = [max(map(wcswidth, column)) for column in zip(*lines, strict=True)]
-    is_text = [isinstance(value, (str, bool)) for value in rows[0].values()]
-    for line in lines:
-        gaps = (" " * (width - wcswidth(cell)) for cell, width in zip(line, widths, strict=True))
-        print(
-            "  ".join(c + gap if left else gap + c for c, gap, left in zip(line, gaps, is_text, strict=True)).rstrip()
-        )
+# JSON lets these through, but terminals act on them and `str.splitlines` splits at them.
+_CONTROLS_ABOVE_ASCII = re.compile("[\x7f-\x9f\u2028\u2029]")
 
 
-def deliver(args: Namespace, result: Any, *parts: Table | str) -> None:
+def deliver(args: Namespace, result: object, *parts: Table | str) -> None:
     """Saves the result if `--output` asks, then prints it as JSON or as these tables and lines."""
     if getattr(args, "output", None):
         write_json(args.output, result, args.force)
@@ -40,18 +26,44 @@ def deliver(args: Namespace, result: Any, *parts: Table | str) -> None:
         write_json(STDIO, result)
         return
     for index, part in enumerate(filter(None, parts)):
-        print(end="\n" * (index > 0))
-        print(part) if isinstance(part, str) else print_table(part)
+        if index > 0:
+            print()
+        if isinstance(part, str):
+            print(part)
+        else:
+            print_table(part)
 
 
-def with_progress(lines: Iterable[Any], count: Callable[[Any], int] = lambda line: 1) -> Iterator[Any]:
-    """A count of lines on a terminal. Elsewhere tqdm is not even imported, for a quick start."""
+def print_table(rows: Table) -> None:
+    """Prints rows under their keys, with text aligned to the left and numbers to the right."""
+    from wcwidth import wcswidth
+
+    lines = [[visible(name.replace("_", " ")) for name in rows[0]]]
+    for row in rows:
+        lines.append([visible(cell_text(value)) for value in row.values()])
+    # Widths are counted in the terminal's cells, of which a Han character takes two and an accent none.
+    widths = [max(map(wcswidth, column)) for column in zip(*lines, strict=True)]
+    is_text = [isinstance(value, (str, bool)) for value in rows[0].values()]
+    for line in lines:
+        cells = []
+        for cell, width, to_the_left in zip(line, widths, is_text, strict=True):
+            gap = " " * (width - wcswidth(cell))
+            cells.append(cell + gap if to_the_left else gap + cell)
+        print("  ".join(cells).rstrip())
+
+
+def json_line(record: Mapping[str, object]) -> str:
+    """Writes a record as one line of JSON that is safe to show in a terminal."""
+    line = json.dumps(record, ensure_ascii=False)
+    return _CONTROLS_ABOVE_ASCII.sub(lambda match: f"\\u{ord(match[0]):04x}", line)
+
+
+def with_progress(lines: Iterable[Item], count: Callable[[Item], int] = lambda line: 1) -> Iterator[Item]:
+    """Passes items on, and counts their lines on a terminal. Elsewhere it does not even import tqdm."""
     if not sys.stderr.isatty() or sys.stdout.isatty():
         yield from lines
         return
-    from tqdm import tqdm
-
-    with tqdm(unit=" lines", delay=0.5) as bar:
+    with progress_bar(unit=" lines", delay=0.5) as bar:
         for item in lines:
             yield item
             bar.update(count(item))

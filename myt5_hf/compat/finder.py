@@ -48,13 +48,21 @@ class MovedModules:
 class _LoaderWithOldNames(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
-        vars(module)["__getattr__"] = partial(_departed_name, module.__name__.removeprefix(_PREFIX))
+        vars(module)["__getattr__"] = partial(_departed_name, module)
 
 
-def _departed_name(old_module: str, name: str) -> object:
+def _departed_name(module: ModuleType, name: str) -> object:
+    old_module = module.__name__.removeprefix(_PREFIX)
+    if name == "__all__":
+        return _public([*vars(module), *MOVED_NAMES[old_module]])
     if name not in MOVED_NAMES[old_module]:
-        raise AttributeError(f"module '{_PREFIX}{old_module}' has no attribute {name!r}")
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
     return _look_up(old_module, name)
+
+
+def _public(names: list[str]) -> list[str]:
+    """The names that `from module import *` takes."""
+    return [name for name in names if not name.startswith("_")]
 
 
 class _StandIn(ModuleType):
@@ -66,7 +74,7 @@ class _StandIn(ModuleType):
 
     def __getattr__(self, name: str) -> object:
         if name == "__all__":
-            return [known for known in dir(self) if not known.startswith("_")]
+            return _public(dir(self))
         if name.startswith("__"):
             raise AttributeError(name)
         return _look_up(self._old_module, name)

@@ -1,10 +1,10 @@
-"""Builds the released commit beside the working tree, and holds the new code to it.
+"""Builds each released commit beside the working tree, and holds the new code to it.
 
-What the old code stores, the new code must open and finish. With --old-tests, the old tests run on the new code too.
+What the old code stores, the new code must open and finish. With --old-tests, the old tests run on the new code
+instead, which takes too long for CI.
 """
 
 import argparse
-import importlib
 import json
 import os
 import shutil
@@ -12,15 +12,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
-RELEASED = "06edacc"
-# It knows neither spelling nor Unicode forms, so it must refuse a checkpoint that has one.
-BEFORE_SPELLING = "899b127"
+import check_names
+from check_names import RELEASES, ROOT
+from left_out_tests import LEFT_OUT
+
+FIRST_RELEASE, SECOND_RELEASE = RELEASES
 TEXT = "".join(f"The {animal} number {n} is walking to the Café.\n" for n in range(60) for animal in ("cat", "horse"))
-# Tests of the release whose expected result was wrong, each with the reason.
-CORRECTED: dict[str, str] = {}
 # One process for many commands, as importing torch takes longer than most of them.
 DRIVER = """
 import json, sys
@@ -36,18 +36,36 @@ FINETUNE = (
     "--set run.validate_every_steps=2 --set validation_examples=2"
 )
 BUILD = "inventory build --recipe inventory.yaml --cache cache --workers 1 -o"
+PREPARE = "prepare --recipe debug --data corpus --byte-maps maps.json --workers 1 --output"
+GENERATE = "generate whole-folder --input parallel/en.txt --target-language de --max-new-tokens 4 -o"
+# Ends the old code as a kill would: once it has noted five outputs, and once it has committed new files to a folder.
+INTERRUPTED = """
+import os, sys
+from myt5_hf.cli.main import main
+from myt5_hf.decoding.journal import Journal
+from myt5_hf.inputs import folders
+note, noted = Journal.note, []
+Journal.note = lambda *args: os._exit(9) if len(noted) == 5 else noted.append(note(*args))
+folders.finish_replacing = lambda folder: os._exit(9) if (folder / ".replacing").exists() else None
+main(sys.argv[1].split())
+"""
+
+
+def run_python(tree, folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(tree), "HF_HUB_OFFLINE": "1", "XDG_CACHE_HOME": str(folder)}
+    environment["OMP_NUM_THREADS"] = "1"  # the releases are checked side by side
+    command = [sys.executable, "-c", *arguments]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
 def run(tree, folder, *commands):
     """Runs `myt5` commands with the code in `tree`. One that starts with `! ` must be refused."""
-    environment = os.environ | {"PYTHONPATH": str(tree), "HF_HUB_OFFLINE": "1", "XDG_CACHE_HOME": str(folder)}
-    command = [sys.executable, "-c", DRIVER, str(tree), json.dumps(commands)]
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    done = run_python(tree, folder, DRIVER, str(tree), json.dumps(commands))
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stderr
 
 
-def build_release(folder, commit=RELEASED):
+def build_release(folder, commit=FIRST_RELEASE):
     subprocess.run(["git", "archive", "-o", folder / "release.tar", commit], cwd=ROOT, check=True)
     with tarfile.open(folder / "release.tar") as archive:
         archive.extractall(folder / "release", filter="data")
@@ -63,6 +81,7 @@ def write_inputs(folder):
     files = {"corpus/news.eng.txt": TEXT, "corpus/news.deu.txt": TEXT.upper(), "pairs.jsonl": pairs}
     files |= {"parallel/en.txt": TEXT, "parallel/de.txt": TEXT.upper(), "inventory.yaml": json.dumps(recipe)}
     files |= {f"task/{split}/en2{code}.jsonl": pairs for split in ("train", "validation") for code in ("de", "fr")}
+    files |= {f"shards/train_{number}.jsonl": pairs.replace("cat", f"cat {number}") for number in range(2)}
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
@@ -75,9 +94,10 @@ def largest_difference(one, other):
     return max(float(abs(first[name] - second[name]).max()) for name in first | second)
 
 
-def check_stored_work(release, folder):
+def check_stored_work(release, folder, runs):
+    """The formats of the first release. `runs` are the options of fine-tuning runs, by name."""
     write_inputs(folder)
-    runs = {"file": "--data pairs.jsonl", "folder": "--data task"}
+    runs = {"file": "--data pairs.jsonl", "folder": "--data task", **runs}
     run(
         release,
         folder,
@@ -116,25 +136,60 @@ def check_stored_work(release, folder):
         assert largest_difference(folder / f"whole{suffix}", folder / f"half{suffix}") < 1e-5, suffix
     old, new = (next((folder / name).rglob("*.jsonl")).read_bytes() for name in ("old", "new"))
     assert old == new
-    print("what the release stored opens, and its runs finish with the same weights")
+
+
+def check_later_formats(release, folder):
+    """The formats that the second release added, in the folder that `check_stored_work` has filled."""
+    prepared_run = "pretrain --recipe debug --data prepared --byte-maps maps.json --output"
+    outputs = "--input parallel/de.txt --target-language de --max-new-tokens 4 --json -o"
+    run(
+        release,
+        folder,
+        f"{PREPARE} prepared",
+        f"{prepared_run} whole-prepared",
+        f"{prepared_run} half-prepared --max-steps 5",
+        "export whole-folder served",
+        f"{GENERATE} whole.txt",
+        *(f"generate {model} {outputs} old-{model}.jsonl" for model in ("served", "whole-lora")),
+    )
+    (folder / "prepared/manifest.json").rename(folder / "manifest.json")
+    shutil.copytree(folder / "start", folder / "replaced")
+    for command in (f"{GENERATE} half.txt", "init replaced --size tiny --byte-maps myte-wide-v1 --force"):
+        assert run_python(release, folder, INTERRUPTED, command).returncode == 9, command
+    said = run(
+        ROOT,
+        folder,
+        f"! {PREPARE} prepared --set data.spelled_share=0.1",
+        f"{PREPARE} prepared",
+        f"{prepared_run} half-prepared --resume",
+        f"{GENERATE} half.txt --resume",
+        *(f"generate {model} {outputs} new-{model}.jsonl" for model in ("served", "whole-lora")),
+        "inventory show replaced --json",
+        "generate replaced cat --max-new-tokens 2",
+    )
+    assert largest_difference(folder / "whole-prepared", folder / "half-prepared") < 1e-5
+    assert "5 outputs" in said, said
+    assert read_json(folder / "manifest.json")["languages"] == read_json(folder / "prepared/manifest.json")["languages"]
+    assert read_json(folder / "replaced/config.json")["myt5_hf"]["inventory"]["fingerprint"] == "0a07040cf5e0ce94"
+    for old, new in (
+        ("whole.txt", "half.txt"),
+        *((f"old-{m}.jsonl", f"new-{m}.jsonl") for m in ("served", "whole-lora")),
+    ):
+        assert (folder / old).read_bytes().count(b"\n") == (folder / new).read_bytes().count(b"\n") == 120
+    first_outputs = [(folder / name).read_bytes().split(b"\n")[:5] for name in ("whole.txt", "half.txt")]
+    assert first_outputs[0] == first_outputs[1]
+
+
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def check_refusals(release, folder):
-    """What the old code would misread, it refuses; and what it prepared has no spelled share."""
-    write_inputs(folder)
-    prepare = "prepare --recipe debug --data corpus --workers 1 --output prepared"
-    run(release, folder, "init start --size tiny", prepare, f"{FINETUNE} --data task --output coded")
-    (folder / "prepared/manifest.json").unlink()
-    share = "--set data.spelled_share=0.1"
+    """What the second release would misread, it refuses."""
     run(
         ROOT,
         folder,
-        f"{FINETUNE} --data task --output coded --resume",
-        f"! {FINETUNE} --data task --output coded --resume --spelled",
-        f"! {prepare} {share}",
-        prepare,
-        "pretrain --recipe debug --data prepared --dry-run",
-        f"! pretrain --recipe debug --data prepared --dry-run {share}",
+        f"! {FINETUNE} --data task --output whole-folder --resume --spelled",
         f"{FINETUNE} --data task --output spelled --spelled",
         f"{FINETUNE} --data task --output adapter --spelled --lora",
         f"{FINETUNE} --data task --output nfd --normalise nfd",
@@ -143,43 +198,51 @@ def check_refusals(release, folder):
     refused = [f"! generate {name} cat --target-language de" for name in ("spelled", "adapter", "export", "nfd")]
     refused.append("! encode corpus/news.eng.txt --byte-maps spelled")
     said = run(release, folder, *refused, f"! {FINETUNE} --data task --output spelled --resume")
-    # The unused codes of a real inventory pass its limit for unknown entries before it reads the version.
-    assert said.count("take more than 1 MiB") + said.count("upgrade myt5-hf") == len(refused), said
+    assert said.count("upgrade myt5-hf") == len(refused), said
     assert "cannot resume" in said, said
-    print("the release refuses spelled and normalising checkpoints, and its prepared corpus has no spelled share")
 
 
-def check_import_paths(release):
-    import ast
+def check_release(commit, folder):
+    work = folder / "work"
+    work.mkdir(parents=True)
+    release = build_release(folder, commit)
+    if commit == FIRST_RELEASE:
+        check_stored_work(release, work, {})
+    else:
+        held_out = "--data shards --task pairs --validation-share 0.25"
+        check_stored_work(release, work, {"lora": "--data task --lora", "held-out": held_out})
+        check_later_formats(release, work)
+        check_refusals(release, work)
+    print(f"what {commit} stored opens, and its runs finish with the same weights")
 
-    for file in sorted((release / "myt5_hf").rglob("*.py")):
-        if "metrics" not in file.parts and file.stem != "__main__":
-            name = ".".join(file.relative_to(release).with_suffix("").parts).removesuffix(".__init__")
-            defined = (getattr(node, "name", "_") for node in ast.parse(file.read_text(encoding="utf-8")).body)
-            lost = [one for one in defined if one[0] != "_" and not hasattr(importlib.import_module(name), one)]
-            assert not lost, f"{name} has lost {lost}"
-    print("every function and class of the release is still at its import path")
 
-
-def run_old_tests(release):
-    """Their folder gets the new package, scripts and data, which they find beside themselves."""
+def run_old_tests(commit, folder, pytest_arguments):
+    """Runs a release's tests in its own tree, with the new package, scripts and data in place of the old."""
+    folder.mkdir()
+    release = build_release(folder, commit)
     for name in ("myt5_hf", "training", "tokenizer_files", "model_cards"):
         shutil.rmtree(release / name)
         (release / name).symlink_to(ROOT / name)
-    left_out = [word for test in CORRECTED for word in ("--deselect", test)]
-    subprocess.run([sys.executable, "-m", "pytest", "-q", "-n", "2", *left_out], cwd=release, check=True)
+    left_out = [word for test in LEFT_OUT[commit] for word in ("--deselect", f"tests/{test}")]
+    command = [sys.executable, "-m", "pytest", "-q", *left_out, *(pytest_arguments or ["-n", "2"])]
+    return subprocess.run(command, cwd=release).returncode
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to pytest.")
+    parser.add_argument("--old-tests", action="store_true")
+    parser.add_argument("--release", choices=RELEASES, help="only this one")
+    args, pytest_arguments = parser.parse_known_args()
+    commits = [args.release] if args.release else RELEASES
+    with tempfile.TemporaryDirectory() as temporary:
+        if args.old_tests:
+            sys.exit(max([run_old_tests(commit, Path(temporary, commit), pytest_arguments) for commit in commits]))
+        with ThreadPoolExecutor() as pool:
+            checks = [pool.submit(check_release, commit, Path(temporary, commit)) for commit in commits]
+            check_names.main()
+            for check in checks:
+                check.result()
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--old-tests", action="store_true")
-    args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
-        built = build_release(Path(temporary))
-        (work := Path(temporary, "work")).mkdir()
-        check_import_paths(built)
-        check_stored_work(built, work)
-        (later := Path(temporary, "later")).mkdir()
-        check_refusals(build_release(later, BEFORE_SPELLING), later)
-        if args.old_tests:
-            run_old_tests(built)
+    main()
