@@ -127,8 +127,8 @@ class _Store(argparse.Action):
         assert isinstance(parser, _Parser)
         first_value = parser.given.setdefault(self.dest, value)
         if first_value != value and self.metavar in _FILE_AND_COLUMN_METAVARS:
-            flag = self.option_strings[-1]
-            parser.error(visible(f"{flag} was given twice, as {first_value} and as {value}, but it takes only one"))
+            mistake = f"{option_string} was given twice, as {first_value} and as {value}, but it takes only one"
+            parser.error(visible(mistake))
         setattr(namespace, self.dest, value)
 
 

@@ -32,7 +32,7 @@ def test_no_flag_that_names_a_file_or_a_column_drops_a_value(capsys):
     )
     refused = set()
     for parser, action in flags_of(build_parser()):
-        flag = action.option_strings[-1]
+        flag = next(name for name in action.option_strings if name.startswith("--"))
         if names_one.fullmatch(flag) and not isinstance(action, _AppendAction):
             with pytest.raises(SystemExit, match="2"):
                 parser.parse_args([flag, "first", flag, "second"])
