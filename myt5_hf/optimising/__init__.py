@@ -1,1 +1,6 @@
-"""What pretraining and fine-tuning share."""
+"""What pretraining and fine-tuning share.
+
+Start with `schedules`, which has an optimiser's settings and learning rate, and then `optimisers`.
+`run_setup` settles the precision, the processes and the loading of checkpoints. `divergence` stops
+a run whose numbers are no longer finite. `fused_layers` trains narrow models faster on a CPU.
+"""

@@ -1,4 +1,8 @@
-"""The two optimisers."""
+"""Adafactor and AdamW, both with steps in proportion to the size of each tensor.
+
+The order of the operations here fixes the rounding. Keep it, so that a run that an earlier
+release began still ends with the same weights.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,29 +11,15 @@ import torch
 
 # A tensor that starts at zero must still move.
 _SMALLEST_SCALE = 1e-3
+_SMALLEST_FACTORED_SIDE = 128
+_ADAFACTOR_DECAY_EXPONENT = -0.8
+_ADAFACTOR_EPSILON = 1e-30
+_ADAM_MEAN_DECAY = 0.9
+_ADAM_SQUARES_DECAY = 0.999
+_ADAM_EPSILON = 1e-8
 
-
-def _rms(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.square().mean().sqrt()
-
-
-def _mean(matrix: Any, dimension: int) -> torch.Tensor:
-    mean = matrix.mean(dimension, keepdim=True)
-    if not hasattr(mean, "placements"):
-        return mean
-    # Under FSDP a mean across shards stays a pending sum, which a checkpoint cannot hold.
-    from torch.distributed.tensor import Replicate
-
-    return mean.redistribute(placements=[Replicate() if place.is_partial() else place for place in mean.placements])
-
-
-def _is_factored(shape: torch.Size) -> bool:
-    return len(shape) == 2 and min(shape) >= 128
-
-
-def state_size(kind: str, shape: torch.Size) -> int:
-    """How many numbers an optimiser keeps for a parameter."""
-    return 2 * shape.numel() if kind == "adamw_scaled" else sum(shape) if _is_factored(shape) else shape.numel()
+# What an optimiser keeps for one parameter: the step count, and tensors. Checkpoints store its keys.
+_State = dict[str, Any]
 
 
 class _RelativeOptimiser(torch.optim.Optimizer):
@@ -39,16 +29,22 @@ class _RelativeOptimiser(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, parameters: Iterable[torch.Tensor], lr: float, weight_decay: float = 0.0, relative: bool = True
+        self,
+        parameters: Iterable[torch.Tensor],
+        lr: float,
+        weight_decay: float = 0.0,
+        relative: bool = True,
     ) -> None:
         super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
         self.relative = relative
 
-    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
+    def direction(self, gradient: torch.Tensor, state: _State) -> torch.Tensor:
+        """Updates a parameter's state, and returns its step before any scaling."""
         raise NotImplementedError
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:
+        """Updates every parameter that has a gradient."""
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is None:
@@ -64,36 +60,76 @@ class _RelativeOptimiser(torch.optim.Optimizer):
 
 
 class Adafactor(_RelativeOptimiser):
-    """With T5X's settings: decay 1 - step^-0.8, no momentum, updates clipped to RMS 1, and factored second
-    moments only for matrices of at least 128 in both dimensions.
+    """Adafactor with T5X's settings: decay 1 - step^-0.8, no momentum, updates clipped to RMS 1.
 
-    The Adafactors of torch and transformers factor every matrix, the small position biases too.
+    It factors the second moments only of matrices of at least 128 in both dimensions. The
+    Adafactors of torch and transformers factor every matrix, the small position biases too.
     """
 
-    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
-        squares = gradient.square().add_(1e-30)
-        factored = _is_factored(gradient.shape)
-        means = {"rows": _mean(squares, 1), "columns": _mean(squares, 0)} if factored else {"squares": squares}
-        new_share = state["step"] ** -0.8
-        for name, mean in means.items():
-            state[name] = state[name] * (1 - new_share) + mean * new_share if name in state else mean
-        if factored:
-            update = gradient * (state["rows"] / state["rows"].mean()).rsqrt() * state["columns"].rsqrt()
+    def direction(self, gradient: torch.Tensor, state: _State) -> torch.Tensor:
+        """Divides the gradient by the root of its running mean square."""
+        squares = gradient.square().add_(_ADAFACTOR_EPSILON)
+        if _is_factored(gradient.shape):
+            rows = _update_average(state, "rows", _mean(squares, 1))
+            columns = _update_average(state, "columns", _mean(squares, 0))
+            update = gradient * (rows / rows.mean()).rsqrt() * columns.rsqrt()
         else:
-            update = gradient * state["squares"].rsqrt()
+            update = gradient * _update_average(state, "squares", squares).rsqrt()
         return update.div_(_rms(update).clamp(min=1.0))
 
 
 class ScaledAdamW(_RelativeOptimiser):
     """AdamW with Adafactor's parameter scaling, as nanoT5 proposes; plain AdamW diverges on T5."""
 
-    def direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
-        first, second, step = 0.9, 0.999, state["step"]
+    def direction(self, gradient: torch.Tensor, state: _State) -> torch.Tensor:
+        """Divides the gradient's running mean by the root of its running mean square."""
+        step = state["step"]
         if step == 1:
-            state["mean"], state["squares"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
-        state["mean"].lerp_(gradient, 1 - first)
-        state["squares"].lerp_(gradient.square(), 1 - second)
-        return (state["mean"] / (1 - first**step)).div_((state["squares"] / (1 - second**step)).sqrt_().add_(1e-8))
+            state["mean"] = torch.zeros_like(gradient)
+            state["squares"] = torch.zeros_like(gradient)
+        state["mean"].lerp_(gradient, 1 - _ADAM_MEAN_DECAY)
+        state["squares"].lerp_(gradient.square(), 1 - _ADAM_SQUARES_DECAY)
+        # Both averages started at zero, and these divisions remove that bias.
+        mean = state["mean"] / (1 - _ADAM_MEAN_DECAY**step)
+        squares = state["squares"] / (1 - _ADAM_SQUARES_DECAY**step)
+        return mean.div_(squares.sqrt_().add_(_ADAM_EPSILON))
 
 
 OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW}
+
+
+def state_size(kind: str, shape: torch.Size) -> int:
+    """Counts the numbers that an optimiser keeps for a parameter of this shape."""
+    if kind == "adamw_scaled":
+        return 2 * shape.numel()
+    if _is_factored(shape):
+        return sum(shape)
+    return shape.numel()
+
+
+def _is_factored(shape: torch.Size) -> bool:
+    return len(shape) == 2 and min(shape) >= _SMALLEST_FACTORED_SIDE
+
+
+def _update_average(state: _State, name: str, value: torch.Tensor) -> torch.Tensor:
+    """Moves one of Adafactor's running averages towards `value`, and returns it."""
+    if name in state:
+        new_share = state["step"] ** _ADAFACTOR_DECAY_EXPONENT
+        value = state[name] * (1 - new_share) + value * new_share
+    state[name] = value
+    return value
+
+
+def _rms(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.square().mean().sqrt()
+
+
+def _mean(matrix: torch.Tensor, dimension: int) -> torch.Tensor:
+    mean = matrix.mean(dimension, keepdim=True)
+    if not hasattr(mean, "placements"):
+        return mean
+    # Under FSDP a mean across shards stays a pending sum, which a checkpoint cannot hold.
+    from torch.distributed.tensor import Replicate
+
+    placements = [Replicate() if place.is_partial() else place for place in mean.placements]
+    return mean.redistribute(placements=placements)

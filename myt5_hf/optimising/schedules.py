@@ -1,4 +1,4 @@
-"""An optimiser's settings and its rate at each step. Needs no torch."""
+"""An optimiser's settings and its learning rate at each step. This needs no torch."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from myt5_hf.files.recipes import Settings
 
 @dataclass(frozen=True)
 class OptimiserSettings(Settings):
+    """The `optimiser` section of a recipe."""
+
     kind: Literal["adafactor", "adamw_scaled"] = "adafactor"
     """Both scale a step by its tensor's RMS."""
     schedule: Literal["inverse_sqrt", "cosine", "constant"] = "inverse_sqrt"
@@ -26,12 +28,18 @@ class OptimiserSettings(Settings):
 
 
 def learning_rate(settings: OptimiserSettings, step: int, total_steps: int) -> float:
-    """The rate of update number `step`, counted from 1. It has no state, so resuming cannot lose it."""
+    """Gives the learning rate of update number `step`, counted from 1.
+
+    The schedule has no state, so resuming cannot lose it.
+    """
+    peak = settings.learning_rate
     warmup = settings.warmup_steps
     if settings.schedule == "constant":
-        return settings.learning_rate
+        return peak
     if settings.schedule == "inverse_sqrt":
-        return settings.learning_rate * math.sqrt(warmup / max(step, warmup))
+        return peak * math.sqrt(warmup / max(step, warmup))
     if step <= warmup:
-        return settings.learning_rate * step / warmup
-    return settings.learning_rate * (1 + math.cos(math.pi * (step - warmup) / (total_steps - warmup + 1))) / 2
+        return peak * step / warmup
+    # The cosine would reach zero one step after the last, so that the last step still learns.
+    angle = math.pi * (step - warmup) / (total_steps - warmup + 1)
+    return peak * (1 + math.cos(angle)) / 2
