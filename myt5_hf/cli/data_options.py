@@ -21,6 +21,16 @@ def add_columns(parser: ArgumentParser, target: bool = True) -> None:
     add_encoding(parser)
 
 
+def add_quotes(parser: ArgumentParser) -> None:
+    """Adds `--quotes`, for a command that may read a table."""
+    parser.add_argument(
+        "--quotes",
+        choices=("auto", "spreadsheet", "text"),
+        default="auto",
+        help="whether quotes in a table enclose cells, or are text (default: told from the whole file)",
+    )
+
+
 def add_model_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("--target-language", metavar="CODE", help="for a translation model trained with prefixes")
     parser.add_argument("--task", choices=TASKS, help="how to read the input file (default: the model's task)")

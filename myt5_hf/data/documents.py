@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -36,7 +36,7 @@ from myt5_hf.files.streams import (
     plain_name,
     uncompressed_size,
 )
-from myt5_hf.files.table import ReadOptions, Table
+from myt5_hf.files.table import Quotes, ReadOptions, Table
 from myt5_hf.files.text import OnError, numbered_lines, report, sample_lines
 from myt5_hf.languages import iso_code, language_in
 
@@ -48,7 +48,12 @@ class MissingColumnError(MyT5Error):
 
 
 def read_documents(
-    path: PathLike, text_field: str = "text", encoding: str | None = None, on_error: OnError | None = None
+    path: PathLike,
+    text_field: str = "text",
+    encoding: str | None = None,
+    on_error: OnError | None = None,
+    *,
+    quotes: Quotes = "auto",
 ) -> Iterator[str]:
     """A line of text, or a field of a record, is a document. Blank ones are left out."""
     table = open_documents(path, text_field, encoding)
@@ -59,7 +64,7 @@ def read_documents(
     return (text for text in texts if text and not text.isspace())
 
 
-def open_documents(path: PathLike, text_field: str, encoding: str | None) -> Table:
+def open_documents(path: PathLike, text_field: str, encoding: str | None, *, quotes: Quotes = "auto") -> Table:
     """A `.txt` file is lines whatever they hold, and so is one with tabs but no header that has the field."""
     reading, suffix = ReadOptions(encoding, (text_field,), header_if_unclear=True), format_suffix(path)
     if not os.path.isfile(path) and not is_saved_dataset(path):
@@ -134,7 +139,14 @@ class CorpusListing:
     size_every_file: bool = False
 
 
-def list_corpus(root: Path, text_field: str, encoding: str | None) -> CorpusListing:
+def list_corpus(
+    root: Path,
+    text_field: str,
+    encoding: str | None,
+    *,
+    languages: Sequence[str] | None = None,
+    quotes: Quotes = "auto",
+) -> CorpusListing:
     """If any file is of the training split, those of other splits are left out."""
     listing, faults, found = CorpusListing(), [], []
     for file in filter(is_data, matching_files(str(root))):
@@ -199,3 +211,8 @@ def list_as_first_release(root: Path) -> CorpusListing:
             if split == "train":
                 listing.files.setdefault(language, []).append(file)
     return listing
+
+
+def list_as_second_release(root: Path, text_field: str, encoding: str | None) -> CorpusListing:
+    """Lists a corpus as the second release did, to resume what it began."""
+    return list_corpus(root, text_field, encoding)

@@ -7,10 +7,11 @@ import re
 import warnings
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median_low
+from typing import Any
 
 from myt5_hf.data.columns import Example, Fields, Needs, choose_fields
 from myt5_hf.data.file_names import canonical_split
@@ -28,10 +29,11 @@ from myt5_hf.files.formats import (
     with_languages_as_columns,
 )
 from myt5_hf.files.streams import PathLike, format_suffix
-from myt5_hf.files.table import ReadOptions, Table
+from myt5_hf.files.table import EARLIER_QUOTES, ReadOptions, Table
 from myt5_hf.hub.datasets import hub_configs, hub_table, open_hub_splits
 from myt5_hf.languages import language_in, language_pair, same_language
 
+DATA_RULES = 2
 _REPORTED_BAD_RECORDS = 3
 _HEADER = ("input", "target")
 
@@ -44,6 +46,21 @@ class DataOptions(ReadOptions):
     skip_bad_records: bool = False
     validation_share: float | None = None
     token: str | None = None
+    earlier_rules: bool = False
+
+
+def options_for_run(options: DataOptions, stored: Mapping[str, object] | None) -> DataOptions:
+    """The options with which to resume a run. `stored` is what the run recorded, or None for a new run."""
+    if stored is None or "data_rules" in stored:
+        return options
+    return replace(options, earlier_rules=True, quotes=EARLIER_QUOTES)
+
+
+def options_for_checkpoint(options: DataOptions, record: Mapping[str, Any]) -> DataOptions:
+    """The options with which `validation_share` gives the rows that a checkpoint was not trained on."""
+    if not options.validation_share:
+        return options
+    return options_for_run(options, record.get("finetuning"))
 
 
 @dataclass

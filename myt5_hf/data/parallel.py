@@ -12,7 +12,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
 from myt5_hf.files.formats import DELIMITED, FORMAT_SUFFIXES, TAGGED, TEXT, detect_format, open_table
 from myt5_hf.files.streams import PathLike, binary_format, format_suffix, open_binary, plain_name, unpacked
-from myt5_hf.files.table import ReadOptions, is_column_word
+from myt5_hf.files.table import Quotes, ReadOptions, is_column_word
 from myt5_hf.files.text import read_lines, stream_lines
 from myt5_hf.languages import _ENGLISH_NAMES, find_english, iso_code
 
@@ -30,6 +30,8 @@ def read_parallel(
     languages: Collection[str] | None = None,
     encoding: str | None = None,
     also: Collection[str] = (),
+    *,
+    quotes: Quotes = "auto",
 ) -> dict[str, list[str]]:
     """Sentences by language, in name order. A blank line keeps its place. `also` may be missing; `languages` not.
 
@@ -181,7 +183,13 @@ def _member_lines(tar: tarfile.TarFile, member: tarfile.TarInfo, name: str, enco
 
 
 def read_with_reference(
-    path: str, split: str, languages: list[str] | None, encoding: str | None, reference: str | None
+    path: str,
+    split: str,
+    languages: list[str] | None,
+    encoding: str | None,
+    reference: str | None,
+    *,
+    quotes: Quotes = "auto",
 ) -> tuple[dict[str, list[str]], str]:
     """Parallel text, and the name of its reference language, which is read even if `languages` leaves it out."""
     sentences = read_parallel(path, split, languages, encoding, also=[reference] if reference else _ENGLISH_NAMES)

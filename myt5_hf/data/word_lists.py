@@ -9,7 +9,7 @@ from itertools import islice, pairwise
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
 from myt5_hf.files.streams import PathLike
-from myt5_hf.files.table import ReadOptions
+from myt5_hf.files.table import Quotes, ReadOptions
 from myt5_hf.files.text import numbered_lines
 
 _NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
@@ -21,7 +21,9 @@ _HASHED_ENTRY = re.compile(r"#\S+(\t.+)?[\t;,]\d[\d.]*", re.ASCII)
 _SAMPLED_LINES = 50
 
 
-def read_frequencies(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, float]]:
+def read_frequencies(
+    path: PathLike, encoding: str | None = None, *, quotes: Quotes = "auto"
+) -> Iterator[tuple[str, float]]:
     """`word<TAB>frequency` lines; a semicolon, comma or space separates too. A header row is skipped, and so is
     a first column of ids."""
     separator = None

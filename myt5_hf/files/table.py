@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Literal, cast
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
@@ -12,6 +13,9 @@ from myt5_hf.files.text import OnError
 from myt5_hf.languages import iso_code, same_language
 
 Rows = Iterator[tuple[int, Record]]
+Quotes = Literal["auto", "spreadsheet", "text"]
+# How earlier releases read a TSV file: each cell that looks quoted loses its quotes. Only for resuming their runs.
+EARLIER_QUOTES = cast(Quotes, "each cell")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class ReadOptions:
     """The names of tags that are stored as numbers."""
     header_if_unclear: bool = False
     """For a corpus, which can spare a row."""
+    quotes: Quotes = "auto"
 
     @property
     def columns(self) -> tuple[str, ...]:
