@@ -39,7 +39,7 @@ def check_vocabulary(model: Any, rows: Iterable[Sequence[int]]) -> None:
         )
 
 
-def pad_rows(rows: Sequence[Sequence[int]], padding: int, device: Any) -> "tuple[torch.Tensor, torch.Tensor]":
+def pad_rows(rows: Sequence[Sequence[int]], padding: int, device: Any = "cpu") -> "tuple[torch.Tensor, torch.Tensor]":
     """The rows, padded on the right, and their attention mask."""
     import numpy as np
     import torch

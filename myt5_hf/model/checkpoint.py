@@ -181,6 +181,15 @@ class Checkpoint:
     def is_exported(self) -> bool:
         return "export" in self.record
 
+    @property
+    def is_untied_t5(self) -> bool:
+        """Whether this is a T5 whose output head is not its embeddings."""
+        if self.config.get("model_type") != "t5":
+            return False
+        # transformers 5 rewrites the config of an untied T5 as tied, but leaves the scaling off.
+        switches = ("tie_word_embeddings", "scale_decoder_outputs")
+        return any(self.config.get(switch) is False for switch in switches)
+
     def require_torch_weights(self, job: str) -> "Checkpoint":
         if self.is_exported:
             raise MyT5Error(

@@ -1,5 +1,13 @@
-"""Opens a checkpoint's model and tokenizer, importing torch and transformers only if they are needed."""
+"""The one place that loads a checkpoint's PyTorch model or its tokenizer.
 
+Start at `load_torch_model` and `load_tokenizer`. torch and transformers are imported only when
+they are needed, as an export generates without them.
+"""
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pickle import UnpicklingError
 from typing import TYPE_CHECKING, Any
 
@@ -14,26 +22,106 @@ from myt5_hf.model.checkpoint import GENERATION_MAX_LENGTH, TOKENIZER_CONFIG, Ch
 from myt5_hf.tokenizer.plain import PlainTokenizer
 
 if TYPE_CHECKING:
-    pass
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-if TYPE_CHECKING:
-    from transformers import PreTrainedModel
+# What transformers reports of loading: lists of `missing_keys`, `unexpected_keys` and so on.
+LoadingReport = dict[str, Any]
+
+_TRANSFORMERS_MAX_LENGTH = 20
+_SPECIAL_TOKEN_COUNT = VOCAB_SIZE - 256
+_HIDDEN_BARS = ("Loading weights", "Writing model shards")
+_TIED_WEIGHTS = ("embed_tokens.weight", "lm_head.weight")
+
+
+def load_torch_model(checkpoint: PathLike | Checkpoint, **kwargs: Any) -> Any:
+    """Loads a checkpoint's model, with any adapter applied. `kwargs` are for `from_pretrained`.
+
+    As there, `output_loading_info=True` gives a pair of the model and a report.
+    """
+    if not isinstance(checkpoint, Checkpoint):
+        checkpoint = Checkpoint(checkpoint)
+    wants_report = kwargs.pop("output_loading_info", False)
+    with quiet_transformers():
+        model, report = _load_with_adapters(checkpoint, kwargs)
+    generation = model.generation_config
+    has_default_length = generation.max_length in (None, _TRANSFORMERS_MAX_LENGTH)
+    if has_default_length and generation.max_new_tokens is None:
+        generation.max_length = GENERATION_MAX_LENGTH
+    if wants_report:
+        return model, report
+    return model
 
 
 def load_for_training(checkpoint: Checkpoint, job: str, **options: object) -> "PreTrainedModel":
-    """A model in fp32 with weights of its own, for `job` to train. `options` are for `from_pretrained`."""
+    """Loads a model in fp32, with weights of its own, for `job` to train.
+
+    `options` are for `from_pretrained`.
+    """
     from myt5_hf.model.adapters import require_plain
 
-    model = load_torch_model(checkpoint.require_torch_weights(job), dtype="float32", **options)
+    checkpoint.require_torch_weights(job)
+    model = load_torch_model(checkpoint, dtype="float32", **options)
     return require_plain(model, job)
 
 
-def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any:
-    """An adapter without a tokenizer of its own has its base model's."""
+def _load_with_adapters(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[PreTrainedModel, LoadingReport]":
+    from myt5_hf.model.adapters import apply_adapter, require_plain
 
+    checkpoint.require_torch_weights("this")
+    checkpoint.check()
+    if checkpoint.base is None:
+        return _load_whole_model(checkpoint, kwargs)
+    base_model, report = _load_with_adapters(checkpoint.base, kwargs)
+    require_plain(base_model, "a further adapter")
+    return apply_adapter(base_model, checkpoint), report
+
+
+def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[PreTrainedModel, LoadingReport]":
+    from safetensors import SafetensorError
+    from transformers import AutoModelForSeq2SeqLM
+
+    from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
+
+    name = checkpoint.name
+    loader: Any = AutoModelForSeq2SeqLM
+    if checkpoint.is_untied_t5:
+        loader = T5ForConditionalGeneration
+    try:
+        model, report = loader.from_pretrained(
+            name,
+            weights_only=True,
+            trust_remote_code=False,
+            output_loading_info=True,
+            **checkpoint.options,
+            **kwargs,
+        )
+    except (OSError, SafetensorError, UnpicklingError) as error:
+        reason = str(error).splitlines()[0]
+        if isinstance(error, UnpicklingError):
+            reason = "they hold more than tensors"
+        raise NotFoundError(f"cannot load the weights of {name}: {reason}") from error
+    if missing := sorted(report["missing_keys"]):
+        raise MyT5Error(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}")
+    if checkpoint.config.get("model_type") == "mt5":
+        _tie_only_what_is_tied(model)
+    return model, report
+
+
+def _tie_only_what_is_tied(model: "PreTrainedModel") -> None:
+    """Stops a later `tie_weights()` from overwriting mT5's head, which transformers lists as tied."""
+    model._tied_weights_keys = {
+        key: source
+        for key, source in model._tied_weights_keys.items()
+        if model.get_parameter(key) is model.shared.weight
+    }
+
+
+def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any:
+    """Loads a checkpoint's tokenizer. An adapter without one of its own gets its base model's."""
     if isinstance(name_or_folder, Checkpoint):
         checkpoint = name_or_folder
-    elif optional_file(name_or_folder, TOKENIZER_CONFIG, **options):  # a tokenizer needs no model beside it
+    elif optional_file(name_or_folder, TOKENIZER_CONFIG, **options):
+        # A tokenizer needs no model beside it.
         return load_any_tokenizer(resolve_name(name_or_folder), **options)
     else:
         checkpoint = Checkpoint(name_or_folder, **options)
@@ -42,89 +130,54 @@ def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any
     return load_any_tokenizer(checkpoint.name, checkpoint.maps, **checkpoint.options)
 
 
-def plain_tokenizer(checkpoint: Checkpoint) -> PlainTokenizer | None:
-    """None unless it encodes and decodes just as the checkpoint's own tokenizer does."""
-    settings = checkpoint.json(TOKENIZER_CONFIG)
-    added = settings.get("added_tokens_decoder", {})
-    named = [settings.get(f"{kind}_token") for kind in ("pad", "eos", "unk")]
-    usual = len(added) == VOCAB_SIZE - 256 and all(t.get("special") or t["content"] in named for t in added.values())
-    if not usual or settings.get("add_prefix_space") or settings.get("clean_up_tokenization_spaces"):
-        return None
-    ids = checkpoint.config["vocab_size"]
-    if settings.get("tokenizer_class") == "MyT5Tokenizer" and checkpoint.maps:
-        return PlainTokenizer(Codec(checkpoint.maps, checkpoint.name), ids)
-    return PlainTokenizer(utf8_codec(), ids) if settings.get("tokenizer_class") == "ByT5Tokenizer" else None
-
-
-def load_torch_model(checkpoint: PathLike | Checkpoint, **kwargs: Any) -> Any:
-    if not isinstance(checkpoint, Checkpoint):
-        checkpoint = Checkpoint(checkpoint)
-    wants_report = kwargs.pop("output_loading_info", False)
-    model, report = _load(checkpoint, kwargs)
-    if model.generation_config.max_length in (None, 20) and model.generation_config.max_new_tokens is None:
-        model.generation_config.max_length = GENERATION_MAX_LENGTH
-    return (model, report) if wants_report else model
-
-
-def _load(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> tuple[Any, Any]:
-    from safetensors import SafetensorError
-    from transformers import AutoModelForSeq2SeqLM
-
-    from myt5_hf.model.adapters import apply_adapter, require_plain
-    from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
-
-    checkpoint.require_torch_weights("this").check()
-    if checkpoint.base:
-        model, report = _load(checkpoint.base, kwargs)
-        return apply_adapter(require_plain(model, "a further adapter"), checkpoint), report
-    name, stored = checkpoint.name, checkpoint.config
-    # transformers 5 rewrites the config of an untied T5 as tied, but leaves the scaling off.
-    untied = stored.get("tie_word_embeddings") is False or stored.get("scale_decoder_outputs") is False
-    loader = T5ForConditionalGeneration if stored.get("model_type") == "t5" and untied else AutoModelForSeq2SeqLM
-    try:
-        model, report = loader.from_pretrained(
-            name, weights_only=True, trust_remote_code=False, output_loading_info=True, **checkpoint.options, **kwargs
-        )
-    except (OSError, SafetensorError, UnpicklingError) as error:
-        reason = str(error).splitlines()[0] if not isinstance(error, UnpicklingError) else "they hold more than tensors"
-        raise NotFoundError(f"cannot load the weights of {name}: {reason}") from error
-    if missing := sorted(report["missing_keys"]):
-        raise MyT5Error(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}")
-    if stored.get("model_type") == "mt5":
-        _tie_only_what_is_tied(model)
-    return model, report
-
-
-def _tie_only_what_is_tied(model: Any) -> None:
-    tied = model._tied_weights_keys.items()
-    model._tied_weights_keys = {key: source for key, source in tied if model.get_parameter(key) is model.shared.weight}
-
-
 def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: Any) -> Any:
-    """`maps` spares reading the checkpoint's inventory a second time."""
-    from transformers import AutoTokenizer
+    """Loads the tokenizer of a folder or repository: ours, ByT5's, or a subword one.
 
+    `maps` is its inventory, if the caller has read that already.
+    """
     from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
-    config_file = optional_file(name, "tokenizer_config.json", **options)
-    kind = config_file and read_json(config_file).get("tokenizer_class")
-    if kind == "MyT5Tokenizer":
-        known = {"vocab_file": Codec(maps, f"{name}: {FILE_NAME}")} if maps else {}
-        return MyT5Tokenizer.from_pretrained(name, **known, **options)
-    if kind != "ByT5Tokenizer" and not optional_file(name, "tokenizer.json", **options):
-        if pieces := optional_file(name, "spiece.model", **options):
-            _check_pieces(str(pieces))
-        elif not kind or kind.endswith(("T5Tokenizer", "T5TokenizerFast")):
-            # transformers would make up a tokenizer that reads every word as unknown.
-            locate_file(name, "spiece.model" if config_file else "tokenizer_config.json", **options)
+    settings = None
+    if config_file := optional_file(name, TOKENIZER_CONFIG, **options):
+        settings = read_json(config_file)
+    class_name = (settings or {}).get("tokenizer_class")
+    if class_name == "MyT5Tokenizer":
+        if maps:
+            options["vocab_file"] = Codec(maps, f"{name}: {FILE_NAME}")
+        return MyT5Tokenizer.from_pretrained(name, **options)
+    if class_name != "ByT5Tokenizer":
+        _check_subword_files(name, settings, options)
+    return _load_by_auto_class(name, options)
+
+
+def _load_by_auto_class(name: str, options: dict[str, Any]) -> "PreTrainedTokenizerBase":
+    from transformers import AutoTokenizer
+
     try:
         return AutoTokenizer.from_pretrained(name, trust_remote_code=False, **options)
     except (OSError, ValueError, ImportError) as error:
         raise MyT5Error(f"cannot load the tokenizer of {name}: {error}") from None
 
 
-def _check_pieces(path: str) -> None:
-    """Whatever goes wrong with this file, transformers asks for tiktoken."""
+def _check_subword_files(name: str, settings: dict[str, Any] | None, options: dict[str, Any]) -> None:
+    """Refuses a missing or damaged vocabulary, which transformers would not report as such."""
+    if optional_file(name, "tokenizer.json", **options):
+        return
+    if pieces := optional_file(name, "spiece.model", **options):
+        _check_sentencepiece_model(str(pieces))
+        return
+    # transformers would make up a tokenizer that reads every word as unknown. Asking for the
+    # missing file raises the error that names it.
+    if settings is None:
+        locate_file(name, TOKENIZER_CONFIG, **options)
+        return
+    class_name = settings.get("tokenizer_class")
+    if not class_name or class_name.endswith(("T5Tokenizer", "T5TokenizerFast")):
+        locate_file(name, "spiece.model", **options)
+
+
+def _check_sentencepiece_model(path: str) -> None:
+    """Names what is wrong with this file. transformers would only ask for tiktoken."""
     require("sentencepiece", "google.protobuf")
     import sentencepiece
 
@@ -132,3 +185,69 @@ def _check_pieces(path: str) -> None:
         sentencepiece.SentencePieceProcessor(path)
     except (RuntimeError, OSError):
         raise MyT5Error(f"{path} is not a SentencePiece model; if it came from git, run `git lfs pull`") from None
+
+
+def plain_tokenizer(checkpoint: Checkpoint) -> PlainTokenizer | None:
+    """A tokenizer for the checkpoint that needs no transformers, and so starts much sooner.
+
+    It is None unless it would encode and decode exactly as the checkpoint's own tokenizer does.
+    """
+    settings = checkpoint.json(TOKENIZER_CONFIG)
+    if not _has_default_settings(settings):
+        return None
+    vocab_size = checkpoint.config["vocab_size"]
+    class_name = settings.get("tokenizer_class")
+    if class_name == "MyT5Tokenizer" and checkpoint.maps:
+        return PlainTokenizer(Codec(checkpoint.maps, checkpoint.name), vocab_size)
+    if class_name == "ByT5Tokenizer":
+        return PlainTokenizer(utf8_codec(), vocab_size)
+    return None
+
+
+def _has_default_settings(settings: dict[str, Any]) -> bool:
+    """Whether a byte tokenizer has only the usual special tokens, and leaves spaces alone."""
+    if settings.get("add_prefix_space") or settings.get("clean_up_tokenization_spaces"):
+        return False
+    added = settings.get("added_tokens_decoder", {}).values()
+    if len(added) != _SPECIAL_TOKEN_COUNT:
+        return False
+    named = [settings.get(key) for key in ("pad_token", "eos_token", "unk_token")]
+    return all(token.get("special") or token["content"] in named for token in added)
+
+
+@contextmanager
+def quiet_transformers() -> Iterator[None]:
+    """Hides transformers' chatter about saving and loading weights, and then restores its settings.
+
+    That is the bars "Loading weights" and "Writing model shards", and Trainer's warning of
+    "missing keys" for tied weights, which are saved only once. Download bars and all other
+    warnings stay.
+    """
+    from transformers.utils.logging import set_tqdm_hook
+
+    def make_bar(factory: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]) -> object:
+        if kwargs.get("desc") in _HIDDEN_BARS:
+            return factory(*args, **kwargs | {"disable": True})
+        if previous_hook:
+            return previous_hook(factory, args, kwargs)
+        return factory(*args, **kwargs)
+
+    previous_hook = set_tqdm_hook(make_bar)
+    trainer_logger = logging.getLogger("transformers.trainer")
+    log_filter = _TiedKeysFilter()
+    trainer_logger.addFilter(log_filter)
+    try:
+        yield
+    finally:
+        trainer_logger.removeFilter(log_filter)
+        set_tqdm_hook(previous_hook)
+
+
+class _TiedKeysFilter(logging.Filter):
+    def filter(self, record: logging.LogRecord) -> bool:
+        """Whether to keep a message. One about missing keys is kept if any of them is not tied."""
+        message = record.getMessage()
+        if not message.startswith("There were missing keys"):
+            return True
+        keys = re.findall(r"'([^']+)'", message)
+        return not all(key.endswith(_TIED_WEIGHTS) for key in keys)
