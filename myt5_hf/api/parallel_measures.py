@@ -1,4 +1,4 @@
-"""Measures on parallel text."""
+"""`parity` and `bpeb`, which compare languages on parallel text."""
 
 from __future__ import annotations
 
@@ -52,7 +52,8 @@ def parity(
     codec = load_codec(byte_maps)
     with parallel_files(data) as path:
         sentences, reference = read_with_reference(os.fspath(path), split, names_of(languages), encoding, reference)
-    return Parity(measure_parity(sentences, codec, reference, [str(name) for name in names_of(compare) or ()]))
+    tokenizers = [str(name) for name in names_of(compare) or ()]
+    return Parity(measure_parity(sentences, codec, reference, tokenizers))
 
 
 def bpeb(
@@ -85,7 +86,7 @@ def bpeb(
         reference: The language whose UTF-8 bytes divide. None is English.
         languages: Only these.
         unit: The paper's figures are in nats.
-        limit: Only so many of the first sentences.
+        limit: Use only this many sentences, from the start.
         encoder_text: What the encoder reads. None is a space, or nothing for a prefix LM.
         split: Which to read, if the data has several.
         encoding: The files' charset, if not UTF-8 or UTF-16.
@@ -114,14 +115,31 @@ def bpeb(
         model = open_checkpoint(model, hub).require_torch_weights("this command")
     elif not hasattr(model, "get_encoder"):
         raise MyT5Error("BPEB needs a PyTorch model, and an export is none")
+
+    # These are imported only now, so that a mistake is reported before torch loads.
     from myt5_hf.scoring.bpeb import measure_bpeb
     from myt5_hf.tokenizer.plain import require_codec
 
     sentences = {language: read[language][:limit] for language in names_of(languages) or read}
-    folder = cache_folder("bpeb") if cache is True else Path(cache) if cache else None
-    batching = {"batch_size": batch_size, "batch_tokens": batch_tokens}
     with ready(model, tokenizer, "fp32", device, dtype, compile) as (loaded, tokenizer):
-        codec, english = require_codec(tokenizer), read[reference][:limit]
-        return Bpeb(
-            measure_bpeb(loaded, codec, sentences, english, unit, encoder_text, folder, normalise=normalise, **batching)
+        figures = measure_bpeb(
+            loaded,
+            require_codec(tokenizer),
+            sentences,
+            english=read[reference][:limit],
+            unit=unit,
+            encoder_text=encoder_text,
+            cache=_bpeb_cache(cache),
+            normalise=normalise,
+            batch_size=batch_size,
+            batch_tokens=batch_tokens,
         )
+    return Bpeb(figures)
+
+
+def _bpeb_cache(cache: PathLike | bool) -> Path | None:
+    if cache is True:
+        return cache_folder("bpeb")
+    if not cache:
+        return None
+    return Path(cache)

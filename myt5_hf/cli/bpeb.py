@@ -9,6 +9,7 @@ from myt5_hf.files.outputs import check_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the command's flags."""
     parser.add_argument("--model", required=True, metavar="M", help="a MyT5 or ByT5 checkpoint")
     options.add_flores(parser)
     parser.add_argument("--reference", metavar="LANGUAGE", help="whose bytes divide (default: English)")
@@ -38,13 +39,37 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Measures the model, and prints each language's BPEB and their mean."""
     from myt5_hf.api.parallel_measures import bpeb
 
     check_writable(args.output, args.force)
-    same = ("reference", "languages", "unit", "limit", "encoder_text", "split", "encoding", "normalise")
-    given = {name: getattr(args, name) for name in (*same, "batch_size", "batch_tokens", "device", "dtype", "compile")}
-    cache = False if args.no_cache else args.cache or True
-    result = bpeb(args.model, args.flores, cache=cache, hub=options.hub_arguments(args), **given)
-    rows = [{"language": name, "BPEB": r.bpeb, "95% interval": r.interval} for name, r in result.languages.items()]
-    mean = f"Mean {result.mean:.3f} {args.unit}; deviation across languages {result.spread:.3f}"
-    deliver(args, result, rows, mean, "The text was spelled, as this checkpoint reads it." if result.spelled else "")
+    cache: Path | bool = not args.no_cache
+    if cache and args.cache:
+        cache = args.cache
+    result = bpeb(
+        args.model,
+        args.flores,
+        reference=args.reference,
+        languages=args.languages,
+        unit=args.unit,
+        limit=args.limit,
+        encoder_text=args.encoder_text,
+        split=args.split,
+        encoding=args.encoding,
+        normalise=args.normalise,
+        batch_size=args.batch_size,
+        batch_tokens=args.batch_tokens,
+        cache=cache,
+        device=args.device,
+        dtype=args.dtype,
+        compile=args.compile,
+        hub=options.hub_arguments(args),
+    )
+    rows = [
+        {"language": language, "BPEB": figures.bpeb, "95% interval": figures.interval}
+        for language, figures in result.languages.items()
+    ]
+    lines = [f"Mean {result.mean:.3f} {args.unit}; deviation across languages {result.spread:.3f}"]
+    if result.spelled:
+        lines.append("The text was spelled, as this checkpoint reads it.")
+    deliver(args, result, rows, *lines)

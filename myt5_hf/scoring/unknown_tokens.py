@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 
 from myt5_hf.codec.unicode_form import Form, normalised, output_form
 from myt5_hf.data.columns import Example
-from myt5_hf.data.tasks import METRIC_OF_TASK, Answers
-from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
+from myt5_hf.data.tasks import METRIC_OF_TASK
+from myt5_hf.scoring.metrics import METRICS, accepted_answers, averaged_languages, target_in_form
 from myt5_hf.tokenizer.plain import codec_of, encode_texts
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class UnknownCounter:
 
     def _best_output(self, target: str) -> str:
         """What a model that chooses the target's own tokens would write."""
-        answers = target.accepted if isinstance(target, Answers) else (target,)
+        answers = accepted_answers(target)
         decoded = self._tokenizer.batch_decode(self._encode(answers), skip_special_tokens=True)
         outputs = [normalised(text, output_form(self._form)) for text in decoded]
         if len(outputs) == 1:

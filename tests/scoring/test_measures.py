@@ -1,3 +1,5 @@
+"""BPEB and parity."""
+
 import json
 import math
 import shutil
@@ -8,6 +10,7 @@ from samples import SENTENCES, edit_json
 
 from myt5_hf import load_model
 from myt5_hf.scoring import bpeb
+from myt5_hf.scoring.parity import gini
 
 
 @pytest.fixture
@@ -74,3 +77,7 @@ def test_each_dtype_gives_about_the_same_loss(run_bpeb, checkpoint, dtype):
     result = run_bpeb(checkpoint, "--dtype", dtype, "--no-cache")
     assert result["dtype"] == {"bf16": "bfloat16", "fp16": "float16"}.get(dtype, "float32")
     assert result["mean"] == pytest.approx(run_bpeb(checkpoint)["mean"], rel=0.01)
+
+
+def test_gini():
+    assert (gini([1, 1]), gini([0, 0, 0, 4])) == (0, 0.75)

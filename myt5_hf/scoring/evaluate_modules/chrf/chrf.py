@@ -1,4 +1,4 @@
-"""A module for `evaluate.load`; the metric itself is in `myt5_hf.finetuning.scoring`."""
+"""A module for `evaluate.load`; the metric itself is in `myt5_hf.scoring.metrics`."""
 
 import evaluate
 
@@ -6,4 +6,6 @@ from myt5_hf.scoring.evaluate_modules import TextMetric
 
 
 class ChrF(TextMetric, evaluate.Metric):
+    """chrF, for translation and pairs."""
+
     metric_name = "chrf"

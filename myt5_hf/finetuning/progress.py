@@ -1,0 +1,127 @@
+"""What the user sees while Trainer runs: one progress bar, and a line at each validation."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from myt5_hf.diagnostics import logger, progress_bar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# What Trainer says on resuming is untrue here, as `RecipeTrainer` puts both things right.
+_UNTRUE_ON_RESUMING = {
+    "transformers.trainer": "recorded in the resumed state does not exist anymore",
+    "transformers.trainer_utils": "arguments do not match the ones in the `trainer_state.json`",
+}
+
+
+class Progress(TrainerCallback):
+    """Takes the place of Trainer's two bars and its printed dictionaries.
+
+    Every figure still goes to the trackers, and to each checkpoint's `trainer_state.json`.
+    """
+
+    def __init__(self, metric: str) -> None:
+        self._metric = metric
+        self._bar: tqdm | None = None  # only the main process has one
+        self._training_loss: float | None = None  # the latest that no line has shown
+
+    def on_train_begin(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Opens the bar, at the step from which the run starts."""
+        if not state.is_world_process_zero:
+            return
+        if state.global_step:
+            logger.info("resuming from step %s", f"{state.global_step:,}")
+        self._bar = progress_bar(
+            description="fine-tuning",
+            total=state.max_steps,
+            initial=state.global_step,
+            unit="step",
+            dynamic_ncols=True,
+        )
+
+    def on_step_end(self, *_: object, **__: object) -> None:
+        """Moves the bar."""
+        if self._bar is not None:
+            self._bar.update()
+
+    def on_log(self, *_: object, logs: dict[str, float], **__: object) -> None:
+        """Shows the training loss beside the bar."""
+        if self._bar is not None and "loss" in logs:
+            self._training_loss = logs["loss"]
+            self._bar.set_postfix_str(f"loss {logs['loss']:.3f}", refresh=False)
+
+    def on_evaluate(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        metrics: dict[str, float],
+        **_: object,
+    ) -> None:
+        """Logs the validation's loss and score."""
+        score = f"{self._metric} {metrics['eval_score']:.2f}"
+        normalised_score = f"{self._metric} {metrics['eval_normalised_score']:.2f}"
+        figures = [f"validation loss {metrics['eval_loss']:.3f}", score]
+        if normalised_score != score:
+            figures.append(f"normalised {normalised_score}")
+        # Trainer updates `best_metric` only after this call.
+        deciding_score = metrics[f"eval_{args.metric_for_best_model}"]
+        if state.best_metric is None or deciding_score > state.best_metric:
+            figures.append("best so far")
+        self._log_line(state, figures)
+
+    def on_save(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Logs a line at each checkpoint of a run that has no validation."""
+        if not args.load_best_model_at_end:
+            self._log_line(state, ["checkpoint saved"])
+
+    def close(self) -> None:
+        """Ends the bar's line, so that a result or an error starts on its own."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def _log_line(self, state: TrainerState, figures: list[str]) -> None:
+        if not state.is_world_process_zero:
+            return
+        if self._training_loss is not None:
+            figures = [f"training loss {self._training_loss:.3f}", *figures]
+            self._training_loss = None
+        place = f"step {state.global_step:,} (epoch {state.epoch:,.2f})"
+        logger.info("%s: %s", place, ", ".join(figures))
+
+
+@contextmanager
+def without_untrue_warnings() -> Iterator[None]:
+    """Drops two of Trainer's warnings for the length of a run, and leaves all others."""
+
+    def is_true(record: logging.LogRecord) -> bool:
+        """Tells whether a record is none of those two."""
+        return _UNTRUE_ON_RESUMING[record.name] not in record.getMessage()
+
+    for name in _UNTRUE_ON_RESUMING:
+        logging.getLogger(name).addFilter(is_true)
+    try:
+        yield
+    finally:
+        for name in _UNTRUE_ON_RESUMING:
+            logging.getLogger(name).removeFilter(is_true)
