@@ -1,10 +1,13 @@
-"""Pretraining, adapting and fine-tuning."""
+"""`pretrain`, `adapt` and `finetune`, which turn their arguments into a recipe and run it.
+
+Each imports torch only once its arguments have been checked.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,13 +60,13 @@ def pretrain(
         data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language. None streams the
             recipe's data set.
         output: The folder for the model and its checkpoints.
-        byte_maps: The inventory: a file, checkpoint or name. `utf8` trains the ByT5 twin.
+        byte_maps: The inventory: a file, checkpoint or name. `utf8` trains a ByT5 baseline.
         init_from: A checkpoint whose weights, and by default whose inventory, to start from.
         languages: Only these.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe, such as `{"optimiser.learning_rate": 0.01}`.
         max_steps: Stop early, on the recipe's schedule.
-        resume: Go on from the last checkpoint, if there is one.
+        resume: Resume from the last checkpoint, if there is one.
 
     Example:
         >>> texts = {"en": [f"This is sentence number {number}." for number in range(200)]}
@@ -71,10 +74,9 @@ def pretrain(
         >>> result.steps, result.validation.languages["en"].loss < 5.95
         (10, True)
     """
-    with nullcontext() if data is None else corpus_files(data) as path:
-        named = {"data.path": path, "data.languages": names_of(languages), "byte_maps": byte_maps}
-        named["data.normalise"] = normalise
-        loaded = load_pretraining_recipe(recipe, overrides_of(settings, named | {"init_from": init_from}))
+    with _corpus_settings(data, languages, normalise) as named:
+        named |= {"byte_maps": byte_maps, "init_from": init_from}
+        loaded = load_pretraining_recipe(recipe, overrides_of(settings, named))
         if loaded.adapt:
             raise MyT5Error(f"the recipe adapts {loaded.init_from} to another inventory; give it to myt5_hf.adapt")
         return run_recipe(loaded, output, max_steps, resume)
@@ -105,7 +107,7 @@ def adapt(
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe.
         max_steps: Stop early, on the recipe's schedule.
-        resume: Go on from the last checkpoint, if there is one.
+        resume: Resume from the last checkpoint, if there is one.
 
     Example:
         >>> texts = [f"This is sentence number {number}." for number in range(200)]
@@ -115,21 +117,26 @@ def adapt(
     """
     from myt5_hf.pretraining.adaptation import load_adaptation_recipe
 
-    with nullcontext() if data is None else corpus_files(data) as path:
-        named = {"data.path": path, "data.languages": names_of(languages), "byte_maps": byte_maps}
-        named["data.normalise"] = normalise
+    with _corpus_settings(data, languages, normalise) as named:
+        named["byte_maps"] = byte_maps
         loaded = load_adaptation_recipe(_name_of(model), recipe, overrides_of(settings, named))
         return run_recipe(loaded, output, max_steps, resume)
 
 
-def run_recipe(recipe: PretrainingRecipe, output: PathLike, max_steps: int | None, resume: bool) -> PretrainingResult:
+def run_recipe(
+    recipe: PretrainingRecipe,
+    output: PathLike,
+    max_steps: int | None,
+    resume: bool,
+) -> PretrainingResult:
+    """Runs a loaded pretraining recipe. It raises `RunStopped` if a signal ended the run."""
     check_positive(max_steps=max_steps)
     require("torch", "accelerate")
     from myt5_hf.pretraining import run
 
     results = run.pretrain(recipe, Path(output), resume, max_steps)
     if results.get("interrupted"):
-        raise RunStopped(f"stopped after step {results['steps']}; go on with resume=True")
+        raise RunStopped(f"stopped after step {results['steps']}; to continue, pass resume=True")
     return PretrainingResult(results)
 
 
@@ -152,7 +159,7 @@ def finetune(
     """Fine-tunes a checkpoint and saves the step that validates best, as `myt5 finetune` does.
 
     Args:
-        model: A MyT5, ByT5 or mT5 checkpoint or an adapter: a folder or Hub name.
+        model: A MyT5, ByT5, mT5 or T5 checkpoint or an adapter: a folder or Hub name.
         data: A file, folder or Hub name; pairs or dicts in a list, a `Dataset` or a `DataFrame`; or a dict of those by
             split, by language, or by split and then language.
         output: The folder for the model and its checkpoints.
@@ -164,7 +171,7 @@ def finetune(
             does as the checkpoint does.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
-        resume: Go on from the last checkpoint, if there is one.
+        resume: Resume from the last checkpoint, if there is one.
         hub: How to reach the Hub.
         reading: How to read the data.
 
@@ -175,19 +182,46 @@ def finetune(
         100.0
     """
     check_task(task)
-    options, name = data_options(reading, (hub or {}).get("token")), _name_of(model)
+    hub = hub or {}
+    options = data_options(reading, hub.get("token"))
+    name = _name_of(model)
     require("torch", "accelerate")
-    open_checkpoint(name, hub)
-    # Activations take more memory than LoRA saves on gradients, so it goes with recomputing them.
-    first = ["lora={}", "run.gradient_checkpointing=true"] if lora else []
-    named = {"task": task, "steps": max_steps, "languages": options.languages}
-    named |= {"spelled": spelled, "normalise": normalise}
-    loaded = load_finetuning_recipe(recipe or task, [*first, *overrides_of(settings, named)])
+    open_checkpoint(name, hub)  # reports a wrong name before torch loads
+
+    named = {
+        "task": task,
+        "steps": max_steps,
+        "languages": options.languages,
+        "spelled": spelled,
+        "normalise": normalise,
+    }
+    overrides = list(overrides_of(settings, named))
+    if lora:
+        # Activations take more memory than LoRA saves on gradients, so they are recomputed too.
+        overrides = ["lora={}", "run.gradient_checkpointing=true", *overrides]
+    loaded = load_finetuning_recipe(recipe or task, overrides)
+
     from myt5_hf.finetuning import run
 
+    access = hub_options(dict(hub))
     with task_files(data) as path:
-        access = hub_options(dict(hub or {}))
-        return FinetuningResult(run.finetune(loaded, name, path, Path(output), resume, options=options, **access))
+        results = run.finetune(loaded, name, path, Path(output), resume, options=options, **access)
+    return FinetuningResult(results)
+
+
+@contextmanager
+def _corpus_settings(
+    data: Corpus | None,
+    languages: Sequence[str] | None,
+    normalise: FormChoice | None,
+) -> Iterator[dict[str, object]]:
+    """The recipe's settings for this corpus. Texts in memory are in files until the block ends."""
+    named: dict[str, object] = {"data.languages": names_of(languages), "data.normalise": normalise}
+    if data is None:
+        yield named
+        return
+    with corpus_files(data) as path:
+        yield named | {"data.path": path}
 
 
 def _name_of(model: PathLike) -> str:

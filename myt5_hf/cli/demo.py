@@ -9,12 +9,17 @@ from myt5_hf.errors import MissingDependencyError, require
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the command's flags."""
     parser.add_argument("--train", action="store_true", help="teach the tiny model to read dates, in a minute or two")
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
-    (_train if args.train else _show)(args)
+    """Shows the tour, or with `--train` trains the tiny model."""
+    if args.train:
+        _train(args)
+    else:
+        _show(args)
 
 
 def _train(args: Namespace) -> None:
@@ -24,7 +29,8 @@ def _train(args: Namespace) -> None:
     from myt5_hf.demo.dates import learn_dates
 
     if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(1)  # so small a model gains little from more, and on a busy machine they stall each other
+        # So small a model gains little from more threads, and on a busy machine they stall.
+        torch.set_num_threads(1)
     result = learn_dates()
     opening = "A tiny model, trained from nothing for {steps} steps ({seconds:.0f} s) on generated dates:"
     ending = "It is right on {right_pct:.1f}% of {unseen_inputs} inputs whose dates it has not seen."
@@ -37,16 +43,20 @@ def _show(args: Namespace) -> None:
     from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
     tokenizer = MyT5Tokenizer()
-    rows, model = round_trips(tokenizer), None
+    rows = round_trips(tokenizer)
+    model = None
     try:
         require("torch")
         model = untrained_pass(tokenizer)
         ending = (
-            f"An untrained tiny model ({model['parameters']:,} parameters) took them as one batch: logits of shape "
-            f"{tuple(model['logits_shape'])}, loss {model['loss']:.2f}. Guessing among 384 ids gives 5.95."
+            f"An untrained tiny model ({model['parameters']:,} parameters) took them as one batch: "
+            f"logits of shape {tuple(model['logits_shape'])}, loss {model['loss']:.2f}. "
+            "Guessing among 384 ids gives 5.95."
         )
     except MissingDependencyError as error:
         ending = f"The untrained tiny model was left out, because {error}."
-    name, core = tokenizer.codec.maps.name, "compiled" if COMPILED else "Python"
+    name = tokenizer.codec.maps.name
+    core = "compiled" if COMPILED else "Python"
     opening = f"Model-written sentences, encoded and decoded with the inventory {name} on the {core} core:"
-    deliver(args, {"inventory": name, "compiled": COMPILED, "sentences": rows, "model": model}, opening, rows, ending)
+    result = {"inventory": name, "compiled": COMPILED, "sentences": rows, "model": model}
+    deliver(args, result, opening, rows, ending)

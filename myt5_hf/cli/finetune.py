@@ -2,13 +2,18 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myt5_hf.cli import data_options, options
 from myt5_hf.cli.models import check_model, is_main_process, prepare_push
 from myt5_hf.cli.printing import deliver
 
+if TYPE_CHECKING:
+    from myt5_hf.api.results import FinetuningResult
+
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the command's flags."""
     parser.add_argument("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
     parser.add_argument("--model", required=True, metavar="M", help="a folder or Hub name")
     parser.add_argument("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
@@ -17,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--recipe", metavar="R", help="tiny or a YAML file (default: the paper's for the task)")
     parser.add_argument("--max-steps", type=options.positive, metavar="N", help="in place of the recipe's steps")
-    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
+    parser.add_argument("--resume", action="store_true", help="resume from the last checkpoint, if there is one")
     parser.add_argument("--lora", action="store_true", help="train and save only an adapter, in far less memory")
     parser.add_argument(
         "--spelled",
@@ -33,22 +38,39 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Fine-tunes, prints the saved step's validation scores, and pushes the model if asked."""
     from myt5_hf.api.training import finetune
 
     if args.push_to_hub is not None:
         check_model(args)  # before a repository is made
     push = prepare_push(args)
-    given = {
-        name: getattr(args, name) for name in ("task", "recipe", "max_steps", "lora", "spelled", "normalise", "resume")
-    }
-    given |= {"output": args.folder, "settings": args.set, "hub": options.hub_arguments(args)}
-    results = finetune(args.model, args.data, **given, **data_options.data_arguments(args))
+    results = finetune(
+        args.model,
+        args.data,
+        output=args.folder,
+        task=args.task,
+        recipe=args.recipe,
+        max_steps=args.max_steps,
+        lora=args.lora,
+        spelled=args.spelled,
+        normalise=args.normalise,
+        settings=args.set,
+        resume=args.resume,
+        hub=options.hub_arguments(args),
+        **data_options.data_arguments(args),
+    )
     if is_main_process():
-        title, rows = f"validation {results.metric}", []
-        if validation := results.validation:
-            rows = [
-                {"language": name, title: score, "normalised": validation.normalised_languages.get(name)}
-                for name, score in validation.languages.items()
-            ]
-        deliver(args, results, rows, f"Saved step {results.best_step} to {args.folder}.")
+        ending = f"Saved step {results.best_step} to {args.folder}."
+        deliver(args, results, _validation_rows(results), ending)
     push()
+
+
+def _validation_rows(results: "FinetuningResult") -> list[dict[str, object]]:
+    if not results.validation:
+        return []
+    title = f"validation {results.metric}"
+    normalised = results.validation.normalised_languages
+    return [
+        {"language": language, title: score, "normalised": normalised.get(language)}
+        for language, score in results.validation.languages.items()
+    ]

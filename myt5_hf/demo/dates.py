@@ -1,8 +1,11 @@
 """Trains the tiny model from nothing to turn dates in several languages into ISO dates."""
 
+import logging
 import random
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,7 +13,9 @@ from typing import Any
 from myt5_hf.api.scores import evaluate
 from myt5_hf.api.training import finetune
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.diagnostics import logger
 from myt5_hf.model.creating import save_untrained
+from myt5_hf.model.loading import quiet_transformers
 
 # Model-written: how each language writes a date, and its months in the form that a date needs.
 FORMS = {
@@ -29,32 +34,74 @@ FORMS = {
     "hi": ("{day} {month} {year}", "जनवरी फ़रवरी मार्च अप्रैल मई जून जुलाई अगस्त सितंबर अक्टूबर नवंबर दिसंबर"),
     "ja": ("{year}年{month}月{day}日", "1 2 3 4 5 6 7 8 9 10 11 12"),
 }
-STEPS, UNSEEN_DATES = 1100, 100
-_FIRST, _DAYS = date(1990, 1, 1), 40 * 365
+STEPS = 1100
+UNSEEN_DATES = 100
+_DRAWN_DATES = 4000
+_FIRST_DAY = date(1990, 1, 1)
+_DAYS = 40 * 365
+_SETTINGS = {
+    "batch_size": 32,
+    "run.micro_batch_size": 32,
+    "run.log_every_steps": 25,
+    "run.validate_every_steps": 275,
+}
+
+
+@quiet_transformers()
+def learn_dates(steps: int = STEPS) -> dict[str, Any]:
+    """Trains the model, and tests it on dates that it has not seen in any language."""
+    offsets = random.Random(0).sample(range(_DAYS), _DRAWN_DATES)
+    days = [_FIRST_DAY + timedelta(offset) for offset in offsets]
+    unseen = examples(days[:UNSEEN_DATES])
+    started = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        untrained = Path(folder, "start")
+        trained = Path(folder, "trained")
+        save_untrained(untrained, "tiny", load_codec(), seed=0)
+        finetune(
+            untrained,
+            examples(days[UNSEEN_DATES:]),
+            output=trained,
+            task="semantic_parsing",  # the one task that is scored by exact match
+            recipe="tiny",
+            max_steps=steps,
+            settings=_SETTINGS,
+        )
+        with _quietly():
+            result = evaluate(trained, unseen, generation={"max_new_tokens": 16})
+
+    (outputs,) = result.predictions.values()
+    rows = []
+    # Each language has `UNSEEN_DATES` examples, so this stride shows another date for each.
+    for index in range(0, len(unseen), UNSEEN_DATES + 1):
+        text, target = unseen[index]
+        rows.append({"output": outputs[index], "right": outputs[index] == target, "input": text})
+    return {
+        "steps": steps,
+        "unseen_inputs": len(unseen),
+        "seconds": time.perf_counter() - started,
+        "right_pct": result.score,
+        "examples": rows,
+    }
 
 
 def examples(days: list[date]) -> list[tuple[str, str]]:
-    return [
-        (form.format(day=day.day, month=months.split()[day.month - 1], year=day.year), day.isoformat())
-        for form, months in FORMS.values()
-        for day in days
-    ]
+    """Writes each day in each language, and pairs it with its ISO date."""
+    pairs = []
+    for form, months in FORMS.values():
+        month_names = months.split()
+        for day in days:
+            text = form.format(day=day.day, month=month_names[day.month - 1], year=day.year)
+            pairs.append((text, day.isoformat()))
+    return pairs
 
 
-def learn_dates(steps: int = STEPS) -> dict[str, Any]:
-    """The dates that it is tested on were not seen in any language."""
-    days = [_FIRST + timedelta(count) for count in random.Random(0).sample(range(_DAYS), 4000)]
-    unseen, started = examples(days[:UNSEEN_DATES]), time.perf_counter()
-    settings = {"batch_size": 32, "run.micro_batch_size": 32, "run.log_every_steps": 250}
-    with tempfile.TemporaryDirectory() as folder:
-        start, trained = Path(folder, "start"), Path(folder, "trained")
-        save_untrained(start, "tiny", load_codec(), seed=0)
-        # Of the tasks, semantic parsing is the one that is scored by exact match.
-        options: dict[str, Any] = {"task": "semantic_parsing", "recipe": "tiny", "settings": settings}
-        finetune(start, examples(days[UNSEEN_DATES:]), output=trained, max_steps=steps, **options)
-        result = evaluate(trained, unseen, generation={"max_new_tokens": 16})
-    (outputs,) = result.predictions.values()
-    shown = list(zip(unseen, outputs, strict=True))[:: UNSEEN_DATES + 1]  # another date for each language
-    rows = [{"output": output, "right": output == target, "input": text} for (text, target), output in shown]
-    counts = {"steps": steps, "unseen_inputs": len(unseen), "seconds": time.perf_counter() - started}
-    return {**counts, "right_pct": result.score, "examples": rows}
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hides a second summary and a second progress bar."""
+    level = logger.level
+    logger.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,4 +1,9 @@
-"""Encodes examples, and lays out the order in which a run reads them."""
+"""Encodes examples, and lays out the order in which a run reads them.
+
+The order and the digest of the data must never change, or earlier runs could not be resumed.
+"""
+
+from __future__ import annotations
 
 import hashlib
 import json
@@ -6,29 +11,131 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, islice, pairwise
-from typing import Any
+from itertools import accumulate, chain, islice, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from myt5_hf.data.columns import Example
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.tokenizer.plain import encode_texts
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
+
 # Sorting more batches together wastes less on padding, and mixes the languages within a batch less.
 _BATCHES_SORTED_TOGETHER = 16
 _ENCODED_AT_ONCE = 1024
 
+# One example as Trainer takes it: `input_ids` and `labels`.
+Feature = dict[str, list[int]]
+
+
+def encode_examples(
+    examples: Mapping[str, Iterable[Example]],
+    tokenizer: PreTrainedTokenizerBase,
+    recipe: FinetuningRecipe,
+    keep_targets: bool = True,
+) -> Encoded:
+    """Encodes each language's examples in turn, and cuts them to the recipe's limits.
+
+    `keep_targets` also keeps the targets as text, which only validation needs.
+    """
+    features = Features(PackedRows(len(tokenizer)), PackedRows(len(tokenizer)))
+    encoded = Encoded(features)
+    for language, found in examples.items():
+        for chunk in chunks(found):
+            inputs, targets = zip(*chunk, strict=True)
+            features.inputs.extend(encode_texts(tokenizer, inputs), recipe.max_input_tokens)
+            features.labels.extend(encode_texts(tokenizer, targets), recipe.max_target_tokens)
+            encoded.languages += [language] * len(chunk)
+            if keep_targets:
+                encoded.targets += targets
+    return encoded
+
+
+def chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
+    """Yields the examples in lists of the size that is encoded at once."""
+    stream = iter(examples)
+    while chunk := list(islice(stream, _ENCODED_AT_ONCE)):
+        yield chunk
+
+
+def training_order(encoded: Encoded, recipe: FinetuningRecipe) -> list[int]:
+    """Lists the examples of every batch of the run, by their index.
+
+    Languages are drawn at equal rates, and examples of similar length share a batch.
+    """
+    random = np.random.default_rng(recipe.seed)
+    # Each language's examples lie together. The languages take turns, each from its own shuffle.
+    bounds = accumulate(Counter(encoded.languages).values(), initial=0)
+    streams = [_reshuffled(np.arange(start, end), random) for start, end in pairwise(bounds)]
+    mixed = chain.from_iterable(zip(*streams, strict=True))
+
+    lengths = encoded.features.inputs.lengths + encoded.features.labels.lengths
+    # On little data, a wide window would hold copies of each example, which sorting would batch.
+    batches_per_epoch = max(len(lengths) // recipe.batch_size, 1)
+    window = min(batches_per_epoch, _BATCHES_SORTED_TOGETHER)
+    wanted = recipe.steps * recipe.batch_size
+    order: list[int] = []
+    while len(order) < wanted:
+        drawn = np.array(list(islice(mixed, window * recipe.batch_size)))
+        by_length = drawn[np.argsort(lengths[drawn], kind="stable")]
+        batches = random.permutation(by_length.reshape(window, -1))
+        order += batches.ravel().tolist()
+    return order[:wanted]
+
+
+def _reshuffled(indices: NDArray, random: np.random.Generator) -> Iterator[int]:
+    while True:
+        yield from map(int, random.permutation(indices))
+
+
+@dataclass
+class Encoded:
+    """One split's features, with the language and perhaps the target text of each."""
+
+    features: Features
+    languages: list[str] = field(default_factory=list)
+    targets: list[str] = field(default_factory=list)
+
+    @property
+    def truncated_inputs(self) -> int:
+        """How many inputs were cut."""
+        return self.features.inputs.truncated
+
+    @property
+    def truncated_targets(self) -> int:
+        """How many targets were cut."""
+        return self.features.labels.truncated
+
+
+@dataclass
+class Features(Sequence[Feature]):
+    """A list of features that is stored compactly."""
+
+    inputs: PackedRows
+    labels: PackedRows
+
+    def __len__(self) -> int:
+        return len(self.inputs.ends) - 1
+
+    def __getitem__(self, index: int) -> Feature:  # type: ignore[override]
+        place = range(len(self))[index]  # handles negative indices, and raises IndexError
+        return {"input_ids": self.inputs[place], "labels": self.labels[place]}
+
 
 class PackedRows:
-    """Rows of ids end to end, two bytes an id where the vocabulary allows it."""
+    """Rows of ids stored end to end, in two bytes per id where the vocabulary allows it."""
 
     def __init__(self, vocabulary_size: int) -> None:
-        self.ids, self.ends = array("H" if vocabulary_size <= 1 << 16 else "I"), array("q", [0])
+        self.ids = array("H" if vocabulary_size <= 1 << 16 else "I")
+        self.ends = array("q", [0])
         self.truncated = 0
 
     def extend(self, rows: Iterable[list[int]], limit: int) -> None:
-        """A row that is too long keeps its eos."""
+        """Appends rows. One that is longer than `limit` is cut, and keeps its eos."""
         for row in rows:
             if len(row) > limit:
                 del row[limit - 1 : -1]
@@ -40,113 +147,64 @@ class PackedRows:
         return self.ids[self.ends[index] : self.ends[index + 1]].tolist()
 
     @property
-    def lengths(self) -> Any:
+    def lengths(self) -> NDArray:
+        """The length of each row."""
         return np.diff(np.frombuffer(self.ends, np.int64))
 
 
-@dataclass
-class Features(Sequence[dict[str, list[int]]]):
-    inputs: PackedRows
-    labels: PackedRows
-
-    def __len__(self) -> int:
-        return len(self.inputs.ends) - 1
-
-    def __getitem__(self, index: Any) -> Any:
-        place = range(len(self))[index]
-        return {"input_ids": self.inputs[place], "labels": self.labels[place]}
-
-
-@dataclass
-class Encoded:
-    features: Features
-    languages: list[str] = field(default_factory=list)
-    targets: list[str] = field(default_factory=list)
-
-    @property
-    def truncated_inputs(self) -> int:
-        return self.features.inputs.truncated
-
-    @property
-    def truncated_targets(self) -> int:
-        return self.features.labels.truncated
-
-
-class DataDigest:
-    """A hash of the splits as JSON, `[{language: [[input, target], ...]}, ...]`, taken as they go by."""
-
-    def __init__(self) -> None:
-        self._hash, self._opening = hashlib.sha256(), "["
-
-    def watch(self, examples: Mapping[str, Iterable[Example]]) -> dict[str, Iterator[Example]]:
-        """The same examples, which must be read to their end, in order, before the next split's."""
-        self._hash.update(f"{self._opening}{{".encode())
-        self._opening = "}, "
-        return {name: self._watched(name, found, index) for index, (name, found) in enumerate(examples.items())}
-
-    def _watched(self, name: str, examples: Iterable[Example], index: int) -> Iterator[Example]:
-        self._hash.update(f"{', ' * bool(index)}{json.dumps(name)}: [".encode())
-        for number, chunk in enumerate(chunks(examples)):
-            self._hash.update((", " * bool(number) + json.dumps(chunk)[1:-1]).encode())
-            yield from chunk
-        self._hash.update(b"]")
-
-    def hexdigest(self) -> str:
-        closed = self._hash.copy()
-        closed.update(b"}]")
-        return closed.hexdigest()[:16]
-
-
-def chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
-    """The examples in lists of the size that is encoded at once."""
-    stream = iter(examples)
-    return iter(lambda: list(islice(stream, _ENCODED_AT_ONCE)), [])
-
-
-def encode_examples(
-    examples: Mapping[str, Iterable[Example]], tokenizer: Any, recipe: FinetuningRecipe, keep_targets: bool = True
-) -> Encoded:
-    encoded = Encoded(Features(PackedRows(len(tokenizer)), PackedRows(len(tokenizer))))
-    for language, found in examples.items():
-        for chunk in chunks(found):
-            inputs, targets = zip(*chunk, strict=True)
-            encoded.features.inputs.extend(encode_texts(tokenizer, inputs), recipe.max_input_tokens)
-            encoded.features.labels.extend(encode_texts(tokenizer, targets), recipe.max_target_tokens)
-            encoded.languages += [language] * len(chunk)
-            encoded.targets += targets if keep_targets else ()
-    return encoded
-
-
 class InOrder:
-    """A dataset that reads `features` in the given order, so Trainer resumes just by skipping ahead."""
+    """A dataset that reads `features` in the given order, so Trainer resumes by skipping ahead."""
 
-    def __init__(self, features: Sequence[Any], order: Sequence[int]) -> None:
-        self.features, self.order = features, order
+    def __init__(self, features: Sequence[Feature], order: Sequence[int]) -> None:
+        self.features = features
+        self.order = order
 
     def __len__(self) -> int:
         return len(self.order)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> Feature:
         return dict(self.features[self.order[index]])
 
 
-def training_order(encoded: Encoded, recipe: FinetuningRecipe) -> list[int]:
-    """Every batch of the run: languages at equal rates, and examples of similar length together."""
-    random = np.random.default_rng(recipe.seed)
-    ends = list(accumulate(Counter(encoded.languages).values(), initial=0))
-    streams = [_reshuffled(np.arange(start, end), random) for start, end in pairwise(ends)]
-    mixed = (index for turn in zip(*streams, strict=True) for index in turn)
-    lengths = encoded.features.inputs.lengths + encoded.features.labels.lengths
-    # On little data, a wide window would hold each example many times, and sorting would batch the copies.
-    window = min(max(len(lengths) // recipe.batch_size, 1), _BATCHES_SORTED_TOGETHER)
-    order: list[int] = []
-    while len(order) < recipe.steps * recipe.batch_size:
-        drawn = np.array(list(islice(mixed, window * recipe.batch_size)))
-        batches = drawn[np.argsort(lengths[drawn], kind="stable")].reshape(window, -1)
-        order += random.permutation(batches).ravel().tolist()
-    return order[: recipe.steps * recipe.batch_size]
+class DataDigest:
+    """A hash of a run's data, by which resuming recognises it.
 
+    It is that of the splits as JSON, `[{language: [[input, target], ...]}, ...]`. That text is
+    hashed piece by piece while the examples are read, so that they need not all be in memory.
+    """
 
-def _reshuffled(indices: Any, random: np.random.Generator) -> Iterator[int]:
-    while True:
-        yield from map(int, random.permutation(indices))
+    def __init__(self) -> None:
+        self._hash = hashlib.sha256()
+        self._before_split = "["
+
+    def watch(self, examples: Mapping[str, Iterable[Example]]) -> dict[str, Iterator[Example]]:
+        """Returns a split's examples, which are hashed as they are read.
+
+        They must be read to their end, in order, before the next split is watched.
+        """
+        self._add(self._before_split + "{")
+        self._before_split = "}, "
+        watched = {}
+        separator = ""
+        for language, found in examples.items():
+            watched[language] = self._watched(f"{separator}{json.dumps(language)}: [", found)
+            separator = ", "
+        return watched
+
+    def hexdigest(self) -> str:
+        """Gives the hash of all that has been read."""
+        closed = self._hash.copy()
+        closed.update(b"}]")
+        return closed.hexdigest()[:16]
+
+    def _watched(self, opening: str, examples: Iterable[Example]) -> Iterator[Example]:
+        self._add(opening)
+        separator = ""
+        for chunk in chunks(examples):
+            self._add(separator + json.dumps(chunk)[1:-1])  # without the list's brackets
+            separator = ", "
+            yield from chunk
+        self._add("]")
+
+    def _add(self, text: str) -> None:
+        self._hash.update(text.encode())

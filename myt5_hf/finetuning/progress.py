@@ -14,11 +14,14 @@ from myt5_hf.diagnostics import logger, progress_bar
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-# What Trainer says on resuming is untrue here, as `RecipeTrainer` puts both things right.
-_UNTRUE_ON_RESUMING = {
-    "transformers.trainer": "recorded in the resumed state does not exist anymore",
-    "transformers.trainer_utils": "arguments do not match the ones in the `trainer_state.json`",
-}
+# Parts of Trainer's warnings that ask nothing of our user. `RecipeTrainer` itself finds a moved best
+# checkpoint and applies changed `run` settings, and checkpoints are rightly ordered by their number.
+_NEEDLESS_WARNINGS = (
+    "recorded in the resumed state does not exist anymore",
+    "arguments do not match the ones in the `trainer_state.json`",
+    "mtime may not be reliable on this filesystem",
+)
+_TRAINER_LOGGERS = ("transformers.trainer", "transformers.trainer_utils")
 
 
 class Progress(TrainerCallback):
@@ -111,17 +114,17 @@ class Progress(TrainerCallback):
 
 
 @contextmanager
-def without_untrue_warnings() -> Iterator[None]:
-    """Drops two of Trainer's warnings for the length of a run, and leaves all others."""
-
-    def is_true(record: logging.LogRecord) -> bool:
-        """Tells whether a record is none of those two."""
-        return _UNTRUE_ON_RESUMING[record.name] not in record.getMessage()
-
-    for name in _UNTRUE_ON_RESUMING:
-        logging.getLogger(name).addFilter(is_true)
+def without_needless_warnings() -> Iterator[None]:
+    """Drops a few of Trainer's warnings for the length of a run, and leaves all others."""
+    for name in _TRAINER_LOGGERS:
+        logging.getLogger(name).addFilter(_is_needed)
     try:
         yield
     finally:
-        for name in _UNTRUE_ON_RESUMING:
-            logging.getLogger(name).removeFilter(is_true)
+        for name in _TRAINER_LOGGERS:
+            logging.getLogger(name).removeFilter(_is_needed)
+
+
+def _is_needed(record: logging.LogRecord) -> bool:
+    message = record.getMessage()
+    return not any(part in message for part in _NEEDLESS_WARNINGS)

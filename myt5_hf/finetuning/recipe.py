@@ -24,17 +24,19 @@ class RunSettings(Settings):
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     log_every_steps: PositiveInt = 50
-    """How often the loss is logged."""
+    """How often the training loss is logged, and shown beside the progress bar."""
     validate_every_steps: PositiveInt = 500
-    """A checkpoint is saved at each validation."""
+    """How often the model is validated and a checkpoint is saved."""
     trackers: list[str] = field(default_factory=list)
     """Where else to log, such as `[tensorboard]`."""
 
 
 @dataclass(frozen=True)
 class LoraSettings(Settings):
+    """The adapter that `--lora` trains."""
+
     rank: PositiveInt = 16
-    """Of each adapter's two matrices."""
+    """The rank of each adapter's two matrices."""
     alpha: PositiveInt = 16
     """An adapter's output is scaled by `alpha / rank`."""
     modules: list[str] = field(default_factory=lambda: ["q", "k", "v", "o", "wi_0", "wi_1", "wo", "wi"])
@@ -43,6 +45,8 @@ class LoraSettings(Settings):
 
 @dataclass(frozen=True)
 class FinetuningRecipe(Settings):
+    """All the settings of a fine-tuning run."""
+
     task: TaskName
     """It decides how data is read, and the metric."""
     steps: PositiveInt
@@ -50,11 +54,11 @@ class FinetuningRecipe(Settings):
     batch_size: PositiveInt = 64
     """Examples in one update, over all processes."""
     seed: NonNegativeInt = 0
-    """Of the data's order and of dropout."""
+    """It decides the order of the examples, and dropout."""
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
     """The share of activations dropped in training."""
     languages: list[str] | None = None
-    """None takes all that the data has."""
+    """The languages to train on. None takes all that the data has."""
     max_input_tokens: Annotated[int, Field(ge=2)] = 1024
     """Longer inputs are cut, and counted."""
     max_target_tokens: Annotated[int, Field(ge=2)] = 512
@@ -62,7 +66,7 @@ class FinetuningRecipe(Settings):
     target_language_prefix: bool = True
     """For translation: start each input with `translate to <language>: `."""
     validation_examples: PositiveInt = 200
-    """How many are scored for each language."""
+    """How many of each language's validation examples are scored."""
     optimiser: OptimiserSettings = field(default_factory=OptimiserSettings)
     run: RunSettings = field(default_factory=RunSettings)
     lora: LoraSettings | None = None
@@ -74,8 +78,14 @@ class FinetuningRecipe(Settings):
 
     @property
     def adds_prefix(self) -> bool:
+        """Whether inputs start with their target language."""
         return self.task == "translation" and self.target_language_prefix
 
 
-def load_finetuning_recipe(name_or_path: RecipeSource, overrides: Sequence[Override] = ()) -> FinetuningRecipe:
-    return load_recipe(FinetuningRecipe, name_or_path, resource_path("training/recipes/finetuning"), overrides)
+def load_finetuning_recipe(
+    name_or_path: RecipeSource,
+    overrides: Sequence[Override] = (),
+) -> FinetuningRecipe:
+    """Reads a shipped recipe, a YAML file or a dict, and applies the overrides."""
+    shipped = resource_path("training/recipes/finetuning")
+    return load_recipe(FinetuningRecipe, name_or_path, shipped, overrides)

@@ -1,10 +1,13 @@
-"""Fine-tunes a checkpoint on all languages of a task together."""
+"""A fine-tuning run from start to end: it loads a checkpoint, trains it, and saves the best step."""
+
+from __future__ import annotations
 
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from accelerate import PartialState
 from transformers import set_seed
@@ -20,15 +23,20 @@ from myt5_hf.files.records import RESULTS_FILE, read_json, result_header
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
 from myt5_hf.finetuning.spelled_choice import set_spelled
-from myt5_hf.finetuning.trainer import LANGUAGE_SCORE, NORMALISED, RecipeTrainer
+from myt5_hf.finetuning.trainer import LANGUAGE_SCORE, NORMALISED, STATE_FILE, RecipeTrainer
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
 from myt5_hf.model.adapters import sample_digest, weights_digest
 from myt5_hf.model.batching import check_vocabulary
-from myt5_hf.model.checkpoint import Checkpoint, choose_form, record_form, record_inventory, update_record
+from myt5_hf.model.checkpoint import (
+    Checkpoint,
+    choose_form,
+    record_form,
+    record_inventory,
+    update_record,
+)
 from myt5_hf.model.devices import peak_memory_mb
-from myt5_hf.model.loading import load_for_training, load_tokenizer
+from myt5_hf.model.loading import load_for_training, load_tokenizer, quiet_transformers
 from myt5_hf.optimising.divergence import DivergedError
-from myt5_hf.publishing import run_output as finished_runs
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
@@ -39,9 +47,15 @@ from myt5_hf.publishing.run_output import (
 )
 from myt5_hf.tokenizer.plain import codec_of, is_spelling
 
-RUN_FORMAT_VERSION = finished_runs.RUN_FORMAT_VERSION
+if TYPE_CHECKING:
+    from peft import PeftModel
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainerState
+
+# The original T5 has `wi` and later ones the other two, so a recipe may name a layer that is absent.
+_FEED_FORWARD_INPUTS = {"wi", "wi_0", "wi_1"}
 
 
+@quiet_transformers()
 def finetune(
     recipe: FinetuningRecipe,
     model_name: str,
@@ -53,57 +67,210 @@ def finetune(
     options: DataOptions | None = None,
     **hub_options: Any,
 ) -> dict[str, Any]:
-    """Saves the checkpoint that scores best on validation, or the last if there is no validation split."""
-    checkpoints = output / CHECKPOINTS_FOLDER
+    """Trains on all languages of a task together, saves the model, and returns the results.
+
+    The saved step is the one that scores best on validation, or else the last.
+    """
     check_output(output, resume)
-    latest = _last_whole_checkpoint(checkpoints)
+    latest = _last_whole_checkpoint(output)
     protect_model(output, _step_of(latest) if latest else 0, recipe.steps, "--model")
-    first_release = "kind" not in (stored_run(output) or {"kind": None})
+    stored = stored_run(output)
+    first_release = stored is not None and "kind" not in stored  # version 0.1 began this run
+
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
     tokenizer = load_tokenizer(start)
     set_spelled(tokenizer, recipe.spelled, start.name)
-    spelled = is_spelling(tokenizer)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
-    text_form = {"spelled": spelled, "normalise": form_of(recipe.normalise)}
     options = replace(options or DataOptions(encoding), languages=recipe.languages)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
-
     if read.validation.features and METRIC_OF_TASK[recipe.task] == "chrf":
         require("sacrebleu")
+
     set_seed(recipe.seed)
     model = _starting_model(recipe, start, tokenizer, read)
     base_model = without_paths(start.name, "model")
-    codec = codec_of(tokenizer)
-    identity = {key: value for key, value in as_plain(recipe).items() if key != "run"}
-    identity |= text_form | {"inventory": codec and codec.maps.fingerprint, "data": read.digest}
-    if spelled:  # earlier releases skip the settings that they do not know, and would resume with codes
-        identity["inventory"] += " spelled"
-    # Weights count by their content, so that they can be moved. The first release knew only their folder's name.
-    identity |= {"model": base_model} if first_release else {"model's weights": weights_digest(model)[:16]}
+    identity = _identity(recipe, tokenizer, read)
+    if first_release:  # it knew the base model only by its folder's name
+        identity["model"] = base_model
+    else:  # weights count by their content, so that they can be moved
+        identity["model's weights"] = weights_digest(model)[:16]
     if recipe.lora:
         model = _with_lora(model, recipe.lora, start)
+
+    checkpoints = output / CHECKPOINTS_FOLDER
     trainer = RecipeTrainer(recipe, model, tokenizer, read.train, read.validation, checkpoints)
-    if first_release and read.validation.languages:  # its earlier checkpoints have only this score
+    if first_release and read.validation.languages:  # its checkpoints have only this score
         trainer.args.metric_for_best_model = "score"
     defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
     with PartialState().main_process_first():
         claim_run(output, "finetuning", identity, defaults)
     if trainer.is_world_process_zero():
-        show(read.summary)
-        read.form_check.warn()
-        if spelled:
-            _warn_of_cut_spelling(recipe, read)
+        _describe_data(recipe, tokenizer, read)
+    _train(trainer, latest, output)
+
+    results = _results(trainer, base_model, tokenizer, read)
+    save_trained(trainer.accelerator, trainer.model, tokenizer, results, output)
+    return results
+
+
+# The model
+
+
+def _starting_model(
+    recipe: FinetuningRecipe,
+    start: Checkpoint,
+    tokenizer: PreTrainedTokenizerBase,
+    read: TrainingData,
+) -> PreTrainedModel:
+    """Loads the model, and notes in its config what this run makes of it."""
+    model = load_for_training(start, "fine-tuning", dropout_rate=recipe.dropout)
+    if len(tokenizer) > model.config.vocab_size:
+        for features in (read.train.features, read.validation.features):
+            check_vocabulary(model, [features.inputs.ids, features.labels.ids])
+    if recipe.run.gradient_checkpointing:
+        _enable_gradient_checkpointing(model)
+
+    codec = codec_of(tokenizer)
+    if codec:
+        record_inventory(model.config, codec)
+    record_form(model.config, form_of(recipe.normalise))
+    prefixes = _all_prefixes(read.prefixes, start)
+    record = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
+    update_record(model.config, finetuning=record)
+    model.generation_config.max_length = recipe.max_target_tokens + 1  # with the start token
+    return model
+
+
+def _enable_gradient_checkpointing(model: PreTrainedModel) -> None:
+    options = {"use_reentrant": False}
+    if hasattr(model, "activation_checkpointing_enable"):
+        model.activation_checkpointing_enable(options)
+    else:  # its name in older versions of transformers, which later ones deprecate
+        model.gradient_checkpointing_enable(options)
+
+
+def _all_prefixes(trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
+    """This run's prefixes, and those learned before, as their languages may still be asked for."""
+    if not trained_now:
+        return {}
+    earlier = TrainedPrefixes.of(start.record, start.json(RESULTS_FILE)).by_language or {}
+    prefixes = dict(trained_now)
+    for language, prefix in earlier.items():
+        prefixes.setdefault(language, prefix)
+    return prefixes
+
+
+def _with_lora(model: PreTrainedModel, settings: LoraSettings, start: Checkpoint) -> PeftModel:
+    require("peft")
+    import peft
+
+    layers = {name.rpartition(".")[2] for name, _ in model.named_modules()} | _FEED_FORWARD_INPUTS
+    unknown = [name for name in settings.modules if name not in layers]
+    if unknown:
+        raise MyT5Error(f"lora.modules: the model has no layer {', '.join(unknown)}")
+    update_record(model.config, base_weights=sample_digest(model))
+    # The adapter names its base by this, and must find it from any working directory.
+    folder = os.path.join(start.name, start.options.get("subfolder") or "")
+    model.name_or_path = os.path.abspath(folder) if os.path.isdir(folder) else start.name
+    config = peft.LoraConfig(
+        task_type="SEQ_2_SEQ_LM",
+        r=settings.rank,
+        lora_alpha=settings.alpha,
+        target_modules=settings.modules,
+    )
+    adapted = peft.get_peft_model(model, config, revision=start.options.get("revision"))
+    # Left to decide, peft would ask the Hub at every checkpoint whether the vocabulary has changed.
+    adapted.save_pretrained = partial(adapted.save_pretrained, save_embedding_layers=False)
+    return adapted
+
+
+# Starting and resuming
+
+
+def _identity(
+    recipe: FinetuningRecipe,
+    tokenizer: PreTrainedTokenizerBase,
+    read: TrainingData,
+) -> dict[str, Any]:
+    """All that must stay the same when the run is resumed, except the base model."""
+    identity = as_plain(recipe) | _text_form(recipe, tokenizer)
+    del identity["run"]
+    codec = codec_of(tokenizer)
+    identity["inventory"] = codec.maps.fingerprint if codec else None
+    if is_spelling(tokenizer):
+        # Earlier releases skip the settings that they do not know, and would resume with codes.
+        identity["inventory"] += " spelled"
+    identity["data"] = read.digest
+    return identity
+
+
+def _text_form(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase) -> dict[str, Any]:
+    return {"spelled": is_spelling(tokenizer), "normalise": form_of(recipe.normalise)}
+
+
+def _last_whole_checkpoint(output: Path) -> Path | None:
+    """Trainer writes its state last, so a checkpoint without a readable one was cut off."""
+    folders = (output / CHECKPOINTS_FOLDER).glob("checkpoint-*")
+    numbered = [folder for folder in folders if folder.name.partition("-")[2].isdigit()]
+    for folder in sorted(numbered, key=_step_of, reverse=True):
+        try:
+            read_json(folder / STATE_FILE)
+        except MyT5Error:
+            continue
+        return folder
+    return None
+
+
+def _step_of(checkpoint: Path) -> int:
+    return int(checkpoint.name.partition("-")[2])
+
+
+def _train(trainer: RecipeTrainer, latest: Path | None, output: Path) -> None:
     try:
-        trainer.train(resume_from_checkpoint=latest and str(latest))
+        trainer.train(resume_from_checkpoint=str(latest) if latest else None)
     except DivergedError as error:
-        kept = _last_whole_checkpoint(checkpoints)
+        kept = _last_whole_checkpoint(output)
         state = f"the last good checkpoint is {kept}" if kept else "nothing was saved"
         raise MyT5Error(f"{error}; {state}. Try a lower optimiser.learning_rate") from None
 
-    results = {
+
+# What the user is told
+
+
+def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase, read: TrainingData) -> None:
+    """Shows the summary, and warns of what may spoil the run."""
+    show(read.summary)
+    read.form_check.warn()
+    if not is_spelling(tokenizer):
+        return
+    # Limits that suit codes may be too tight for letters.
+    if read.train.truncated_inputs:
+        warnings.warn(
+            f"spelled text is longer, and {read.train.truncated_inputs:,} inputs are cut to "
+            f"{recipe.max_input_tokens} tokens; to keep them whole, pass --set max_input_tokens=N",
+            stacklevel=1,
+        )
+    if read.train.truncated_targets:
+        warnings.warn(
+            f"spelled text is longer, and {read.train.truncated_targets:,} targets are cut to "
+            f"{recipe.max_target_tokens} tokens, where generation will stop too; "
+            "to keep them whole, pass --set max_target_tokens=N",
+            stacklevel=1,
+        )
+
+
+def _results(
+    trainer: RecipeTrainer,
+    base_model: str,
+    tokenizer: PreTrainedTokenizerBase,
+    read: TrainingData,
+) -> dict[str, Any]:
+    recipe = trainer.recipe
+    best_step = trainer.state.best_global_step or trainer.state.global_step
+    return {
         **result_header("finetuning"),
         "base_model": base_model,
-        **text_form,
+        **_text_form(recipe, tokenizer),
         "metric": METRIC_OF_TASK[recipe.task],
         "languages": list(dict.fromkeys(read.train.languages)),
         "examples": len(read.train.features),
@@ -111,90 +278,22 @@ def finetune(
         "truncated_inputs": read.train.truncated_inputs,
         "truncated_targets": read.train.truncated_targets,
         "peak_memory_mb": peak_memory_mb(trainer.accelerator.device),
-        **_best_validation(trainer.state),
+        "best_step": best_step,
+        "validation": _validation_at(best_step, trainer.state),
         "recipe": as_plain(recipe),
     }
-    save_trained(trainer.accelerator, trainer.model, tokenizer, results, output)
-    return results
 
 
-def _warn_of_cut_spelling(recipe: FinetuningRecipe, read: TrainingData) -> None:
-    """Warns of examples that are too long, as limits that suit codes may be too tight for letters."""
-    if cut := read.train.truncated_inputs:
-        warnings.warn(
-            f"spelled text is longer, and {cut:,} inputs are cut to {recipe.max_input_tokens} tokens; to keep them "
-            "whole, pass --set max_input_tokens=N",
-            stacklevel=1,
-        )
-    if cut := read.train.truncated_targets:
-        warnings.warn(
-            f"spelled text is longer, and {cut:,} targets are cut to {recipe.max_target_tokens} tokens, where "
-            "generation will stop too; to keep them whole, pass --set max_target_tokens=N",
-            stacklevel=1,
-        )
-
-
-def _starting_model(recipe: FinetuningRecipe, start: Checkpoint, tokenizer: Any, read: TrainingData) -> Any:
-    model = load_for_training(start, "fine-tuning", dropout_rate=recipe.dropout)
-    splits = read.train.features, read.validation.features
-    if len(tokenizer) > model.config.vocab_size:
-        check_vocabulary(model, (rows.ids for features in splits for rows in (features.inputs, features.labels)))
-    if recipe.run.gradient_checkpointing:
-        model.gradient_checkpointing_enable({"use_reentrant": False})
-    if codec := codec_of(tokenizer):
-        record_inventory(model.config, codec)
-    record_form(model.config, form_of(recipe.normalise))
-    # What the model learned before may still be asked for.
-    earlier = read.prefixes and TrainedPrefixes.of(start.record, start.json(RESULTS_FILE)).by_language
-    prefixes = read.prefixes | {name: text for name, text in (earlier or {}).items() if name not in read.prefixes}
-    update_record(
-        model.config, finetuning={"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
-    )
-    model.generation_config.max_length = recipe.max_target_tokens + 1
-    return model
-
-
-def _with_lora(model: Any, settings: LoraSettings, start: Checkpoint) -> Any:
-    require("peft")
-    import peft
-
-    present = {name.rpartition(".")[2] for name, _ in model.named_modules()}
-    if unknown := [name for name in settings.modules if name not in present | {"wi", "wi_0", "wi_1"}]:
-        raise MyT5Error(f"lora.modules: the model has no layer {', '.join(unknown)}")
-    update_record(model.config, base_weights=sample_digest(model))
-    # The adapter names its base by this, and must find it from any working directory.
-    name = os.path.join(start.name, start.options.get("subfolder") or "")
-    model.name_or_path = os.path.abspath(name) if os.path.isdir(name) else start.name
-    config = peft.LoraConfig(
-        task_type="SEQ_2_SEQ_LM", r=settings.rank, lora_alpha=settings.alpha, target_modules=settings.modules
-    )
-    return peft.get_peft_model(model, config, revision=start.options.get("revision"))
-
-
-def _step_of(checkpoint: Path) -> int:
-    return int(checkpoint.name.partition("-")[2])
-
-
-def _last_whole_checkpoint(checkpoints: Path) -> Path | None:
-    """Trainer writes its state last, so a checkpoint without a readable one was cut off."""
-    numbered = (path for path in checkpoints.glob("checkpoint-*") if path.name.partition("-")[2].isdigit())
-    for folder in sorted(numbered, key=_step_of, reverse=True):
-        try:
-            read_json(folder / "trainer_state.json")
-        except MyT5Error:
-            continue
-        return folder
-    return None
-
-
-def _best_validation(state: Any) -> dict[str, Any]:
-    step = state.best_global_step or state.global_step
-    best = next((entry for entry in state.log_history if "eval_score" in entry and entry["step"] == step), None)
-    if best is None:
-        return {"best_step": step, "validation": None}
-    validation = {}
+def _validation_at(step: int, state: TrainerState) -> dict[str, Any] | None:
+    """The scores that Trainer logged at this step. Version 0.1 logged no normalised ones."""
+    validations = (entry for entry in state.log_history if "eval_score" in entry)
+    entry = next((entry for entry in validations if entry["step"] == step), None)
+    if entry is None:
+        return None
+    scores = {}
     for kind in ("", NORMALISED):
-        start = f"eval_{kind}{LANGUAGE_SCORE}"
-        validation[f"{kind}score"] = best.get(f"eval_{kind}score")
-        validation[f"{kind}languages"] = {key.removeprefix(start): best[key] for key in best if key.startswith(start)}
-    return {"best_step": step, "validation": validation}
+        prefix = f"eval_{kind}{LANGUAGE_SCORE}"
+        keys = [key for key in entry if key.startswith(prefix)]
+        scores[f"{kind}score"] = entry.get(f"eval_{kind}score")
+        scores[f"{kind}languages"] = {key.removeprefix(prefix): entry[key] for key in keys}
+    return scores

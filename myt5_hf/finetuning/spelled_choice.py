@@ -1,4 +1,4 @@
-"""The choice between coded and spelled text for a fine-tuning run: applying it, and helping the user to make it."""
+"""Applies a run's choice between coded and spelled text, and helps the user to make it."""
 
 import random
 import re
@@ -17,13 +17,14 @@ from myt5_hf.scoring.metrics import UNSPACED
 from myt5_hf.tokenizer.plain import codec_of
 
 _SAMPLED_EXAMPLES = 1000
-# The targets of these tasks are spans of the input, though labels and `No Answer` would hide that from a comparison.
+# These tasks' targets are spans of the input, although labels and `No Answer` hide that.
 _COPYING_TASKS = ("ner", "qa_in_lang")
-# A target is a copy if runs of this many characters that the input also has cover this share of it.
+# A target is a copy if this share of it is in runs of characters that the input has too.
 _RUN_CHARACTERS = 4
 _COPIED_SHARE = 0.7
 _COMPARED_TARGET_CHARACTERS = 300
 _COMPARED_INPUT_CHARACTERS = 5000
+# Targets are taken for class labels if there are this many different inputs for each.
 _INPUTS_PER_CLASS_LABEL = 5
 _SINGLE_WORD_SHARE = 0.75
 _LONGEST_WORD_CHARACTERS = 40
@@ -44,9 +45,10 @@ def set_spelled(tokenizer: PreTrainedTokenizerBase, spelled: bool | None, model_
     if codec and codec.maps.merge:
         tokenizer.spelled = spelled
         return
-    reason = "has a subword tokenizer, whose tokens are not MYTE codes that could be spelled out"
     if codec:
         reason = "has no codes: like ByT5, it already reads every word letter by letter"
+    else:
+        reason = "has a subword tokenizer, whose tokens are not MYTE codes that could be spelled out"
     if spelled:
         raise MyT5Error(f"--spelled is for MyT5 models, and {model_name} {reason}; leave the flag out")
     warnings.warn(f"--no-spelled changes nothing, as {model_name} {reason}", stacklevel=1)
@@ -61,17 +63,18 @@ class ExampleSample:
         self._random = random.Random(0)
 
     def add(self, examples: Iterable[Example]) -> None:
-        """Gives each of these the same chance as all before them."""
+        """Samples more examples, each with the same chance as all before it."""
         for example in examples:
             if self._random.random() < self._rate:
                 self.examples.append(example)
             if len(self.examples) > _SAMPLED_EXAMPLES:
+                # Halve the chance of past and future examples alike.
                 self._rate /= 2
                 self.examples = [kept for kept in self.examples if self._random.random() < 0.5]
 
 
 def choice_lines(task: str, examples: Sequence[Example], codec: Codec | None) -> list[str]:
-    """The summary's lines on the lengths both ways, and a suggestion if spelling is likely to help."""
+    """Writes the summary's lines on the lengths both ways, and suggests spelling if it may help."""
     if codec is None or not codec.maps.merge or not examples:
         return []
     lines = [f"tokens per example (the mean of {len(examples):,} examples):"]
@@ -81,13 +84,16 @@ def choice_lines(task: str, examples: Sequence[Example], codec: Codec | None) ->
         targets = fmean(len(encode(example.target)) + 1 for example in examples)
         chosen = " (this run)" if spelled == codec.spelled else ""
         lines.append(f"  {name}: inputs {inputs:,.1f}, targets {targets:,.1f}{chosen}")
-    if not codec.spelled and (reason := reason_to_spell(task, examples)):
+    if codec.spelled:
+        return lines
+    reason = reason_to_spell(task, examples)
+    if reason:
         lines.append(f"Try --spelled: {reason}, and codes hide the letters that such a task needs.")
     return lines
 
 
 def reason_to_spell(task: str, examples: Sequence[Example]) -> str | None:
-    """Why these examples need letters, or None if nothing says so."""
+    """Says why these examples need letters, or gives None if nothing suggests it."""
     if fmean(_is_single_word(example.input) for example in examples) >= _SINGLE_WORD_SHARE:
         return "the examples are single words"
     if task in _COPYING_TASKS or _mostly_copies(examples):

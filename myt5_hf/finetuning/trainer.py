@@ -1,63 +1,122 @@
-"""`Seq2SeqTrainer` set up from a recipe."""
+"""`Seq2SeqTrainer`, set up from a recipe.
+
+It differs from the plain one in its optimisers, its fixed order of examples, a loss that weighs
+every token the same, validation by the task's metric, and checks that it saves only sound weights.
+"""
+
+from __future__ import annotations
 
 import sys
 import warnings
 from contextlib import redirect_stdout
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from accelerate import PartialState
-from transformers import DataCollatorForSeq2Seq, Seq2SeqTrainer, Seq2SeqTrainingArguments, TrainerCallback
+from transformers import (
+    DataCollatorForSeq2Seq,
+    PrinterCallback,
+    Seq2SeqTrainer,
+    Seq2SeqTrainingArguments,
+    TrainerCallback,
+)
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.features import Encoded, InOrder, training_order
+from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
 from myt5_hf.model.untied_t5 import summed_loss
-from myt5_hf.optimising.divergence import DivergedError, check_sound, finite_everywhere, reduce_gradients_in_fp32
+from myt5_hf.optimising.divergence import (
+    DivergedError,
+    check_sound,
+    finite_everywhere,
+    reduce_gradients_in_fp32,
+)
 from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.run_setup import connect_processes
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
+if TYPE_CHECKING:
+    from torch.nn.modules.module import _IncompatibleKeys
+    from transformers import (
+        EvalPrediction,
+        PreTrainedModel,
+        PreTrainedTokenizerBase,
+        TrainerControl,
+        TrainerState,
+    )
+    from transformers.modeling_outputs import Seq2SeqLMOutput
+    from transformers.trainer_utils import TrainOutput
+
+# Parts of the keys in Trainer's log, as in `eval_normalised_score_of_de`.
 LANGUAGE_SCORE = "score_of_"
 NORMALISED = "normalised_"
+# Trainer writes this file of a checkpoint last.
+STATE_FILE = "trainer_state.json"
+
+_Batch = dict[str, torch.Tensor]
 
 
 class RecipeTrainer(Seq2SeqTrainer):
-    """Uses our optimisers, because Trainer's own `adafactor` turns parameter scaling off."""
+    """Trains `model` as the recipe says, and keeps its checkpoints in `folder`."""
 
     def __init__(
-        self, recipe: FinetuningRecipe, model: Any, tokenizer: Any, train: Encoded, validation: Encoded, folder: Path
+        self,
+        recipe: FinetuningRecipe,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        train: Encoded,
+        validation: Encoded,
+        folder: Path,
     ) -> None:
-        self.recipe, self.validation = recipe, validation
-        lengths = [len(feature["input_ids"]) for feature in validation.features]
-        self.validation_order = sorted(range(len(lengths)), key=lambda index: -lengths[index])
-        settings = recipe.optimiser
+        self.recipe = recipe
+        self.validation = validation
+        # The longest come first, so that batches need little padding.
+        self.validation_order = np.argsort(-validation.features.inputs.lengths, kind="stable").tolist()
+        self._progress = Progress(METRIC_OF_TASK[recipe.task])
+        eval_dataset = None
+        if validation.features:
+            eval_dataset = InOrder(validation.features, self.validation_order)
         super().__init__(
             model=model,
             args=_arguments(recipe, validation, folder),
             data_collator=DataCollatorForSeq2Seq(tokenizer, model),
             train_dataset=InOrder(train.features, training_order(train, recipe)),
-            eval_dataset=InOrder(validation.features, self.validation_order) if lengths else None,
+            eval_dataset=eval_dataset,
             processing_class=tokenizer,
-            compute_metrics=self._scores,
+            compute_metrics=self._validation_figures,
             compute_loss_func=_share_of_batch_loss,
-            callbacks=[_Guard(self)],
+            callbacks=[_Bookkeeping(self), self._progress],
         )
-        options = {"lr": settings.learning_rate, "relative": recipe.lora is None}
-        self.optimizer_cls_and_kwargs = OPTIMISERS[settings.kind], options
+        self.remove_callback(PrinterCallback)
+        # Trainer's own `adafactor` turns parameter scaling off, unlike the original training.
+        options = {"lr": recipe.optimiser.learning_rate, "relative": recipe.lora is None}
+        self.optimizer_cls_and_kwargs = (OPTIMISERS[recipe.optimiser.kind], options)
         reduce_gradients_in_fp32(self.accelerator)
 
-    def _get_train_sampler(self, train_dataset: Any = None) -> Any:
-        return torch.utils.data.SequentialSampler(self.train_dataset)
+    # Training
 
-    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+    def train(self, *args: Any, **kwargs: Any) -> TrainOutput:
+        """Trains as Trainer does. What trackers print goes to stderr, as stdout is for results."""
+        with redirect_stdout(sys.stderr), without_needless_warnings():
+            try:
+                return super().train(*args, **kwargs)
+            finally:
+                self._progress.close()
+
+    def create_scheduler(
+        self,
+        num_training_steps: int,
+        optimizer: torch.optim.Optimizer | None = None,
+    ) -> torch.optim.lr_scheduler.LRScheduler:
+        """Makes the recipe's schedule of learning rates."""
         settings = self.recipe.optimiser
         self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer or self.optimizer,
@@ -65,89 +124,136 @@ class RecipeTrainer(Seq2SeqTrainer):
         )
         return self.lr_scheduler
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
-        with redirect_stdout(sys.stderr):  # Trainer prints its logs, and standard output is for results
-            try:
-                return super().train(*args, **kwargs)
-            finally:
-                for callback in self.callback_handler.callbacks:  # or an error would be printed on the bar's line
-                    if bar := getattr(callback, "training_bar", None):
-                        bar.close()
-
-    def training_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> torch.Tensor:
+    def training_step(self, model: torch.nn.Module, inputs: _Batch, *args: Any, **kwargs: Any) -> torch.Tensor:
+        """Runs one forward and backward pass, and stops the run if its loss is not finite."""
         self.last_example = {key: value[:1] for key, value in inputs.items()}
+        if self.recipe.run.gradient_checkpointing:
+            inputs = {**inputs, "use_cache": False}  # or the decoder turns it off with a warning
         loss = super().training_step(model, inputs, *args, **kwargs)
         if not finite_everywhere(self.accelerator, [loss]):
             raise DivergedError(f"the loss is not finite at step {self.state.global_step + 1}")
         return loss
 
     def check_weights(self) -> None:
+        """Stops the run if the weights, or their loss on the last example, are not finite."""
         inputs = self._prepare_inputs(self.last_example)
-        check_sound(self.model, self.accelerator, self.state.global_step, lambda: self.model(**inputs).loss)
+        step = self.state.global_step
+        check_sound(self.model, self.accelerator, step, lambda: self.model(**inputs).loss)
 
-    def _scores(self, output: Any) -> dict[str, float]:
-        tokenizer = self.processing_class
-        ids = np.where(output.predictions == IGNORED_LABEL, tokenizer.pad_token_id, output.predictions)
-        # Several processes fill their last batch with repeats, which come back at the end.
-        texts = tokenizer.batch_decode(ids[: len(self.validation_order)], skip_special_tokens=True)
-        pairs: dict[str, list[tuple[str, str]]] = {language: [] for language in self.validation.languages}
-        form = output_form(form_of(self.recipe.normalise))
-        for index, text in zip(self.validation_order, texts, strict=True):
-            target = target_in_form(self.validation.targets[index], form)
-            pairs[self.validation.languages[index]].append((normalised(text, form), target))
-        metric, figures = METRICS[METRIC_OF_TASK[self.recipe.task]], {}
+    def _get_train_sampler(self, train_dataset: InOrder | None = None) -> torch.utils.data.Sampler:
+        return torch.utils.data.SequentialSampler(self.train_dataset)  # it is shuffled already
+
+    # Validation
+
+    def _validation_figures(self, output: EvalPrediction) -> dict[str, float]:
+        """Each language's scores and their means. Trainer logs them with `eval_` in front."""
+        pairs = self._predictions_and_targets(output)
+        metric = METRICS[METRIC_OF_TASK[self.recipe.task]]
+        averaged = averaged_languages(self.recipe.task, pairs)
+        figures = {}
         for kind, score in (("", metric.score), (NORMALISED, metric.normalised_score)):
-            scores = {name: score(*zip(*found, strict=True)) for name, found in pairs.items()}
-            figures[f"{kind}score"] = fmean(scores[name] for name in averaged_languages(self.recipe.task, scores))
-            figures |= {kind + LANGUAGE_SCORE + name: value for name, value in scores.items()}
+            for language, found in pairs.items():
+                predictions, targets = zip(*found, strict=True)
+                figures[kind + LANGUAGE_SCORE + language] = score(predictions, targets)
+            figures[f"{kind}score"] = fmean(figures[kind + LANGUAGE_SCORE + name] for name in averaged)
         return figures
 
+    def _predictions_and_targets(self, output: EvalPrediction) -> dict[str, list[tuple[str, str]]]:
+        tokenizer = self.processing_class
+        # Several processes fill their last batch with repeats, which come back at the end.
+        ids = output.predictions[: len(self.validation_order)]
+        ids = np.where(ids == IGNORED_LABEL, tokenizer.pad_token_id, ids)
+        texts = tokenizer.batch_decode(ids, skip_special_tokens=True)
+        form = output_form(form_of(self.recipe.normalise))
+        languages = self.validation.languages
+        pairs: dict[str, list[tuple[str, str]]] = {language: [] for language in languages}
+        for index, text in zip(self.validation_order, texts, strict=True):
+            target = target_in_form(self.validation.targets[index], form)
+            pairs[languages[index]].append((normalised(text, form), target))
+        return pairs
 
-def _share_of_batch_loss(outputs: Any, labels: torch.Tensor, num_items_in_batch: Any) -> torch.Tensor:
-    """Every target token of the batch counts the same, however it is split into passes, for mT5 too."""
+    # Loading checkpoints
+
+    def _issue_warnings_after_load(self, load_result: _IncompatibleKeys) -> None:
+        """A checkpoint holds shared embeddings under one name, so their others are not missing."""
+        parameters = dict(self.model.named_parameters(remove_duplicate=False))
+        absent = set(load_result.missing_keys)
+        loaded = {id(parameter) for name, parameter in parameters.items() if name not in absent}
+        missing = [name for name in load_result.missing_keys if id(parameters.get(name)) not in loaded]
+        super()._issue_warnings_after_load(load_result._replace(missing_keys=missing))
+
+
+def _share_of_batch_loss(
+    outputs: Seq2SeqLMOutput,
+    labels: torch.Tensor,
+    num_items_in_batch: torch.Tensor | int,
+) -> torch.Tensor:
+    """Every target token of a batch counts the same, however the batch is split into passes."""
     return summed_loss(outputs.logits, labels) / num_items_in_batch
 
 
-class _Guard(TrainerCallback):
+class _Bookkeeping(TrainerCallback):
+    """Corrects Trainer's state, and decides when to validate and save."""
+
     def __init__(self, trainer: RecipeTrainer) -> None:
         self.trainer = trainer
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """The stored path of the best checkpoint goes stale when the run is moved."""
+    def on_train_begin(
+        self,
+        args: Seq2SeqTrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Brings a resumed run's state up to date."""
+        # Trainer would keep the checkpoint's intervals, but the recipe's `run` settings may change.
+        state.compute_steps(args, state.max_steps)
         if not state.best_global_step:
             return
+        # The stored path of the best checkpoint goes stale when the run is moved.
         best = Path(args.output_dir, f"checkpoint-{state.best_global_step}")
         state.best_model_checkpoint = str(best)
-        if not (best / "trainer_state.json").exists():
-            warnings.warn(f"the best checkpoint, {best}, is gone, so only later ones can be chosen", stacklevel=1)
-            state.best_model_checkpoint = state.best_global_step = state.best_metric = None
+        if not (best / STATE_FILE).exists():
+            message = f"the best checkpoint, {best}, is gone, so only later ones can be chosen"
+            warnings.warn(message, stacklevel=1)
+            state.best_model_checkpoint = None
+            state.best_global_step = None
+            state.best_metric = None
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if state.global_step == state.max_steps:  # the last steps compete for the best checkpoint too
-            control.should_evaluate, control.should_save = args.load_best_model_at_end, True
+    def on_step_end(
+        self,
+        args: Seq2SeqTrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Lets the last step compete for the best checkpoint, and checks weights before saving."""
+        if state.global_step == state.max_steps:
+            control.should_evaluate = args.load_best_model_at_end
+            control.should_save = True
         if control.should_save:
             self.trainer.check_weights()
 
 
 def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> Seq2SeqTrainingArguments:
-    run, validates = recipe.run, bool(validation.features)
+    """The recipe in Trainer's terms."""
+    run = recipe.run
     on_cpu = not torch.accelerator.is_available()
-    processes = PartialState(cpu=on_cpu).num_processes
-    share, remainder = divmod(recipe.batch_size, processes)
-    if remainder:
-        raise MyT5Error(f"batch_size {recipe.batch_size} does not divide among {processes} processes")
-    micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if share % size == 0)
+    per_process = _examples_per_process(recipe.batch_size)
+    micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if per_process % size == 0)
     if run.precision == "fp16":
         warnings.warn(FP16_WARNING, stacklevel=1)
     if "tensorboard" in run.trackers:
         require("tensorboard")
-    longest_target = max((len(feature["labels"]) for feature in validation.features), default=0)
+    validates = bool(validation.features)
+    interval = min(run.validate_every_steps, recipe.steps)
+    longest_target = int(validation.features.labels.lengths.max(initial=0))
     arguments = Seq2SeqTrainingArguments(
         output_dir=str(folder),
         max_steps=recipe.steps,
         per_device_train_batch_size=micro_batch,
         per_device_eval_batch_size=2 * run.micro_batch_size,
-        gradient_accumulation_steps=share // micro_batch,
+        gradient_accumulation_steps=per_process // micro_batch,
         ddp_find_unused_parameters=False,
         learning_rate=recipe.optimiser.learning_rate,
         weight_decay=recipe.optimiser.weight_decay,
@@ -158,26 +264,38 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
         seed=recipe.seed,
         logging_steps=run.log_every_steps,
         logging_nan_inf_filter=False,
+        disable_tqdm=True,  # `Progress` has the bar
         report_to=run.trackers,
         eval_strategy="steps" if validates else "no",
-        eval_steps=min(run.validate_every_steps, recipe.steps),
-        save_steps=min(run.validate_every_steps, recipe.steps),
+        eval_steps=interval,
+        save_steps=interval,
         save_total_limit=2,
         load_best_model_at_end=validates,
         metric_for_best_model=f"{NORMALISED}score" if validates else None,
         predict_with_generate=True,
-        # Room for any validation target and half as much again, without waiting on a model that never stops.
+        # Room for any target and half as much again, without waiting on a model that never stops.
         generation_max_length=longest_target * 3 // 2 + 2,
         average_tokens_across_devices=True,
         label_names=["labels"],
         remove_unused_columns=False,
         dataloader_pin_memory=not on_cpu,
     )
+    _use_one_gpu(arguments)
+    return arguments
+
+
+def _examples_per_process(batch_size: int) -> int:
+    processes = connect_processes().num_processes
+    if batch_size % processes:
+        raise MyT5Error(f"batch_size {batch_size} does not divide among {processes} processes")
+    return batch_size // processes
+
+
+def _use_one_gpu(arguments: Seq2SeqTrainingArguments) -> None:
+    """Trainer would use DataParallel, and give each visible GPU a whole batch."""
     if arguments.n_gpu > 1:
-        # Trainer would use DataParallel and give each GPU a whole batch. It turns that off in this way itself.
         warnings.warn(
             f"{arguments.n_gpu} GPUs are visible and one is used; for all, run `accelerate launch -m myt5_hf finetune`",
             stacklevel=1,
         )
-        arguments._n_gpu = 1
-    return arguments
+        arguments._n_gpu = 1  # as Trainer itself turns DataParallel off

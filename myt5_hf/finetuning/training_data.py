@@ -1,10 +1,15 @@
-"""Reads and encodes the training and validation splits of a run."""
+"""Reads and encodes the training and validation splits of a run, and sums up what it found.
+
+The training split is read once, in chunks, so that only its ids need to fit in memory.
+"""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised
 from myt5_hf.data.columns import Example
@@ -21,12 +26,18 @@ from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
 from myt5_hf.scoring.metrics import target_in_form
 from myt5_hf.tokenizer.plain import codec_of, form_check
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
+
 
 @dataclass
 class TrainingData:
+    """A run's two splits, and what was learned while reading them."""
+
     train: Encoded
     validation: Encoded
     prefixes: dict[str, str]
+    """The target-language prefixes, by language."""
     digest: str
     bad_records: int
     summary: list[str]
@@ -34,9 +45,16 @@ class TrainingData:
 
 
 def read_training_data(
-    recipe: FinetuningRecipe, data: PathLike, options: DataOptions, tokenizer: Any, first_release: bool = False
+    recipe: FinetuningRecipe,
+    data: PathLike,
+    options: DataOptions,
+    tokenizer: PreTrainedTokenizerBase,
+    first_release: bool = False,
 ) -> TrainingData:
-    """`first_release` names the languages as that release did, for a run that it began."""
+    """Reads both splits, and encodes them as the recipe says.
+
+    `first_release` names the languages as version 0.1 did, for a run that it began.
+    """
     train = require_parts(open_split(recipe.task, data, "train", options), data, options.languages)
     validation = open_validation(recipe.task, data, train, options)
     prefixes: dict[str, str] = {}
@@ -47,42 +65,70 @@ def read_training_data(
         prefixes = assign_prefixes(train)
         _assign_validation_prefixes(validation, prefixes)
 
+    reader = _Reader(recipe, tokenizer)
     digest = DataDigest()
-    form = form_of(recipe.normalise)
-    check = form_check(tokenizer, recipe.normalise, "inputs and targets")
-    sample = ExampleSample()
-
-    def training_examples(part: Part) -> Iterator[Example]:
-        for chunk in chunks(_in_form(train.examples(part), form)):
-            check.add(chain.from_iterable(chunk))
-            sample.add(chunk)
-            yield from chunk
-
-    examples = digest.watch({part.name: training_examples(part) for part in train.parts})
-    encoded = encode_examples(examples, tokenizer, recipe, keep_targets=False)
-    held_out = {}
-    for part in validation.parts:
-        found = validation.examples(part)
-        held_out[part.name] = list(_in_form(islice(found, recipe.validation_examples), form))
-        check.add(chain.from_iterable(held_out[part.name]))
-        for _ in found:  # a fault further down is one that `myt5 evaluate` would meet later
-            pass
+    examples = {part.name: reader.training_examples(train, part) for part in train.parts}
+    encoded = encode_examples(digest.watch(examples), tokenizer, recipe, keep_targets=False)
+    held_out = {part.name: reader.validation_examples(validation, part) for part in validation.parts}
     scored = encode_examples(digest.watch(held_out), tokenizer, recipe)
 
-    summary = train.summary(with_example=True)
-    if validation.parts:
-        summary += [*validation.summary(), f"  the first {recipe.validation_examples:,} of each language are scored"]
-    else:
-        summary.append("No validation split: the last step is kept. To hold some examples out, pass --validation-share")
-    if form:
-        summary.append(f"Unicode form: inputs and targets are converted to {form.upper()}")
-    summary += choice_lines(recipe.task, sample.examples, codec_of(tokenizer))
+    summary = _split_lines(recipe, train, validation)
+    summary += choice_lines(recipe.task, reader.sample.examples, codec_of(tokenizer))
     summary.append(
         f"truncated: {encoded.truncated_inputs:,} inputs to {recipe.max_input_tokens} tokens, "
         f"{encoded.truncated_targets:,} targets to {recipe.max_target_tokens}"
     )
-    bad_records = train.bad_records + (0 if options.validation_share else validation.bad_records)
-    return TrainingData(encoded, scored, prefixes, digest.hexdigest(), bad_records, summary, check)
+    bad_records = train.bad_records
+    if not options.validation_share:  # with a share, both splits read the same records
+        bad_records += validation.bad_records
+    return TrainingData(
+        train=encoded,
+        validation=scored,
+        prefixes=prefixes,
+        digest=digest.hexdigest(),
+        bad_records=bad_records,
+        summary=summary,
+        form_check=reader.form_check,
+    )
+
+
+class _Reader:
+    """Reads examples in the run's Unicode form, and shows them to the checks on the way."""
+
+    def __init__(self, recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase) -> None:
+        self._form = form_of(recipe.normalise)
+        self._most_scored = recipe.validation_examples
+        self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
+        self.sample = ExampleSample()
+
+    def training_examples(self, split: Split, part: Part) -> Iterator[Example]:
+        """Yields all of one language's examples."""
+        for chunk in chunks(_in_form(split.examples(part), self._form)):
+            self.form_check.add(chain.from_iterable(chunk))
+            self.sample.add(chunk)
+            yield from chunk
+
+    def validation_examples(self, split: Split, part: Part) -> list[Example]:
+        """Lists those of one language's examples that are scored."""
+        found = split.examples(part)
+        scored = list(_in_form(islice(found, self._most_scored), self._form))
+        self.form_check.add(chain.from_iterable(scored))
+        for _ in found:  # a fault further down is one that `myt5 evaluate` would meet later
+            pass
+        return scored
+
+
+def _split_lines(recipe: FinetuningRecipe, train: Split, validation: Split) -> list[str]:
+    lines = train.summary(with_example=True)
+    if validation.parts:
+        lines += validation.summary()
+        lines.append(f"  the first {recipe.validation_examples:,} of each language are scored")
+    else:
+        lines.append("No validation split: the last step is kept. To hold some examples out, pass --validation-share")
+    form = form_of(recipe.normalise)
+    if form:
+        lines.append(f"Unicode form: inputs and targets are converted to {form.upper()}")
+    return lines
 
 
 def _in_form(examples: Iterable[Example], form: Form | None) -> Iterable[Example]:
@@ -95,7 +141,7 @@ def _in_form(examples: Iterable[Example], form: Form | None) -> Iterable[Example
 def _assign_validation_prefixes(validation: Split, trained: dict[str, str]) -> None:
     """A language that only validation has gets its own prefix, as a test of transfer."""
     for part in validation.parts:
-        alone = Split(validation.name, [part], validation.listing)
+        alone = replace(validation, parts=[part])
         try:
             TrainedPrefixes(trained).assign(alone)
         except MyT5Error:
@@ -103,13 +149,31 @@ def _assign_validation_prefixes(validation: Split, trained: dict[str, str]) -> N
                 raise
 
 
+# Only for resuming the runs of version 0.1
+
+
 def _name_as_first_release(split: Split, data: PathLike, recipe: FinetuningRecipe) -> dict[str, str]:
-    """It took any file's name for a language, and saw only some formats in a folder."""
-    suffixes = (*JSON_LINES_SUFFIXES, *TABLE_SUFFIXES, *((".txt", ".conll") if recipe.task == "ner" else ()))
-    if not os.path.isfile(data):
-        split.parts = [part for part in split.parts if format_suffix(part.tables[0][0].name) in suffixes]
+    """Chooses and names the split's parts as version 0.1 did, and returns their prefixes.
+
+    It took any file's name for a language, and saw only some formats in a folder.
+    """
+    is_one_file = os.path.isfile(data)
+    if not is_one_file:
+        suffixes = [*JSON_LINES_SUFFIXES, *TABLE_SUFFIXES]
+        if recipe.task == "ner":
+            suffixes += [".txt", ".conll"]
+        split.parts = [part for part in split.parts if _suffix_of(part) in suffixes]
     for part in split.parts:
-        name = plain_name(data).rpartition(".")[0] if os.path.isfile(data) else part.label or UNNAMED_LANGUAGE
-        part.name = UNNAMED_LANGUAGE if any(name in names for names in SPLIT_NAMES.values()) else name
-        part.prefix = translation_prefix(part.name) if recipe.adds_prefix else ""
+        name = part.label or UNNAMED_LANGUAGE
+        if is_one_file:
+            name = plain_name(data).rpartition(".")[0]
+        if any(name in names for names in SPLIT_NAMES.values()):
+            name = UNNAMED_LANGUAGE
+        part.name = name
+        part.prefix = translation_prefix(name) if recipe.adds_prefix else ""
     return {part.name: part.prefix for part in split.parts if part.prefix}
+
+
+def _suffix_of(part: Part) -> str:
+    first_table, _ = part.tables[0]
+    return format_suffix(first_table.name)

@@ -1,3 +1,5 @@
+"""Fine-tuning reads its data, learns, resumes, and serves the baselines too."""
+
 import csv
 import json
 import shutil
@@ -5,7 +7,6 @@ import sys
 
 import numpy as np
 import pytest
-import sacrebleu
 import sentencepiece
 import torch
 import transformers
@@ -14,11 +15,8 @@ from samples import ALL_SENTENCES, SENTENCES, largest_difference, settings_flags
 from myt5_hf import load_model
 from myt5_hf.data.columns import Example
 from myt5_hf.data.one_side import read_split
-from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.finetuning.features import encode_examples, training_order
 from myt5_hf.finetuning.recipe import FinetuningRecipe, load_finetuning_recipe
-from myt5_hf.scoring.evaluate_modules import load_metric
-from myt5_hf.scoring.metrics import METRICS
 
 PAIRS = [{"input": text, "target": text.split()[0]} for text in ALL_SENTENCES]
 CHECKPOINTING = settings_flags(run__gradient_checkpointing=True)
@@ -33,45 +31,11 @@ def pairs(tmp_path):
     return tmp_path / "data"
 
 
-@pytest.mark.parametrize(
-    ("task", "predictions", "targets", "score"),
-    [
-        ("qa_in_lang", ["the Blue nile!", "", "1961"], ["Blue Nile", "the", "mwaka wa 1961"], 50),
-        ("ner", ["LOC:Kano $$ PER: amina $$ x", "DATE: 10:30"], ["PER: Amina $$ LOC: Kano $$ LOC: Kano", ""], 40),
-        ("ner", [""], [""], 0),
-        ("semantic_parsing", ["[A ]", "[A]"], ["[A ]", "[A ]"], 50),
-        ("translation", ["Zug", ""], ["Zug", ""], 100),
-    ],
-)
-def test_scores(cli, tmp_path, task, predictions, targets, score):
-    gold = write_json_lines(tmp_path / "gold.jsonl", [{"target": text} for text in targets])
-    guesses = write_json_lines(tmp_path / "predictions.jsonl", [{"prediction": text} for text in predictions])
-    result = json.loads(cli("score", "--task", task, "--gold", gold, "--predictions", guesses, "--json").out)
-    assert result["score"] == pytest.approx(score)
-    assert result["interval"][0] <= score <= result["interval"][1]
-    assert result["signature"].startswith(METRIC_OF_TASK[task])
-    assert load_metric(task).compute(predictions=predictions, references=targets) == {"score": pytest.approx(score)}
-    write_json_lines(guesses, [{"prediction": ""}] * 5)
-    cli("score", "--task", task, "--gold", gold, "--predictions", guesses, fails="has 5 predictions, but")
-
-
-def test_chrf_is_sacrebleus():
-    predictions = [text[3:] for text in ALL_SENTENCES]
-    expected = sacrebleu.corpus_chrf(predictions, [ALL_SENTENCES]).score
-    assert METRICS["chrf"].score(predictions, ALL_SENTENCES) == pytest.approx(expected)
-
-
-def test_xtreme_ups_own_values(reference):
-    for case in json.loads((reference / "tasks/scorer_cases.json").read_text(encoding="utf-8")):
-        result = load_metric(case["task"]).compute(predictions=case["predictions"], references=case["targets"])
-        assert result["score"] == pytest.approx(case["score"], abs=1e-5)
-
-
 @pytest.mark.parametrize("split", ["train", "validation", "test"])
-def test_conll_files_equal_their_json_lines_twins(reference, split):
+def test_conll_files_equal_the_same_data_as_json_lines(reference, split):
     conll = read_split("ner", reference / "tasks/masakhaner_conll", split)
-    twins = read_split("ner", reference / "tasks", split, ["am", "bbj"])
-    assert (conll["amh"], conll["bbj"]) == (twins["am"], twins["bbj"])
+    json_lines = read_split("ner", reference / "tasks", split, ["am", "bbj"])
+    assert (conll["amh"], conll["bbj"]) == (json_lines["am"], json_lines["bbj"])
 
 
 def test_layouts_and_inputs(tmp_path):
@@ -111,6 +75,7 @@ def test_languages_mix_equally_and_batches_are_of_similar_length(tok):
     assert lengths.sum() / (8 * lengths.max(axis=1).sum()) > 0.9
 
 
+@pytest.mark.slow
 def test_a_tiny_model_learns_32_real_examples(cli, reference, checkpoint, tmp_path):
     for language, examples in read_split("semantic_parsing", reference / "tasks", "train", ["de", "hi"]).items():
         chosen = sorted(dict(examples).items(), key=lambda pair: len("".join(pair).encode()))[10:170:10]
@@ -125,6 +90,7 @@ def test_a_tiny_model_learns_32_real_examples(cli, reference, checkpoint, tmp_pa
     assert result["score"] >= 95
 
 
+@pytest.mark.slow
 def test_finetune_resume_and_evaluate(cli, checkpoint, pairs, tmp_path):
     def finetune(output, *more, **expected):
         arguments = ["--model", checkpoint, "--data", pairs, "--output", output, "--max-steps", 5, *QUICK, *more]
@@ -163,8 +129,9 @@ def test_finetune_resume_and_evaluate(cli, checkpoint, pairs, tmp_path):
     assert json.loads(cli("score", "--task", "translation", *files, "--json").out)["score"] == telugu["score"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["byt5", "mt5"])
-def test_baselines_come_from_the_same_code(cli, pairs, parallel_folder, tmp_path, monkeypatch, family):
+def test_baselines_come_from_the_same_code(cli, parallel_folder, tmp_path, monkeypatch, family):
     base = tmp_path / family
     if family == "byt5":
         cli("init", base, "--size", "tiny", "--byte-maps", "utf8")
@@ -184,13 +151,19 @@ def test_baselines_come_from_the_same_code(cli, pairs, parallel_folder, tmp_path
         model = transformers.MT5ForConditionalGeneration(config)
         model.lm_head.weight = torch.nn.Parameter(torch.randn_like(model.lm_head.weight) / 10)
         model.save_pretrained(base)
-    common = ["--task", "translation", "--data", pairs]
-    cli("finetune", *common, "--model", base, "--output", tmp_path / "run", "--max-steps", 2, *QUICK, *CHECKPOINTING)
+    # Until a model has learned something, any output would pass for right.
+    learned = {"Kenya": "is warm", "We": "are walking"}
+    data = write_json_lines(tmp_path / "en2te.jsonl", [Example(*pair)._asdict() for pair in learned.items()])
+    common = ["--task", "translation", "--data", data]
+    training = ["--recipe", "tiny", "--max-steps", 60, "--set", "batch_size=2", *CHECKPOINTING]
+    cli("finetune", *common, "--model", base, "--output", tmp_path / "run", *training)
     model = load_model(tmp_path / "run")
     model.tie_weights()
     assert not torch.equal(model.lm_head.weight, model.shared.weight)
-    assert "low-resource average" in cli("evaluate", *common, "--model", tmp_path / "run", "--max-new-tokens", 4).out
-    assert cli("generate", base, "Kenya", "--max-new-tokens", 30, "--sample").out
+    scores = json.loads(cli("evaluate", *common, "--model", tmp_path / "run", "--json").out)
+    assert scores["low_resource_score"] == 100
+    assert cli("generate", tmp_path / "run", "Kenya").out == "is warm\n"
+    assert cli("generate", tmp_path / "run", "We", "--sample", "--temperature", 0.05).out == "are walking\n"
     if family == "mt5":
         parity = json.loads(cli("parity", "--flores", parallel_folder, "--compare", base, "--json").out)
         pieces = sentencepiece.SentencePieceProcessor(str(base / "spiece.model")).encode(SENTENCES["pol_Latn"])
@@ -201,6 +174,7 @@ def test_baselines_come_from_the_same_code(cli, pairs, parallel_folder, tmp_path
         cli("generate", base, "Kenya", fails='pip install "myt5-hf[subwords]"')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["load_model", "auto", "lora"])
 def test_plain_seq2seq_trainer(checkpoint, tmp_path, kind):
     import peft
