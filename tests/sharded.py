@@ -1,6 +1,6 @@
 """A `myt5` training command on Accelerate's FSDP2 path, which Accelerate itself takes only on accelerators.
 
-Commands are parted by `--then`, so that a sharded checkpoint can be read back. The type in which the gradients are
+Commands are separated by `--then`, so that a sharded checkpoint can be read back. The type in which the gradients are
 summed is printed.
 """
 

@@ -15,6 +15,7 @@ from myt5_hf.data.in_memory import ParallelText, parallel_files
 from myt5_hf.data.parallel import read_with_reference
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike
+from myt5_hf.files.table import Quotes
 from myt5_hf.resources import cache_folder
 from myt5_hf.scoring.parity import measure_parity
 
@@ -31,6 +32,7 @@ def parity(
     compare: Sequence[str] = (),
     split: str = "devtest",
     encoding: str | None = None,
+    quotes: Quotes = "auto",
 ) -> Parity:
     """Measures each language's length and its ratio to English's, as `myt5 parity` does. It needs no torch.
 
@@ -43,6 +45,7 @@ def parity(
         compare: Subword tokenizers to measure too: `tokenizer.json` files or Hub names.
         split: Which to read, if the data has several.
         encoding: The files' charset, if not UTF-8 or UTF-16.
+        quotes: Whether quotes in a table enclose cells (`spreadsheet`) or are `text`.
 
     Example:
         >>> hindi = myt5_hf.parity({"en": ["Good morning"], "hi": ["सुप्रभात"]}).languages["hi"]
@@ -51,7 +54,9 @@ def parity(
     """
     codec = load_codec(byte_maps)
     with parallel_files(data) as path:
-        sentences, reference = read_with_reference(os.fspath(path), split, names_of(languages), encoding, reference)
+        sentences, reference = read_with_reference(
+            os.fspath(path), split, names_of(languages), encoding, reference, quotes=quotes
+        )
     tokenizers = [str(name) for name in names_of(compare) or ()]
     return Parity(measure_parity(sentences, codec, reference, tokenizers))
 
@@ -68,6 +73,7 @@ def bpeb(
     encoder_text: str | None = None,
     split: str = "devtest",
     encoding: str | None = None,
+    quotes: Quotes = "auto",
     normalise: FormChoice | None = None,
     batch_size: int = 64,
     batch_tokens: int = 2048,
@@ -90,6 +96,7 @@ def bpeb(
         encoder_text: What the encoder reads. None is a space, or nothing for a prefix LM.
         split: Which to read, if the data has several.
         encoding: The files' charset, if not UTF-8 or UTF-16.
+        quotes: Whether quotes in a table enclose cells (`spreadsheet`) or are `text`.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         batch_size: The most sentences in one pass.
         batch_tokens: The most tokens in one pass.
@@ -110,7 +117,9 @@ def bpeb(
     if unit not in ("bits", "nats"):
         raise MyT5Error(f"unit must be bits or nats, not {unit!r}")
     with parallel_files(data) as path:
-        read, reference = read_with_reference(os.fspath(path), split, names_of(languages), encoding, reference)
+        read, reference = read_with_reference(
+            os.fspath(path), split, names_of(languages), encoding, reference, quotes=quotes
+        )
     if isinstance(model, (str, os.PathLike)):
         model = open_checkpoint(model, hub).require_torch_weights("this command")
     elif not hasattr(model, "get_encoder"):

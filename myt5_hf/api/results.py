@@ -139,6 +139,9 @@ class FinetuningResult(Result):
     bad_records: int
     truncated_inputs: int
     truncated_targets: int
+    unknown_tokens: UnknownTokens | None
+    """What a subword tokenizer loses of the training examples. None for a byte-level model."""
+    validation_unknown_tokens: UnknownTokens | None
     best_step: int
     """The step whose weights were saved."""
     validation: ValidationScores | None

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from myt5_hf.cli import options
+from myt5_hf.cli import data_options, options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.files.outputs import check_writable
 
@@ -12,6 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
     parser.add_argument("--model", required=True, metavar="M", help="a MyT5 or ByT5 checkpoint")
     options.add_flores(parser)
+    data_options.add_quotes(parser)
     parser.add_argument("--reference", metavar="LANGUAGE", help="whose bytes divide (default: English)")
     parser.add_argument("--unit", choices=("bits", "nats"), default="bits", help="the paper's figures are in nats")
     parser.add_argument("--limit", type=options.positive, metavar="N", help="only the first sentences")
@@ -56,6 +57,7 @@ def run(args: Namespace) -> None:
         encoder_text=args.encoder_text,
         split=args.split,
         encoding=args.encoding,
+        quotes=args.quotes,
         normalise=args.normalise,
         batch_size=args.batch_size,
         batch_tokens=args.batch_tokens,

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from myt5_hf.cli import options
+from myt5_hf.cli import data_options, options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_csv
@@ -16,6 +16,7 @@ _HIDDEN_COLUMNS = ("utf8_compression_pct", "characters_compression_pct")
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
     options.add_flores(parser)
+    data_options.add_quotes(parser)
     options.add_byte_maps(parser)
     parser.add_argument("--compare", action="append", default=[], metavar="T", help="a tokenizer.json or a Hub name")
     parser.add_argument("--reference", metavar="LANGUAGE", help="what parity is relative to (default: English)")
@@ -40,6 +41,7 @@ def run(args: Namespace) -> None:
         compare=args.compare,
         split=args.split,
         encoding=args.encoding,
+        quotes=args.quotes,
     )
     languages = flat_rows(result.languages, "language")
     if args.csv:

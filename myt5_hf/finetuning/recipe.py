@@ -20,7 +20,7 @@ class RunSettings(Settings):
     micro_batch_size: PositiveInt = 16
     """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """`auto` is bf16 on a GPU that has it, and otherwise fp32."""
+    """`auto` is bf16 on a GPU that has it, and otherwise fp32 or what an Accelerate config says."""
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     log_every_steps: PositiveInt = 50

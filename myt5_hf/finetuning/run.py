@@ -9,11 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from accelerate import PartialState
 from transformers import set_seed
 
 from myt5_hf.codec.unicode_form import form_of
-from myt5_hf.data.examples import DataOptions
+from myt5_hf.data.examples import DATA_RULES, DataOptions, options_for_run
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.diagnostics import show
@@ -37,6 +36,7 @@ from myt5_hf.model.checkpoint import (
 from myt5_hf.model.devices import peak_memory_mb
 from myt5_hf.model.loading import load_for_training, load_tokenizer, quiet_transformers
 from myt5_hf.optimising.divergence import DivergedError
+from myt5_hf.optimising.run_setup import connect_processes
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
@@ -71,25 +71,31 @@ def finetune(
 
     The saved step is the one that scores best on validation, or else the last.
     """
-    check_output(output, resume)
+    processes = connect_processes()
+    with processes.main_process_first():  # checking may finish a replacement that was cut off
+        check_output(output, resume)
     latest = _last_whole_checkpoint(output)
     protect_model(output, _step_of(latest) if latest else 0, recipe.steps, "--model")
     stored = stored_run(output)
     first_release = stored is not None and "kind" not in stored  # version 0.1 began this run
+    processes.wait_for_everyone()  # or a slow process would find what a fast one has written
 
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
     tokenizer = load_tokenizer(start)
     set_spelled(tokenizer, recipe.spelled, start.name)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
     options = replace(options or DataOptions(encoding), languages=recipe.languages)
+    options = options_for_run(options, stored["identity"] if stored else None)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
     if read.validation.features and METRIC_OF_TASK[recipe.task] == "chrf":
         require("sacrebleu")
 
     set_seed(recipe.seed)
-    model = _starting_model(recipe, start, tokenizer, read)
+    # A run that an earlier release began keeps that release's way of reading data, and has no mark.
+    data_rules = {} if options.earlier_rules else {"data_rules": DATA_RULES}
+    model = _starting_model(recipe, start, tokenizer, read, data_rules)
     base_model = without_paths(start.name, "model")
-    identity = _identity(recipe, tokenizer, read)
+    identity = _identity(recipe, tokenizer, read) | data_rules
     if first_release:  # it knew the base model only by its folder's name
         identity["model"] = base_model
     else:  # weights count by their content, so that they can be moved
@@ -102,7 +108,7 @@ def finetune(
     if first_release and read.validation.languages:  # its checkpoints have only this score
         trainer.args.metric_for_best_model = "score"
     defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
-    with PartialState().main_process_first():
+    with processes.main_process_first():
         claim_run(output, "finetuning", identity, defaults)
     if trainer.is_world_process_zero():
         _describe_data(recipe, tokenizer, read)
@@ -121,6 +127,7 @@ def _starting_model(
     start: Checkpoint,
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
+    data_rules: dict[str, int],
 ) -> PreTrainedModel:
     """Loads the model, and notes in its config what this run makes of it."""
     model = load_for_training(start, "fine-tuning", dropout_rate=recipe.dropout)
@@ -136,7 +143,7 @@ def _starting_model(
     record_form(model.config, form_of(recipe.normalise))
     prefixes = _all_prefixes(read.prefixes, start)
     record = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
-    update_record(model.config, finetuning=record)
+    update_record(model.config, finetuning=record | data_rules)
     model.generation_config.max_length = recipe.max_target_tokens + 1  # with the start token
     return model
 
@@ -241,6 +248,10 @@ def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase,
     """Shows the summary, and warns of what may spoil the run."""
     show(read.summary)
     read.form_check.warn()
+    for split, counts in read.unknown_tokens.items():
+        if counts.inputs or counts.targets:
+            counts.warn(split)
+            break  # the summary has both splits
     if not is_spelling(tokenizer):
         return
     # Limits that suit codes may be too tight for letters.
@@ -267,6 +278,7 @@ def _results(
 ) -> dict[str, Any]:
     recipe = trainer.recipe
     best_step = trainer.state.best_global_step or trainer.state.global_step
+    unknown = {split: counts.as_result() for split, counts in read.unknown_tokens.items()}
     return {
         **result_header("finetuning"),
         "base_model": base_model,
@@ -277,6 +289,8 @@ def _results(
         "bad_records": read.bad_records,
         "truncated_inputs": read.train.truncated_inputs,
         "truncated_targets": read.train.truncated_targets,
+        "unknown_tokens": unknown.get("training"),
+        "validation_unknown_tokens": unknown.get("validation"),
         "peak_memory_mb": peak_memory_mb(trainer.accelerator.device),
         "best_step": best_step,
         "validation": _validation_at(best_step, trainer.state),

@@ -30,7 +30,6 @@ from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.features import Encoded, InOrder, training_order
 from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import (
     DivergedError,
@@ -39,7 +38,12 @@ from myt5_hf.optimising.divergence import (
     reduce_gradients_in_fp32,
 )
 from myt5_hf.optimising.optimisers import OPTIMISERS
-from myt5_hf.optimising.run_setup import connect_processes
+from myt5_hf.optimising.run_setup import (
+    choose_mixed_precision,
+    connect_processes,
+    damaged_checkpoint,
+    reading_checkpoint,
+)
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
@@ -80,6 +84,7 @@ class RecipeTrainer(Seq2SeqTrainer):
         self.validation = validation
         # The longest come first, so that batches need little padding.
         self.validation_order = np.argsort(-validation.features.inputs.lengths, kind="stable").tolist()
+        self._validation_losses: list[float] = []  # of each example, summed over its tokens
         self._progress = Progress(METRIC_OF_TASK[recipe.task])
         eval_dataset = None
         if validation.features:
@@ -93,7 +98,7 @@ class RecipeTrainer(Seq2SeqTrainer):
             processing_class=tokenizer,
             compute_metrics=self._validation_figures,
             compute_loss_func=_share_of_batch_loss,
-            callbacks=[_Bookkeeping(self), self._progress],
+            callbacks=[_Bookkeeping(self, len(train.features)), self._progress],
         )
         self.remove_callback(PrinterCallback)
         # Trainer's own `adafactor` turns parameter scaling off, unlike the original training.
@@ -145,12 +150,33 @@ class RecipeTrainer(Seq2SeqTrainer):
 
     # Validation
 
+    def prediction_step(
+        self,
+        model: torch.nn.Module,
+        inputs: _Batch,
+        *args: Any,
+        **kwargs: Any,
+    ) -> tuple[None, torch.Tensor, torch.Tensor]:
+        """Generates for a batch, and notes the loss of each example.
+
+        It returns no loss, as Trainer would average the batches' means whatever their tokens.
+        """
+        inputs = self._prepare_inputs(inputs)
+        labels = inputs.pop("labels")
+        encoder_inputs = {key: inputs[key] for key in inputs if key != "decoder_input_ids"}
+        _, generated, _ = super().prediction_step(model, encoder_inputs, *args, **kwargs)
+        with torch.no_grad(), self.compute_loss_context_manager():
+            logits = model(**inputs, use_cache=False).logits
+        losses = [summed_loss(row[None], wanted[None]) for row, wanted in zip(logits, labels, strict=True)]
+        self._validation_losses += self.accelerator.gather(torch.stack(losses)).tolist()
+        return None, generated, labels
+
     def _validation_figures(self, output: EvalPrediction) -> dict[str, float]:
-        """Each language's scores and their means. Trainer logs them with `eval_` in front."""
+        """The loss, each language's scores and their means. Trainer puts `eval_` in front."""
         pairs = self._predictions_and_targets(output)
         metric = METRICS[METRIC_OF_TASK[self.recipe.task]]
         averaged = averaged_languages(self.recipe.task, pairs)
-        figures = {}
+        figures = {"loss": self._take_loss_per_token()}
         for kind, score in (("", metric.score), (NORMALISED, metric.normalised_score)):
             for language, found in pairs.items():
                 predictions, targets = zip(*found, strict=True)
@@ -158,10 +184,15 @@ class RecipeTrainer(Seq2SeqTrainer):
             figures[f"{kind}score"] = fmean(figures[kind + LANGUAGE_SCORE + name] for name in averaged)
         return figures
 
+    def _take_loss_per_token(self) -> float:
+        # Several processes fill their last batch with repeats, which come back at the end.
+        total = sum(self._validation_losses[: len(self.validation_order)])
+        self._validation_losses.clear()
+        return total / len(self.validation.features.labels.ids)
+
     def _predictions_and_targets(self, output: EvalPrediction) -> dict[str, list[tuple[str, str]]]:
         tokenizer = self.processing_class
-        # Several processes fill their last batch with repeats, which come back at the end.
-        ids = output.predictions[: len(self.validation_order)]
+        ids = output.predictions[: len(self.validation_order)]  # without the repeats
         ids = np.where(ids == IGNORED_LABEL, tokenizer.pad_token_id, ids)
         texts = tokenizer.batch_decode(ids, skip_special_tokens=True)
         form = output_form(form_of(self.recipe.normalise))
@@ -174,13 +205,39 @@ class RecipeTrainer(Seq2SeqTrainer):
 
     # Loading checkpoints
 
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: torch.nn.Module | None = None) -> None:
+        with reading_checkpoint(Path(resume_from_checkpoint)):
+            super()._load_from_checkpoint(resume_from_checkpoint, model)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        if checkpoint is None or self.state.global_step >= self.recipe.steps:
+            return  # a finished run has no use for them
+        folder = Path(checkpoint)
+        # Without either, Trainer would silently start both again. Under FSDP the first is a folder.
+        for name in ("optimizer", "scheduler"):
+            if not self.is_deepspeed_enabled and not any(folder.glob(f"{name}*")):
+                raise damaged_checkpoint(folder, f"it has no {name}.pt")
+        with reading_checkpoint(folder):
+            super()._load_optimizer_and_scheduler(checkpoint)
+
+    def _load_rng_state(self, checkpoint: str) -> None:
+        with reading_checkpoint(Path(checkpoint)):
+            super()._load_rng_state(checkpoint)
+
+    def _load_best_model(self) -> None:
+        with reading_checkpoint(Path(self.state.best_model_checkpoint)):
+            super()._load_best_model()
+
     def _issue_warnings_after_load(self, load_result: _IncompatibleKeys) -> None:
-        """A checkpoint holds shared embeddings under one name, so their others are not missing."""
+        """Refuses a checkpoint that lacks weights, where Trainer would only warn."""
+        # Shared embeddings are saved under one name, so their other names are not missing.
         parameters = dict(self.model.named_parameters(remove_duplicate=False))
         absent = set(load_result.missing_keys)
         loaded = {id(parameter) for name, parameter in parameters.items() if name not in absent}
-        missing = [name for name in load_result.missing_keys if id(parameters.get(name)) not in loaded]
-        super()._issue_warnings_after_load(load_result._replace(missing_keys=missing))
+        missing = sorted(name for name in absent if id(parameters.get(name)) not in loaded)
+        if missing:
+            raise RuntimeError(f"it lacks {len(missing)} of the model's weights, such as {missing[0]}")
+        super()._issue_warnings_after_load(load_result._replace(missing_keys=[]))
 
 
 def _share_of_batch_loss(
@@ -195,8 +252,9 @@ def _share_of_batch_loss(
 class _Bookkeeping(TrainerCallback):
     """Corrects Trainer's state, and decides when to validate and save."""
 
-    def __init__(self, trainer: RecipeTrainer) -> None:
+    def __init__(self, trainer: RecipeTrainer, examples: int) -> None:
         self.trainer = trainer
+        self._epochs_per_step = trainer.recipe.batch_size / examples
 
     def on_train_begin(
         self,
@@ -208,6 +266,7 @@ class _Bookkeeping(TrainerCallback):
         """Brings a resumed run's state up to date."""
         # Trainer would keep the checkpoint's intervals, but the recipe's `run` settings may change.
         state.compute_steps(args, state.max_steps)
+        self._count_epochs(state)
         if not state.best_global_step:
             return
         # The stored path of the best checkpoint goes stale when the run is moved.
@@ -228,11 +287,16 @@ class _Bookkeeping(TrainerCallback):
         **_: object,
     ) -> None:
         """Lets the last step compete for the best checkpoint, and checks weights before saving."""
+        self._count_epochs(state)
         if state.global_step == state.max_steps:
             control.should_evaluate = args.load_best_model_at_end
             control.should_save = True
         if control.should_save:
             self.trainer.check_weights()
+
+    def _count_epochs(self, state: TrainerState) -> None:
+        """Trainer's dataset is the whole run, so its own count would only go from 0 to 1."""
+        state.epoch = state.global_step * self._epochs_per_step
 
 
 def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> Seq2SeqTrainingArguments:
@@ -241,8 +305,7 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
     on_cpu = not torch.accelerator.is_available()
     per_process = _examples_per_process(recipe.batch_size)
     micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if per_process % size == 0)
-    if run.precision == "fp16":
-        warnings.warn(FP16_WARNING, stacklevel=1)
+    precision = choose_mixed_precision(run.precision)
     if "tensorboard" in run.trackers:
         require("tensorboard")
     validates = bool(validation.features)
@@ -258,8 +321,8 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
         learning_rate=recipe.optimiser.learning_rate,
         weight_decay=recipe.optimiser.weight_decay,
         max_grad_norm=recipe.optimiser.max_gradient_norm or 0,
-        bf16=run.precision == "bf16" or (run.precision == "auto" and gpu_has_bf16()),
-        fp16=run.precision == "fp16",
+        bf16=precision == "bf16",
+        fp16=precision == "fp16",
         use_cpu=on_cpu,
         seed=recipe.seed,
         logging_steps=run.log_every_steps,
@@ -280,6 +343,7 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
         remove_unused_columns=False,
         dataloader_pin_memory=not on_cpu,
     )
+    arguments.mixed_precision = precision  # without bf16 or fp16, it is the Accelerate config's
     _use_one_gpu(arguments)
     return arguments
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import TYPE_CHECKING
 
@@ -24,10 +24,14 @@ from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_exam
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
 from myt5_hf.scoring.metrics import target_in_form
+from myt5_hf.scoring.unknown_tokens import UnknownCounter, UnknownCounts, count_unknown
 from myt5_hf.tokenizer.plain import codec_of, form_check
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
+
+# The best score that `<unk>` leaves is computed from so many training targets of each language.
+_TARGETS_FOR_BEST_SCORE = 2000
 
 
 @dataclass
@@ -42,6 +46,8 @@ class TrainingData:
     bad_records: int
     summary: list[str]
     form_check: FormCheck
+    unknown_tokens: dict[str, UnknownCounts] = field(default_factory=dict)
+    """For `training` and `validation`, if the tokenizer is a subword one."""
 
 
 def read_training_data(
@@ -72,7 +78,14 @@ def read_training_data(
     held_out = {part.name: reader.validation_examples(validation, part) for part in validation.parts}
     scored = encode_examples(digest.watch(held_out), tokenizer, recipe)
 
+    by_split = {
+        "training": reader.unknown.counts(),
+        "validation": count_unknown(tokenizer, recipe.task, held_out, form_of(recipe.normalise)),
+    }
+    unknown_tokens = {split: counts for split, counts in by_split.items() if counts}
+
     summary = _split_lines(recipe, train, validation)
+    summary += [counts.line(split) for split, counts in unknown_tokens.items()]
     summary += choice_lines(recipe.task, reader.sample.examples, codec_of(tokenizer))
     summary.append(
         f"truncated: {encoded.truncated_inputs:,} inputs to {recipe.max_input_tokens} tokens, "
@@ -89,6 +102,7 @@ def read_training_data(
         bad_records=bad_records,
         summary=summary,
         form_check=reader.form_check,
+        unknown_tokens=unknown_tokens,
     )
 
 
@@ -100,12 +114,14 @@ class _Reader:
         self._most_scored = recipe.validation_examples
         self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
         self.sample = ExampleSample()
+        self.unknown = UnknownCounter(tokenizer, recipe.task, self._form, _TARGETS_FOR_BEST_SCORE)
 
     def training_examples(self, split: Split, part: Part) -> Iterator[Example]:
         """Yields all of one language's examples."""
         for chunk in chunks(_in_form(split.examples(part), self._form)):
             self.form_check.add(chain.from_iterable(chunk))
             self.sample.add(chunk)
+            self.unknown.add(part.name, chunk)
             yield from chunk
 
     def validation_examples(self, split: Split, part: Part) -> list[Example]:

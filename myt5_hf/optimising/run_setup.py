@@ -4,14 +4,12 @@ import errno
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import torch
 from accelerate import PartialState
-from transformers.utils.logging import set_tqdm_hook
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
@@ -90,20 +88,3 @@ def _is_out_of_memory(error: BaseException) -> bool:
         return True
     cause = error.__cause__ or error.__context__
     return cause is not None and _is_out_of_memory(cause)
-
-
-@contextmanager
-def hidden_transformers_bars() -> Iterator[None]:
-    """Hides "Loading weights" and "Writing model shards" for the length of a run.
-
-    `disable_progress_bar` would also change the settings of `huggingface_hub`, and hide downloads.
-    """
-
-    def hidden(factory: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, Any]) -> object:
-        return factory(*args, **{**kwargs, "disable": True})
-
-    earlier_hook = set_tqdm_hook(hidden)
-    try:
-        yield
-    finally:
-        set_tqdm_hook(earlier_hook)

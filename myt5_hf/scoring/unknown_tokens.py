@@ -33,14 +33,19 @@ class UnknownCounts:
     targets: int
     best_score: float
     best_normalised_score: float
+    scored: int
+    """How many of the targets the best scores come from."""
 
     def line(self, split: str = "") -> str:
         """Says the counts and the best score in one line. `split` names the examples."""
         examples = f"{self.examples:,} {split}".strip()
-        return (
+        line = (
             f"<unk> is in {self.inputs:,} inputs and {self.targets:,} targets of {examples} "
             f"examples; the best {self.metric} that remains is {self.best_score:.1f}"
         )
+        if self.scored < self.examples:
+            line += f", judged by {self.scored:,} of them"
+        return line
 
     def warn(self, split: str = "") -> None:
         """Warns if any text holds `<unk>`."""
@@ -133,6 +138,7 @@ class UnknownCounter:
             targets=self._targets,
             best_score=fmean(scores),
             best_normalised_score=fmean(normalised_scores),
+            scored=sum(map(len, self._scored_targets.values())),
         )
 
     def _encode(self, texts: Sequence[str]) -> list[list[int]]:

@@ -6,7 +6,9 @@ import shutil
 import pytest
 import torch
 import transformers
+from accelerate import PartialState
 from accelerate.state import AcceleratorState
+from safetensors.torch import save_file
 from samples import (
     ALL_SENTENCES,
     LEARNED,
@@ -16,12 +18,16 @@ from samples import (
     learned_loss,
     settings_flags,
     two_processes,
+    weights,
     write_json_lines,
 )
 
 from myt5_hf import load_model
+from myt5_hf.finetuning import run as finetuning_run
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.optimising.schedules import learning_rate
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -133,7 +139,7 @@ def test_a_setting_that_a_run_predates_counts_as_its_default(cli, pretrain, tmp_
     cli(*pretrain(tmp_path, "--resume", "--max-steps", 2))
 
 
-def test_the_charset_flag_is_not_taken_for_the_byt5_twin(cli, corpus, tmp_path):
+def test_the_charset_flag_is_not_taken_for_the_byt5_baseline(cli, corpus, tmp_path):
     arguments = ["pretrain", "--recipe", "debug", "--data", corpus, "--max-steps", 1, "--output"]
     printed = cli(*arguments, tmp_path / "a", "--encoding", "utf8").err
     assert "still trains on MYTE" in printed and "as MYTE with the inventory myte-204-v1" in printed
@@ -178,7 +184,8 @@ def test_two_processes_train_and_score_as_one(cli, finetune, learned, data, tmp_
     two = json.loads((tmp_path / "two/results.json").read_text())
     assert 30 < one["validation"]["languages"]["de"] < 100
     assert (two["validation"], two["best_step"]) == (one["validation"], one["best_step"])
-    assert history(tmp_path / "two", 4, "loss") == pytest.approx(history(tmp_path / "one", 4, "loss"), rel=1e-4)
+    for key in ("loss", "eval_loss", "epoch"):
+        assert history(tmp_path / "two", 4, key) == pytest.approx(history(tmp_path / "one", 4, key), rel=1e-4)
     assert largest_difference(tmp_path / "one", tmp_path / "two") < 1e-5 < largest_difference(tmp_path / "one", learned)
 
 
@@ -198,6 +205,62 @@ def test_each_precision_of_fine_tuning(cli, finetune, tmp_path, precision):
         AcceleratorState._reset_state(True)
     assert history(tmp_path / "run", 1, "loss") == pytest.approx([5.95], abs=0.2)
     assert ("outgrow the range of fp16" in printed) == (precision == "fp16")
+
+
+def test_fp32_wins_over_the_accelerate_config(cli, finetune, tmp_path, monkeypatch):
+    cli(*finetune(tmp_path / "plain", steps=1))
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "bf16")  # as `accelerate launch` passes it on
+    try:
+        printed = cli(*finetune(tmp_path / "fp32", "--set", "run.precision=fp32", steps=1)).err
+    finally:
+        AcceleratorState._reset_state(True)
+    assert largest_difference(tmp_path / "plain", tmp_path / "fp32") == 0
+    assert "mixed_precision, bf16, is not used" in printed
+
+
+def test_the_logged_loss_is_per_token_and_the_epoch_counts_passes(cli, finetune, learned, data, tok, tmp_path):
+    # Batches of two, with short targets that the model knows and a long one that it does not.
+    pairs = {**LEARNED, "A": "b", "Hi": ALL_SENTENCES[9]}
+    write_json_lines(data / "validation/de.jsonl", [{"input": text, "target": pairs[text]} for text in pairs])
+    cli(*finetune(tmp_path / "run", "--set", "run.micro_batch_size=1", model=learned, steps=2))
+    batch = tok(list(pairs), text_target=list(pairs.values()), padding=True, return_tensors="pt")
+    batch["labels"][batch["labels"] == 0] = -100
+    true_loss = load_model(tmp_path / "run")(**batch).loss.item()
+    assert history(tmp_path / "run", 2, "eval_loss") == pytest.approx([true_loss], rel=1e-5)
+    assert history(tmp_path / "run", 2, "epoch") == pytest.approx([8 / 12, 16 / 12, 16 / 12])
+
+
+def test_no_process_writes_until_all_have_checked_the_output(cli, finetune, tmp_path, monkeypatch):
+    events = []
+    check_output = finetuning_run.check_output
+    monkeypatch.setattr(finetuning_run, "check_output", lambda *args: events.append("check") or check_output(*args))
+    monkeypatch.setattr(PartialState, "wait_for_everyone", lambda _: events.append((tmp_path / "run").exists()))
+    cli(*finetune(tmp_path / "run", steps=1))
+    # The main process checks first. The others check after one barrier, and a second waits for them.
+    assert events[:3] == ["check", False, False]
+
+
+def test_a_checkpoint_that_does_not_load_is_blamed_only_if_it_is_damaged(cli, finetune, tmp_path, monkeypatch):
+    cli(*finetune(tmp_path / "run"))
+    shutil.rmtree(tmp_path / "run/checkpoints/checkpoint-4")
+    saved = tmp_path / "run/checkpoints/checkpoint-2"
+    resume = finetune(tmp_path / "run", "--resume")
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "load", lambda *_, **__: torch.empty(1 << 60, dtype=torch.uint8))
+        cli(*resume, fails="ran out of memory while loading")
+    (saved / "optimizer.pt").write_bytes(b"PK")
+    cli(*resume, fails="checkpoint-2 is damaged")
+    (saved / "optimizer.pt").unlink()  # Trainer would start the optimiser and the schedule again
+    cli(*resume, fails="is damaged (it has no optimizer")
+    save_file({"shared.weight": weights(saved)["shared.weight"]}, saved / "model.safetensors")
+    cli(*resume, fails="of the model's weights")
+
+
+def test_run_settings_may_change_on_resuming(cli, finetune, tmp_path):
+    cli(*finetune(tmp_path / "run"))
+    shutil.rmtree(tmp_path / "run/checkpoints/checkpoint-4")
+    printed = cli(*finetune(tmp_path / "run", "--resume", "--set", "run.validate_every_steps=1")).err
+    assert "resuming from step 2" in printed and "step 3 (epoch 2.00)" in printed
 
 
 @pytest.mark.parametrize("task", ["qa_in_lang", "ner", "semantic_parsing", "translation"])

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from transformers.utils import logging as transformers_logging
 
 from myt5_hf import MyT5Error
 from myt5_hf.optimising import run_setup
@@ -51,12 +50,3 @@ def test_a_lack_of_memory_is_no_damage(error, message):
 def test_torchs_own_failure_to_allocate_is_recognised():
     with pytest.raises(MyT5Error, match="ran out of memory"), run_setup.reading_checkpoint(Path("step-1")):
         torch.empty(1 << 60, dtype=torch.uint8)
-
-
-def test_transformers_bars_come_back(capsys, monkeypatch):
-    monkeypatch.setattr(transformers_logging, "_tqdm_active", True)
-    with run_setup.hidden_transformers_bars():
-        list(transformers_logging.tqdm([1], desc="hidden"))
-    list(transformers_logging.tqdm([1], desc="shown"))
-    printed = capsys.readouterr().err
-    assert "shown" in printed and "hidden" not in printed
