@@ -1,4 +1,9 @@
-"""Gets a model ready for inference, from a name or as it was given."""
+"""Opens a model, and chooses its back end: torch (`model/loading.py`) or an export (`decoding/exported.py`).
+
+Neither back end is imported before it is chosen, so that an export runs without torch.
+"""
+
+from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -9,14 +14,19 @@ from myt5_hf.api.arguments import HubArguments, check_keys
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import HUB_OPTIONS, hub_options
-from myt5_hf.model.checkpoint import Checkpoint
+from myt5_hf.model.checkpoint import Checkpoint, check_pairing, read_record
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
+    from myt5_hf.decoding.settings import Model, Tokenizer
 
-def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> "PreTrainedModel":
-    """A `T5ForConditionalGeneration` whose head stays untied.
+# Our names for number types, and CTranslate2's.
+_COMPUTE_TYPES = {"auto": "default", "fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
+
+
+def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> PreTrainedModel:
+    """Loads a model, as a `T5ForConditionalGeneration` whose head stays untied.
 
     ByT5 and mT5 checkpoints load too. A peft adapter comes merged into its base model, or, if it learns prompts, as
     a `PeftModel`. A folder from `myt5 export` gives an `ExportedModel`, for `myt5_hf.generate`. No code from the
@@ -33,9 +43,12 @@ def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> "PreT
     """
     if kwargs.pop("trust_remote_code", False) or not kwargs.pop("weights_only", True):
         raise MyT5Error("load_model never runs code from a checkpoint; use transformers' from_pretrained for that")
-    source = name_or_folder
-    checkpoint = source if isinstance(source, Checkpoint) else Checkpoint(source, **hub_options(kwargs))
+    if isinstance(name_or_folder, Checkpoint):
+        checkpoint = name_or_folder
+    else:
+        checkpoint = Checkpoint(name_or_folder, **hub_options(kwargs))
     options: dict[str, Any] = {key: value for key, value in kwargs.items() if key not in HUB_OPTIONS}
+
     if checkpoint.is_exported:
         from myt5_hf.decoding.exported import ExportedModel
 
@@ -46,18 +59,24 @@ def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> "PreT
     return load_torch_model(checkpoint, **options)
 
 
-_COMPUTE_TYPES = {"auto": "default", "fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
-
-
 def open_checkpoint(name: PathLike, hub: HubArguments | None = None) -> Checkpoint:
-    """A wrong name is reported before torch takes its seconds to import."""
+    """Finds a checkpoint, and checks that its back end is installed.
+
+    It loads no weights, so a wrong name is reported before torch takes seconds to import.
+    """
     check_keys(hub or {}, HubArguments)
     checkpoint = Checkpoint(name, **hub_options(dict(hub or {})))
     require("ctranslate2" if checkpoint.is_exported else "torch")
     return checkpoint
 
 
-def load_ready(checkpoint: Checkpoint, device: str | None, dtype: str, compile: bool) -> tuple[Any, Any]:
+def load_ready(
+    checkpoint: Checkpoint,
+    device: str | None,
+    dtype: str,
+    compile: bool,
+) -> tuple[Model, Tokenizer]:
+    """Loads the model for inference, on this device and in this number type, and its tokenizer."""
     from myt5_hf.model.loading import load_tokenizer, plain_tokenizer
 
     if dtype not in _COMPUTE_TYPES:
@@ -65,8 +84,10 @@ def load_ready(checkpoint: Checkpoint, device: str | None, dtype: str, compile: 
     if checkpoint.is_exported:
         if compile:
             raise MyT5Error("--compile is for torch models, and this is an export")
-        options = {"device": device or "auto", "compute_type": _COMPUTE_TYPES[dtype]}
-        return load_model(checkpoint, **options), plain_tokenizer(checkpoint) or load_tokenizer(checkpoint)
+        model = load_model(checkpoint, device=device or "auto", compute_type=_COMPUTE_TYPES[dtype])
+        # The plain tokenizer needs no transformers, but cannot stand in for every tokenizer.
+        return model, plain_tokenizer(checkpoint) or load_tokenizer(checkpoint)
+
     from myt5_hf.model.devices import prepare_for_inference
 
     tokenizer = load_tokenizer(checkpoint)
@@ -75,16 +96,24 @@ def load_ready(checkpoint: Checkpoint, device: str | None, dtype: str, compile: 
 
 @contextmanager
 def ready(
-    model: Any, tokenizer: Any, default_dtype: str, device: str | None, dtype: str | None, compile: bool
-) -> Iterator[tuple[Any, Any]]:
-    """`model` is a checkpoint, or a loaded model, which is used where it lies and without dropout."""
+    model: Checkpoint | Model,
+    tokenizer: Tokenizer | None,
+    default_dtype: str,
+    device: str | None,
+    dtype: str | None,
+    compile: bool,
+) -> Iterator[tuple[PreTrainedModel, Tokenizer]]:
+    """Yields a model and its tokenizer for inference, from a checkpoint or from a loaded model.
+
+    A loaded model keeps its device and number type. Its dropout is off until the block ends.
+    """
+    from myt5_hf.tokenizer.plain import codec_of
+
     if isinstance(model, Checkpoint):
         if tokenizer is not None:
             raise MyT5Error(f"{model.name} brings its own tokenizer; give one only with a loaded model")
         yield load_ready(model, device, dtype or default_dtype, compile)
         return
-    from myt5_hf.model.checkpoint import check_pairing, read_record
-    from myt5_hf.tokenizer.plain import codec_of
 
     if tokenizer is None:
         raise MyT5Error("a loaded model needs its tokenizer, as tokenizer=")
@@ -92,18 +121,15 @@ def ready(
         raise MyT5Error("device, dtype and compile are for a model given by name; a loaded one is used as it is")
     if codec := codec_of(tokenizer):
         check_pairing("the model", read_record(model.config), codec.maps)
-    training = [module for module in getattr(model, "modules", tuple)() if module.training]
-    try:
-        for module in training:
-            module.training = False
+    with _without_dropout(model):
         yield model, tokenizer
-    finally:
-        for module in training:
-            module.training = True
 
 
-def seeded_settings(model: Any, given: Mapping[str, Any], seed: int, from_checkpoint: bool) -> dict[str, Any]:
-    """The length, and with `from_checkpoint` all that is not given, comes from the model's generation config."""
+def seeded_settings(model: Model, given: Mapping[str, Any], seed: int, from_checkpoint: bool) -> dict[str, Any]:
+    """Seeds the back end, and completes the `given` settings from the model's generation config.
+
+    The length is always taken from there, and with `from_checkpoint` all else that is not given.
+    """
     from myt5_hf.decoding.exported import ExportedModel
     from myt5_hf.decoding.settings import stored_length, with_checkpoint_settings
     from myt5_hf.decoding.texts import stored_settings
@@ -115,4 +141,21 @@ def seeded_settings(model: Any, given: Mapping[str, Any], seed: int, from_checkp
     stored = stored_settings(model)
     chosen = {"max_new_tokens": stored_length(stored), **given}
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    return with_checkpoint_settings(stored, chosen) if from_checkpoint else chosen
+    if from_checkpoint:
+        return with_checkpoint_settings(stored, chosen)
+    return chosen
+
+
+@contextmanager
+def _without_dropout(model: Model) -> Iterator[None]:
+    """Unlike `eval()` and then `train()`, this gives each module its own mode back."""
+    training = []
+    if hasattr(model, "modules"):  # an export has none
+        training = [module for module in model.modules() if module.training]
+    try:
+        for module in training:
+            module.training = False
+        yield
+    finally:
+        for module in training:
+            module.training = True

@@ -1,18 +1,18 @@
-"""Scores for a task: of given predictions, or of a model's."""
+"""Scores on a task: `score` for predictions that are given, and `evaluate` for a model's own."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from myt5_hf.api.arguments import DataArguments, HubArguments, check_positive, check_task, data_options
 from myt5_hf.api.models import open_checkpoint, ready, seeded_settings
 from myt5_hf.api.results import Evaluation, Score
 from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.columns import NO_ANSWER
-from myt5_hf.data.examples import DataOptions, open_split, require_parts
+from myt5_hf.data.examples import DataOptions, Split, open_split, require_parts
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
 from myt5_hf.data.one_side import read_column, read_targets
 from myt5_hf.data.prefixes import TrainedPrefixes
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
     from typing_extensions import Unpack
 
-    from myt5_hf.decoding.settings import GenerationArguments
+    from myt5_hf.decoding.settings import GenerationArguments, Model
 
 
 def score(
@@ -61,28 +61,18 @@ def score(
     check_positive(resamples=resamples)
     options = data_options(reading)
     gold = _targets(task, targets, split, options)
+
     if isinstance(predictions, (str, os.PathLike)):
         texts = read_column(predictions, "prediction", options.encoding)
         if len(texts) != len(gold):
             source = targets if isinstance(targets, (str, os.PathLike)) else "the data"
-            raise MyT5Error(f"{predictions} has {len(texts)} predictions, but {source} has {len(gold)} targets")
+            counts = f"{len(texts)} predictions, but {source} has {len(gold)} targets"
+            raise MyT5Error(f"{predictions} has {counts}")
     else:
         texts = texts_of(predictions, "the predictions")
-    return Score(METRICS[METRIC_OF_TASK[task]].report(texts, gold, resamples))
 
-
-def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> list[str]:
-    if not isinstance(targets, (str, os.PathLike, Mapping)) and not is_table(targets):
-        targets = rows = list(targets)
-        if not rows or not isinstance(rows[0], Mapping):
-            if options.columns or options.languages:
-                raise MyT5Error("the targets are plain texts, so they have no columns or languages to choose")
-            if task == "qa_in_lang":
-                listed = ([row] if isinstance(row, str) else texts_of(row, "the answers") for row in rows)
-                return [Answers.of(answers or [NO_ANSWER]) for answers in listed]
-            return texts_of(rows, "the targets")
-    with task_files(targets) as path:
-        return read_targets(task, path, options=options, split=split)
+    metric = METRICS[METRIC_OF_TASK[task]]
+    return Score(metric.report(texts, gold, resamples))
 
 
 def evaluate(
@@ -134,30 +124,66 @@ def evaluate(
     """
     check_positive(limit=limit)
     options = data_options(reading, (hub or {}).get("token"))
-    if (generation or {}).get("num_return_sequences", 1) != 1:
+    given: dict[str, Any] = dict(generation or {})
+    if given.setdefault("num_return_sequences", 1) != 1:
         raise MyT5Error("evaluate scores one output for each input, so it takes no num_return_sequences")
+
+    # All that can be wrong with the arguments or the data is found before the weights are loaded.
     opened = open_checkpoint(model, hub) if isinstance(model, (str, os.PathLike)) else model
-    record = opened.record if isinstance(opened, Checkpoint) else read_record(opened.config)
-    normalise = choose_form(normalise or (generation or {}).get("normalise"), record)
-    if not (task := task or record.get("finetuning", {}).get("task")):
+    record = read_record(opened.config)
+    given["normalise"] = choose_form(normalise or given.get("normalise"), record)
+    task = task or record.get("finetuning", {}).get("task")
+    if not task:
         raise MyT5Error("the model records no task that it was fine-tuned on; name one, as task=")
     check_task(task)
     folder = None if predictions is None else Path(predictions, task, split)
     check_writable(folder, force)
+
     with task_files(data) as path:
         found = require_parts(open_split(task, path, split, options), path, options.languages)
         if task == "translation":
-            stored = opened.json(RESULTS_FILE) if isinstance(opened, Checkpoint) else {}
-            TrainedPrefixes.of(record, stored).assign(found)
+            _assign_prefixes(found, opened)
         examples = {language: rows[:limit] for language, rows in found.read().items()}
     show(found.summary())
+
     from myt5_hf.scoring.evaluation import evaluate_task, write_predictions
 
     with ready(opened, tokenizer, "auto", device, dtype, compile) as (loaded, tokenizer):
-        settings = seeded_settings(loaded, {**(generation or {}), "num_return_sequences": 1}, seed, checkpoint_settings)
-        figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings | {"normalise": normalise})
+        settings = seeded_settings(loaded, given, seed, checkpoint_settings)
+        figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings)
+
     if folder:
-        write_predictions(folder, {part.label or part.name: texts[part.name] for part in found.parts})
+        by_file_name = {part.label or part.name: texts[part.name] for part in found.parts}
+        write_predictions(folder, by_file_name)
     result = Evaluation(figures | {"bad_records": found.bad_records})
     result.predictions = texts
     return result
+
+
+def _assign_prefixes(split: Split, model: Checkpoint | Model) -> None:
+    """Gives each language the target-language prefix that the model was trained with."""
+    results = model.json(RESULTS_FILE) if isinstance(model, Checkpoint) else {}
+    TrainedPrefixes.of(read_record(model.config), results).assign(split)
+
+
+def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> list[str]:
+    """The targets of a task's data, or of a plain list of them."""
+    if not isinstance(targets, (str, os.PathLike, Mapping)) and not is_table(targets):
+        rows = list(targets)
+        if not rows or not isinstance(rows[0], Mapping):
+            return _plain_targets(task, rows, options)
+        targets = rows  # an iterator cannot be read twice
+    with task_files(targets) as path:
+        return read_targets(task, path, options=options, split=split)
+
+
+def _plain_targets(task: str, rows: list[Any], options: DataOptions) -> list[str]:
+    if options.columns or options.languages:
+        raise MyT5Error("the targets are plain texts, so they have no columns or languages to choose")
+    if task != "qa_in_lang":
+        return texts_of(rows, "the targets")
+    targets: list[str] = []
+    for row in rows:
+        answers = [row] if isinstance(row, str) else texts_of(row, "the answers")
+        targets.append(Answers.of(answers or [NO_ANSWER]))
+    return targets

@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
 from myt5_hf.cli import data_options, generation_options, options
 from myt5_hf.cli.generation_options import given_settings
@@ -11,12 +10,14 @@ from myt5_hf.files.outputs import check_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
-    parser.add_argument("--model", required=True, metavar="M", help="a folder or Hub name")
-    parser.add_argument("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
-    parser.add_argument("--split", default="test", help="(default: %(default)s)")
-    parser.add_argument("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
-    parser.add_argument("--limit", type=options.positive, metavar="N", help="only each language's first examples")
+    """Adds the arguments of `myt5 evaluate`."""
+    add = parser.add_argument
+    add("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
+    add("--model", required=True, metavar="M", help="a folder or Hub name")
+    add("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
+    add("--split", default="test", help="(default: %(default)s)")
+    add("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
+    add("--limit", type=options.positive, metavar="N", help="only each language's first examples")
     data_options.add_task_data(parser)
     options.add_normalise(parser)
     generation_options.add_generation(parser)
@@ -24,22 +25,35 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Prints each language's score, and the averages."""
     from myt5_hf.api.scores import evaluate
     from myt5_hf.scoring.metrics import normalisation_note
 
     check_writable(args.output, args.force)
-    same = ("task", "split", "limit", "predictions", "force", "checkpoint_settings", "seed", "device", "dtype")
-    given = {name: getattr(args, name) for name in (*same, "compile")} | dict[str, Any](
-        data_options.data_arguments(args)
+    result = evaluate(
+        args.model,
+        args.data,
+        task=args.task,
+        split=args.split,
+        limit=args.limit,
+        predictions=args.predictions,
+        force=args.force,
+        generation=given_settings(args),
+        checkpoint_settings=args.checkpoint_settings,
+        seed=args.seed,
+        device=args.device,
+        dtype=args.dtype,
+        compile=args.compile,
+        hub=options.hub_arguments(args),
+        **data_options.data_arguments(args),
     )
-    result = evaluate(args.model, args.data, generation=given_settings(args), hub=options.hub_arguments(args), **given)
-    averages = {"average": result.score, "low-resource average": result.low_resource_score}
-    deliver(
-        args,
-        result,
-        [*result.languages],
-        [averages | {"ms per example": result.ms_per_example}],
-        normalisation_note(result),
-        f"Code-switched, so left out of the averages: {', '.join(result.not_averaged)}" if result.not_averaged else "",
-        result.signature,
-    )
+
+    averages = {
+        "average": result.score,
+        "low-resource average": result.low_resource_score,
+        "ms per example": result.ms_per_example,
+    }
+    notes = [normalisation_note(result)]
+    if result.not_averaged:
+        notes.append(f"Code-switched, so left out of the averages: {', '.join(result.not_averaged)}")
+    deliver(args, result, [*result.languages], [averages], *notes, result.signature)

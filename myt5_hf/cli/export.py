@@ -5,23 +5,25 @@ from pathlib import Path
 
 from myt5_hf.cli import data_options, options
 from myt5_hf.cli.generation_options import input_preparer
-from myt5_hf.cli.models import check_model
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.records import Record
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a checkpoint or an adapter")
-    parser.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
-    parser.add_argument("--format", choices=("ctranslate2",), default="ctranslate2", help="(default: %(default)s)")
-    parser.add_argument(
+    """Adds the arguments of `myt5 export`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a checkpoint or an adapter")
+    add("folder", type=Path, metavar="DIR", help="where to write it")
+    add("--format", choices=("ctranslate2",), default="ctranslate2", help="(default: %(default)s)")
+    add(
         "--dtype",
         choices=("fp32", "bf16", "int8"),
         default="fp32",
         help="int8 is faster and changes outputs (default: fp32)",
     )
-    parser.add_argument("--check", metavar="FILE", help="inputs on which to count the outputs that change")
+    add("--check", metavar="FILE", help="inputs on which to count the outputs that change")
     data_options.add_model_inputs(parser)
     options.add_hub(parser)
     options.add_force(parser)
@@ -29,16 +31,32 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    require("torch", "ctranslate2", *["sacrebleu"] * bool(args.check))
+    """Exports the model, and says how far its outputs change."""
+    from myt5_hf.api.models import open_checkpoint
+
+    needed = ["torch", "ctranslate2"]
+    if args.check:
+        needed.append("sacrebleu")
+    require(*needed)
     check_writable(args.folder, args.force)
-    checkpoint = check_model(args)
-    texts = args.check and list(input_preparer(args, checkpoint)(args.check))
-    if texts == []:
-        raise MyT5Error(f"{args.check} has no inputs")
+    checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
+
+    texts = None
+    if args.check:
+        texts = list(input_preparer(args, checkpoint)(args.check))
+        if not texts:
+            raise MyT5Error(f"{args.check} has no inputs")
+
     from myt5_hf.publishing.export import export
 
     result = export(checkpoint, args.folder, args.dtype, args.force, texts)
-    note = "" if args.dtype == "fp32" else f"{args.dtype} changes outputs; --check FILE says how many on your inputs."
+    deliver(args, result, f"Wrote {args.folder} ({args.dtype}).", _note_on_changes(result))
+
+
+def _note_on_changes(result: Record) -> str:
     if check := result.get("check"):
-        note = "{changed:,} of {inputs:,} outputs differ from fp32's; chrF against them {chrf:.1f}.".format(**check)
-    deliver(args, result, f"Wrote {args.folder} ({args.dtype}).", note)
+        changed = f"{check['changed']:,} of {check['inputs']:,} outputs differ from fp32's"
+        return f"{changed}; chrF against them {check['chrf']:.1f}."
+    if result["dtype"] != "fp32":
+        return f"{result['dtype']} changes outputs; --check FILE says how many on your inputs."
+    return ""

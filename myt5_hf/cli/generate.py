@@ -1,16 +1,18 @@
 """Generate from a text, or from each line of a file or pipe."""
 
+from __future__ import annotations
+
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from myt5_hf.cli import data_options, generation_options, options
-from myt5_hf.cli.generation_options import generation_settings, input_preparer, load_for_inference
-from myt5_hf.cli.models import check_model
+from myt5_hf.cli.generation_options import given_settings, input_preparer
 from myt5_hf.cli.printing import json_line
 from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
@@ -19,23 +21,33 @@ from myt5_hf.files.streams import STDIO
 
 if TYPE_CHECKING:
     from myt5_hf.decoding.progress_file import ProgressFile
-    from myt5_hf.decoding.settings import Candidate
+    from myt5_hf.decoding.settings import Candidate, GenerationSettings, Model, Tokenizer
+    from myt5_hf.model.checkpoint import Checkpoint
 
-# Lines are sorted by length within windows, so that memory is bounded and output starts before input ends.
+# Lines are sorted by length only within a window, so that memory is bounded and the output starts
+# before the input ends.
 _WINDOW_LINES = 4096
+# A run may resume with other values for these, as they do not change its outputs.
+_FREE_SETTINGS = ("batch_size", "draft")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a checkpoint, an adapter or an export")
-    parser.add_argument("text", nargs="?", metavar="TEXT", help="one input, in place of a file")
-    parser.add_argument("-i", "--input", "--file", metavar="F", help="a text on each line, or a table (default: stdin)")
-    parser.add_argument("-o", "--output", default=STDIO, metavar="F", help="a killed run into a file can go on")
-    parser.add_argument("--resume", action="store_true", help="refuse to start again if an unfinished run differs")
-    parser.add_argument("--json", action="store_true", help='write lines of {"prediction": ...}')
-    parser.add_argument("--stream", action="store_true", help="print text as it is generated")
-    parser.add_argument("--scores", action="store_true", help="give each output's mean log-probability")
-    parser.add_argument(
-        "-n", "--num-return-sequences", type=options.positive, metavar="N", help="outputs for each input, with scores"
+    """Adds the arguments of `myt5 generate`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a checkpoint, an adapter or an export")
+    add("text", nargs="?", metavar="TEXT", help="one input, in place of a file")
+    add("-i", "--input", "--file", metavar="F", help="a text on each line, or a table (default: stdin)")
+    add("-o", "--output", default=STDIO, metavar="F", help="an interrupted run into a file resumes")
+    add("--resume", action="store_true", help="refuse to start again if an unfinished run differs")
+    add("--json", action="store_true", help='write lines of {"prediction": ...}')
+    add("--stream", action="store_true", help="print text as it is generated")
+    add("--scores", action="store_true", help="give each output's mean log-probability")
+    add(
+        "-n",
+        "--num-return-sequences",
+        type=options.positive,
+        metavar="N",
+        help="outputs for each input, with scores",
     )
     data_options.add_model_inputs(parser)
     options.add_normalise(parser)
@@ -43,67 +55,141 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_force(parser)
 
 
+def run(args: Namespace) -> None:
+    """Generates for each input, and writes the outputs in the inputs' order."""
+    from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+    from myt5_hf.decoding.settings import GenerationSettings
+    from myt5_hf.decoding.texts import with_recorded_form
+    from myt5_hf.tokenizer.plain import form_check
+
+    _check_options(args)
+    checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
+    given_texts = [] if args.text is None else [args.text]
+    inputs = input_preparer(args, checkpoint)(args.input or STDIO, *given_texts)
+
+    model, tokenizer = load_ready(checkpoint, args.device, args.dtype, args.compile)
+    chosen = seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
+    settings = with_recorded_form(model, GenerationSettings(**chosen))
+    job = _Job(model, tokenizer, settings, scored=args.scores or settings.num_return_sequences > 1)
+    if args.stream:
+        job.printer = _Printer()
+    if _writes_a_file(args):
+        job.progress = _open_progress_file(args, checkpoint, job)
+
+    forms = form_check(tokenizer, settings.normalise, "inputs read so far")
+    with write_file(args.output, args.force) as output:
+        for window in _windows(inputs, 1 if _is_interactive(args) else _WINDOW_LINES):
+            forms.warn(window.values())
+            for number, candidates in job.outputs_for(window).items():
+                if not args.stream:
+                    lines = _formatted(number, candidates, job.scored, args.json)
+                    output.write(lines.encode() + b"\n")
+            output.flush()
+    if job.progress:
+        job.progress.remove()
+
+
 class _Printer:
+    """The streamer for `--stream`."""
+
     def show(self, text: str) -> None:
+        """Prints the next piece of an output."""
         print(visible(text), end="", flush=True)
 
     def end(self) -> None:
+        """Ends the output's line."""
         print(flush=True)
 
 
-def run(args: Namespace) -> None:
+@dataclass
+class _Job:
+    """What stays the same from one window of inputs to the next."""
+
+    model: Model
+    tokenizer: Tokenizer
+    settings: GenerationSettings
+    scored: bool
+    printer: _Printer | None = None
+    progress: ProgressFile | None = None
+
+    def outputs_for(self, window: dict[int, str]) -> dict[int, list[Candidate]]:
+        """Each input's outputs, by its number. Those of an interrupted run are used again."""
+        from myt5_hf.decoding.texts import generate_each
+
+        found = {}
+        if self.progress:
+            for number, text in window.items():
+                if recalled := self.progress.recall(number, text):
+                    found[number] = recalled
+
+        numbers = [number for number in window if number not in found]
+        texts = [window[number] for number in numbers]
+        show_bar = len(texts) > 1
+        for index, candidates in generate_each(
+            self.model, self.tokenizer, texts, self.settings, self.scored, self.printer, show_bar
+        ):
+            found[numbers[index]] = candidates
+            if self.progress:
+                self.progress.note(numbers[index], texts[index], candidates)
+        return {number: found[number] for number in window}
+
+
+def _check_options(args: Namespace) -> None:
     if args.text is not None and args.input:
         raise MyT5Error("give a text or --input, not both")
     if args.stream and (args.json or args.scores or args.output != STDIO):
         raise MyT5Error("--stream prints plain text, so it does not go with --json, --scores or --output")
     if args.resume and args.output == STDIO:
-        raise MyT5Error("--resume needs the --output of the run to go on with")
+        raise MyT5Error("--resume needs the --output of the run to resume")
     check_writable(args.output, args.force)
-    checkpoint = check_model(args)
-    lines = input_preparer(args, checkpoint)(args.input or STDIO, *[args.text] * (args.text is not None))
-    model, tokenizer = load_for_inference(args, checkpoint)
-    from myt5_hf.decoding.settings import GenerationSettings
-    from myt5_hf.decoding.texts import generate_each, with_recorded_form
-    from myt5_hf.tokenizer.plain import form_check, is_spelling
-
-    settings = with_recorded_form(model, GenerationSettings(**generation_settings(args, model)))
-    check = form_check(tokenizer, settings.normalise, "inputs read so far")
-    scored = args.scores or settings.num_return_sequences > 1
-    identity = asdict(settings) | {"scores": scored, "model": checkpoint.stamp()}
-    journal = _journal(args, identity | {"spelled": is_spelling(tokenizer), "normalise": settings.form})
-    interactive = args.stream or (args.text is None and not args.input and sys.stdin.isatty())
-    numbered, streamer = enumerate(lines), _Printer() if args.stream else None
-    with write_file(args.output, args.force) as output:
-        while window := dict(islice(numbered, 1 if interactive else _WINDOW_LINES)):
-            check.warn(window.values())
-            found = {number: journal and journal.recall(number, text) for number, text in window.items()}
-            left = [number for number in window if not found[number]]
-            texts = [window[number] for number in left]
-            for index, candidates in generate_each(model, tokenizer, texts, settings, scored, streamer, len(texts) > 1):
-                found[left[index]] = candidates
-                if journal:
-                    journal.note(left[index], texts[index], candidates)
-            for number, outputs in found.items() if streamer is None else ():
-                output.write(_formatted(number, outputs or [], scored, args.json).encode() + b"\n")
-            output.flush()
-    if journal:
-        journal.remove()
 
 
-def _journal(args: Namespace, identity: dict[str, Any]) -> "ProgressFile | None":
-    if args.output == STDIO or (os.path.exists(args.output) and not os.path.isfile(args.output)):
-        return None
+def _writes_a_file(args: Namespace) -> bool:
+    """Whether the output is an ordinary file, and not stdout, a pipe or a device."""
+    if args.output == STDIO:
+        return False
+    return os.path.isfile(args.output) or not os.path.exists(args.output)
+
+
+def _is_interactive(args: Namespace) -> bool:
+    """Whether someone waits for each output before the next input."""
+    reads_stdin = args.text is None and not args.input
+    return args.stream or (reads_stdin and sys.stdin.isatty())
+
+
+def _open_progress_file(args: Namespace, checkpoint: Checkpoint, job: _Job) -> ProgressFile:
     from myt5_hf.decoding.progress_file import ProgressFile
+    from myt5_hf.tokenizer.plain import is_spelling
 
-    free = ("batch_size", "draft")
-    settings = {key: value for key, value in identity.items() if key not in free}
-    return ProgressFile(Path(args.output), settings | {"dtype": args.dtype, "seed": args.seed}, args.resume)
+    settings = asdict(job.settings)
+    identity = {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
+    identity |= {
+        "scores": job.scored,
+        "model": checkpoint.stamp(),
+        "spelled": is_spelling(job.tokenizer),
+        "normalise": job.settings.form,
+        "dtype": args.dtype,
+        "seed": args.seed,
+    }
+    return ProgressFile(Path(args.output), identity, args.resume)
 
 
-def _formatted(number: int, candidates: "list[Candidate]", scored: bool, as_json: bool) -> str:
+def _windows(inputs: Iterable[str], size: int) -> Iterator[dict[int, str]]:
+    """The inputs by their numbers from 0, so many at a time."""
+    numbered = enumerate(inputs)
+    while window := dict(islice(numbered, size)):
+        yield window
+
+
+def _formatted(number: int, candidates: list[Candidate], scored: bool, as_json: bool) -> str:
+    """One input's line of output, or with scores in plain text a line for each candidate."""
+    best = candidates[0]
     if as_json:
-        listed = {"score": candidates[0].score, "candidates": [one._asdict() for one in candidates]} if scored else {}
-        return json_line({"prediction": candidates[0].text, **listed})
+        record: dict[str, object] = {"prediction": best.text}
+        if scored:
+            record["score"] = best.score
+            record["candidates"] = [candidate._asdict() for candidate in candidates]
+        return json_line(record)
     if scored:
         return "\n".join(f"{number + 1}\t{score:.4f}\t{visible(text)}" for text, score in candidates)
-    return visible(candidates[0].text)
+    return visible(best.text)

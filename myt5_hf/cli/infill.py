@@ -3,22 +3,30 @@
 from argparse import ArgumentParser, Namespace
 
 from myt5_hf.cli import generation_options, options
-from myt5_hf.cli.generation_options import generation_settings, load_for_inference
+from myt5_hf.cli.generation_options import given_settings
 from myt5_hf.cli.printing import deliver
 from myt5_hf.diagnostics import visible
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the arguments of `myt5 infill`."""
     parser.add_argument("model", metavar="MODEL", help="a pretrained checkpoint")
     parser.add_argument("text", metavar="TEXT", help="with gaps such as <extra_id_0>")
     generation_options.add_generation(parser)
     options.add_json(parser)
-    parser.set_defaults(max_new_tokens=189)
+    parser.set_defaults(max_new_tokens=189)  # the length of the targets in pretraining
 
 
 def run(args: Namespace) -> None:
-    model, tokenizer = load_for_inference(args)
+    """Prints the text with its gaps filled."""
+    from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+
+    checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
+    checkpoint.require_torch_weights("this command")
+    model, tokenizer = load_ready(checkpoint, args.device, args.dtype, args.compile)
+
     from myt5_hf.decoding.infill import infill
 
-    filled = infill(model, tokenizer, args.text, **generation_settings(args, model))
+    settings = seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
+    filled = infill(model, tokenizer, args.text, **settings)
     deliver(args, filled._asdict(), visible(filled.text))

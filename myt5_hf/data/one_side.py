@@ -1,4 +1,7 @@
-"""Reads the texts to generate for: plain lines, or the input side of a task's file."""
+"""Reads a flat list of texts: the inputs to generate for, or the targets or predictions to score.
+
+Each may be plain text with one text per line, or one column of a task's data.
+"""
 
 import os
 import warnings
@@ -8,8 +11,6 @@ from pathlib import Path
 from myt5_hf.data.columns import Example
 from myt5_hf.data.examples import DataOptions, open_split, require_parts
 from myt5_hf.data.prefixes import assign_prefixes
-from myt5_hf.data.splits import find_split
-from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
@@ -20,70 +21,54 @@ from myt5_hf.files.text import read_lines
 
 
 def read_model_inputs(task: str, path: PathLike, options: DataOptions) -> Iterator[str]:
-    if _is_lines(task, path, options):
+    """Yields a file's lines, or the inputs of a task's data in one language."""
+    if _has_an_input_per_line(task, path, options):
         yield from read_lines(path, options.encoding)
         return
     split = require_parts(open_split(task, path, "test", options, "input"), path, None)
     if len(split.parts) > 1:
-        raise MyT5Error(f"{path} has several languages ({', '.join(part.name for part in split.parts)}); give one file")
-    yield from (example.input for example in split.examples(split.parts[0]))
+        languages = ", ".join(part.name for part in split.parts)
+        raise MyT5Error(f"{path} has several languages ({languages}); give one file")
+    for example in split.examples(split.parts[0]):
+        yield example.input
     show(split.summary())
 
 
-def _is_lines(task: str, path: PathLike, options: DataOptions) -> bool:
-    """A pipe is taken as it comes, and tabs in a text file are text, unless a column is asked for."""
-    reading = options
-    if reading.columns or reading.config or reading.header is not None or os.path.isdir(path):
-        return False
-    if not os.path.isfile(path):
-        return True
-    kind = detect_format(path, reading.encoding)
-    if kind == DELIMITED and format_suffix(path) in TABLE_SUFFIXES:
-        table = open_table(path, kind, reading, ["input"])
-        return not table.named and len(table.columns) < 2
-    if kind == DELIMITED and not open_table(path, kind, reading, ["input"]).named:
-        warnings.warn(f"each whole line of {path} is an input; to take a column, pass --input-column", stacklevel=1)
-        return True
-    return kind == TEXT or (kind == TAGGED and task != "ner")
-
-
-def read_examples(task: str, path: PathLike, encoding: str | None = None) -> Iterator[Example]:
-    for examples in read_split(task, Path(path), "train", encoding=encoding).values():
-        yield from examples
-
-
 def read_targets(
-    task: str, path: PathLike, encoding: str | None = None, options: DataOptions | None = None, split: str = "test"
+    task: str,
+    path: PathLike,
+    encoding: str | None = None,
+    options: DataOptions | None = None,
+    split: str = "test",
 ) -> list[str]:
-    """From a task's data for one language, or from plain text with a target on each line."""
+    """The targets of a task's data in one language, or the lines of plain text."""
     options = options or DataOptions(encoding)
     path = rereadable(path)
+    # For NER a text file is CoNLL.
     if task != "ner" and not options.columns and _is_plain_text(path, options.encoding):
         return list(read_lines(path, options.encoding))
     found = require_parts(open_split(task, path, split, options, "target"), path, options.languages)
     if len(found.parts) > 1:
-        raise MyT5Error(f"{path} has {', '.join(part.name for part in found.parts)}; choose one with --languages")
+        languages = ", ".join(part.name for part in found.parts)
+        raise MyT5Error(f"{path} has {languages}; choose one with --languages")
     return [example.target for example in found.examples(found.parts[0])]
 
 
-def _is_plain_text(path: PathLike, encoding: str | None) -> bool:
-    return os.path.isfile(path) and (format_suffix(path) == ".txt" or detect_format(path, encoding) == TEXT)
-
-
 def read_column(path: PathLike, field: str, encoding: str | None = None) -> list[str]:
-    """A field of JSON or a table; or the lines of plain text, where a blank one is an empty text."""
+    """One field of JSON or of a table; or the lines of plain text, where a blank one is an empty text."""
     path = rereadable(path)
     if _is_plain_text(path, encoding):
         return list(read_lines(path, encoding))
+
     table = open_table(path, detect_format(path, encoding), ReadOptions(encoding), [field])
-    column = table.named_column(field) or (field if table.named or len(table.columns) != 1 else "1")
-    return [check_text_fields(record, [column], table.place(number))[column] for number, record in table.rows(None)]
-
-
-def find_files(task: str, data: Path, split: str) -> dict[str, Path]:
-    """By name, the first file of each language."""
-    listing = find_split(data / task if (data / task).is_dir() else data, split, task == "ner")
-    return {group.label or UNNAMED_LANGUAGE: Path(group.files[0][0]) for group in listing.groups if group.files}
+    column = table.named_column(field)
+    if not column:
+        has_one_unnamed_column = not table.named and len(table.columns) == 1
+        column = "1" if has_one_unnamed_column else field
+    texts = []
+    for number, record in table.rows(None):
+        texts.append(check_text_fields(record, [column], table.place(number))[column])
+    return texts
 
 
 def read_split(
@@ -94,16 +79,41 @@ def read_split(
     prefix: bool = False,
     encoding: str | None = None,
 ) -> dict[str, list[Example]]:
-    """Examples by language; empty if the split is missing. A single file serves as any split."""
+    """All examples of a split, by language. With `prefix`, inputs name their target language.
+
+    The result is empty if the split is missing. A single file serves as any split.
+    """
     found = open_split(task, data, split, DataOptions(encoding, languages=languages))
     if prefix:
         assign_prefixes(found)
     return found.read()
 
 
-def require_split(examples: dict[str, list[Example]], data: Path, split: str, languages: list[str] | None) -> None:
-    found = {name for language in examples for name in (language, target_code(language))}
-    if missing := [language for language in languages or () if language not in found]:
-        raise MyT5Error(f"{data} has no {split} file for {', '.join(missing)}")
-    if not examples:
-        raise MyT5Error(f"{data} has no {split} files")
+def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> bool:
+    """Whether each whole line is an input. Tabs are then text, and do not separate columns."""
+    asks_for_a_table = options.columns or options.config or options.header is not None
+    if asks_for_a_table or os.path.isdir(path):
+        return False
+    if not os.path.isfile(path):
+        return True  # a pipe is taken as it comes
+
+    kind = detect_format(path, options.encoding)
+    if kind == TAGGED:
+        return task != "ner"
+    if kind != DELIMITED:
+        return kind == TEXT
+
+    table = open_table(path, kind, options, ["input"])
+    if table.named:
+        return False
+    if format_suffix(path) in TABLE_SUFFIXES:
+        return len(table.columns) < 2
+    message = f"each whole line of {path} is an input; to take a column, pass --input-column"
+    warnings.warn(message, stacklevel=1)
+    return True
+
+
+def _is_plain_text(path: PathLike, encoding: str | None) -> bool:
+    if not os.path.isfile(path):
+        return False
+    return format_suffix(path) == ".txt" or detect_format(path, encoding) == TEXT

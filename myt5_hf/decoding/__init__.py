@@ -1,1 +1,11 @@
-"""Generation: our own decoding loop in torch, drafts from the input, and the CTranslate2 back end."""
+"""Generation, with a torch model or with a CTranslate2 export.
+
+Start at `texts.py`: it has `generate`, which batches texts and gives them to one of two back ends.
+`settings.py` holds the options, and `stops.py` decides where an output ends.
+
+- torch: `torch_batches.py` chooses between transformers' beam search and our own loop in `search.py`.
+  That loop uses `decoders.py`, `projections.py`, `drafts.py` and `constraints.py`.
+- CTranslate2: `exported.py`, which imports neither torch nor transformers.
+
+`infill.py` fills gaps in a text, and `progress_file.py` lets an interrupted run resume.
+"""

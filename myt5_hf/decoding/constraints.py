@@ -1,12 +1,16 @@
-"""A logits processor that allows only assigned codes and well-formed UTF-8."""
+"""Logits processors and a stopping criterion that work on text, for our search and transformers'.
+
+In MYTE a word's ids depend on its neighbours, so rules about ids, such as transformers'
+`bad_words_ids`, miss words. A "unit" below is one code or one UTF-8 character, of up to four bytes.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from transformers import LogitsProcessor, PreTrainedTokenizerBase, StoppingCriteria
 
 from myt5_hf.codec.codec import Codec
@@ -17,16 +21,25 @@ from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.stops import TextWatcher
 from myt5_hf.tokenizer.plain import require_codec
 
+_CONTINUATIONS = bytes(CONTINUATION_BYTES)
+# The grammar's state depends only on the last two units.
+_STATE_BYTES = 2 * LONGEST_UNIT
+_CACHED_STATES = 1 << 14
+# No character takes more tokens, even as a capital with several accents.
+_MOST_TOKENS_PER_CHARACTER = 16
+
 
 @lru_cache(maxsize=2)
 def grammar_of(codec: Codec) -> Grammar:
+    """The codec's grammar. It is cached, because building it reads every rule."""
     return Grammar(codec)
 
 
 class ValidCodesLogitsProcessor(LogitsProcessor):
-    """For MyT5 and ByT5. Whatever the model, the output decodes with `errors="strict"`.
+    """Allows only assigned codes and well-formed UTF-8, for MyT5 and ByT5.
 
-    It reads only each row's last ids, so it works with beams.
+    Whatever the model, the output decodes with `errors="strict"`. The processor reads only each row's
+    last ids, so it works with beams.
 
     Args:
         tokenizer: The model's.
@@ -41,46 +54,128 @@ class ValidCodesLogitsProcessor(LogitsProcessor):
     """
 
     def __init__(
-        self, tokenizer: PreTrainedTokenizerBase, max_new_tokens: int | None = None, sentinels: Iterable[int] = ()
+        self,
+        tokenizer: PreTrainedTokenizerBase,
+        max_new_tokens: int | None = None,
+        sentinels: Iterable[int] = (),
     ) -> None:
-        self.grammar, self.max_new_tokens = grammar_of(require_codec(tokenizer)), max_new_tokens
+        self.grammar = grammar_of(require_codec(tokenizer))
+        self.max_new_tokens = max_new_tokens
         self.sentinels = frozenset(sentinels)
-        self.token_ids = [tokenizer.eos_token_id, *range(FIRST_ADDED_ID, len(tokenizer)), *self.sentinels]
-        self._masks: dict[tuple[int, bool, int], Any] = {}
+        # The ids that are no bytes of text. They may stand only between units.
+        added_ids = range(FIRST_ADDED_ID, len(tokenizer))
+        self.token_ids = [tokenizer.eos_token_id, *added_ids, *self.sentinels]
+        self._masks: dict[tuple[int, bool, int], NDArray[np.bool_]] = {}
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        written = input_ids.shape[1] - 1  # the decoder's start id is not a new token
-        room = LONGEST_UNIT if self.max_new_tokens is None else min(self.max_new_tokens - written, LONGEST_UNIT)
-        states = (self.grammar.state(self._last_bytes(row)) for row in input_ids[:, -2 * LONGEST_UNIT :].tolist())
-        banned = np.stack([self._banned(state, room, scores.shape[1]) for state in states])
-        return scores.masked_fill(torch.from_numpy(banned).to(scores.device), -torch.inf)
+        room = LONGEST_UNIT
+        if self.max_new_tokens is not None:
+            written = input_ids.shape[1] - 1  # the decoder's start id is not a new token
+            room = min(self.max_new_tokens - written, LONGEST_UNIT)
+
+        masks = []
+        for last_ids in input_ids[:, -_STATE_BYTES:].tolist():
+            state = self.grammar.state(self._last_bytes(last_ids))
+            masks.append(self._banned(state, room, scores.shape[1]))
+        banned = torch.from_numpy(np.stack(masks))
+        return scores.masked_fill(banned.to(scores.device), -torch.inf)
 
     def _last_bytes(self, ids: list[int]) -> bytes:
+        """The bytes after the last id that is no byte."""
         start = len(ids)
-        while start and BYTE_OFFSET <= ids[start - 1] < FIRST_ADDED_ID and ids[start - 1] not in self.sentinels:
+        for token_id in reversed(ids):
+            if not BYTE_OFFSET <= token_id < FIRST_ADDED_ID or token_id in self.sentinels:
+                break
             start -= 1
         return bytes([token_id - BYTE_OFFSET for token_id in ids[start:]])
 
-    def _banned(self, state: State, room: int, width: int) -> Any:
-        bits = self.grammar.next_bytes(state, room)
-        # A beam that is already lost can be in a state with no way on; it may then end.
-        key = bits, not state.pending or not bits, width
+    def _banned(self, state: State, room: int, width: int) -> NDArray[np.bool_]:
+        """For each of `width` ids, whether it cannot come next."""
+        next_bytes = self.grammar.next_bytes(state, room)
+        # A beam that is already lost can be in a state that no byte continues. It may then end.
+        allows_tokens = not state.pending or not next_bytes
+        key = (next_bytes, allows_tokens, width)
         if key not in self._masks:
             allowed = np.zeros(width, bool)
-            allowed[BYTE_OFFSET:FIRST_ADDED_ID] = [bits >> byte & 1 for byte in range(256)]
-            allowed[[token_id for token_id in self.token_ids if token_id < width]] = key[1]
+            allowed[BYTE_OFFSET:FIRST_ADDED_ID] = [next_bytes >> byte & 1 for byte in range(256)]
+            allowed[[token_id for token_id in self.token_ids if token_id < width]] = allows_tokens
             self._masks[key] = ~allowed
         return self._masks[key]
 
 
-_CONTINUATIONS = bytes(CONTINUATION_BYTES)
-_CACHED_STATES = 1 << 14
-# No character takes more tokens, even as a capital with several accents.
-_TOKENS_OF_A_CHARACTER = 16
+class BannedWordsLogitsProcessor(LogitsProcessor):
+    """Keeps `words` out of a MyT5 or ByT5 output, alone or inside other words, whatever their codes.
+
+    Case counts. Use it with `ValidCodesLogitsProcessor`. Otherwise a broken code, which decoding
+    drops, could hide a word by standing inside it.
+
+    Args:
+        tokenizer: The model's.
+        words: The texts never to write.
+
+    Example:
+        >>> rules = [myt5_hf.BannedWordsLogitsProcessor(tokenizer, "un"), myt5_hf.ValidCodesLogitsProcessor(tokenizer)]
+        >>> ids = model.generate(**tokenizer("one", return_tensors="pt"), logits_processor=rules, max_new_tokens=9)
+        >>> "un" in tokenizer.decode(ids[0], skip_special_tokens=True)
+        False
+    """
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, words: str | Sequence[str]) -> None:
+        self.codec = require_codec(tokenizer)
+        self.grammar = grammar_of(self.codec)
+
+        forms = set()
+        for word in GenerationSettings(banned_words=words).banned_words:
+            forms |= {word, unicodedata.normalize("NFC", word), unicodedata.normalize("NFD", word)}
+        # Words are looked for after decomposition, where a text has one spelling whatever its codes.
+        self.words = [self.codec.decompose.rewrite(form.encode()) for form in forms]
+
+        self._beginnings = {word[:size] for word in self.words for size in range(len(word))}
+        self._longest = max(map(len, self.words), default=0)
+        self._banned_ids = lru_cache(_CACHED_STATES)(self._find_banned_ids)
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        banned = torch.zeros(scores.shape, dtype=torch.bool)
+        for mask, ids in zip(banned, input_ids.tolist(), strict=True):
+            tail = self._last_units(ids)
+            state = self.grammar.state(tail[-_STATE_BYTES:])
+            whole_units = tail[: len(tail) - len(state.pending)]
+            begun = self._begun_word(self.codec.expand.rewrite(whole_units))
+            mask[self._banned_ids(begun, state)] = True
+        return scores.masked_fill(banned.to(scores.device), -torch.inf)
+
+    def _last_units(self, ids: list[int]) -> bytes:
+        """Enough of the last bytes to hold any of the words, from the start of a unit."""
+        data = bytes([token - BYTE_OFFSET for token in ids if BYTE_OFFSET <= token < FIRST_ADDED_ID])
+        return data[-LONGEST_UNIT * (self._longest + 2) :].lstrip(_CONTINUATIONS)
+
+    def _begun_word(self, text: bytes) -> bytes:
+        """The longest end of the text that is the beginning of a banned word."""
+        for start in range(max(len(text) - self._longest, 0), len(text)):
+            if text[start:] in self._beginnings:
+                return text[start:]
+        return b""
+
+    def _find_banned_ids(self, begun: bytes, state: State) -> list[int]:
+        next_bytes = self._next_bytes(state)
+        return [byte + BYTE_OFFSET for byte in next_bytes if not self._is_allowed(begun, state, byte)]
+
+    def _is_allowed(self, begun: bytes, state: State, byte: int) -> bool:
+        """Whether the unit can be finished, after this byte, without completing a banned word."""
+        unit = state.pending + bytes([byte])
+        if self.grammar.is_whole(unit):
+            text = begun + self.codec.expand.rewrite(unit)
+            return not any(word in text for word in self.words)
+        later = state._replace(pending=unit)
+        return any(self._is_allowed(begun, later, byte) for byte in self._next_bytes(later))
+
+    def _next_bytes(self, state: State) -> list[int]:
+        bits = self.grammar.next_bytes(state)
+        return [byte for byte in range(256) if bits >> byte & 1]
 
 
 class StopStringsCriteria(StoppingCriteria):
-    """Ends a row once its text holds one of `stop_strings`. The last code may run on past it.
+    """Ends a row once its text holds one of `stop_strings`. Its last code may stand for more text.
 
     Args:
         tokenizer: The model's.
@@ -105,66 +200,18 @@ class StopStringsCriteria(StoppingCriteria):
         self.tokenizer = tokenizer
         self.stop_strings = settings.stop_strings
         self._in_nfc = bool(settings.form)
-        self._window = _TOKENS_OF_A_CHARACTER * (max(map(len, self.stop_strings), default=0) + 2)
+        # Beams change places between steps, so each row's last ids are read again every time.
+        longest = max(map(len, self.stop_strings), default=0)
+        self._window = _MOST_TOKENS_PER_CHARACTER * (longest + 2)
 
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor | None = None, **kwargs: object) -> torch.Tensor:
-        stopped = [
-            any(map(TextWatcher(self.tokenizer, self.stop_strings, in_nfc=self._in_nfc), row))
-            for row in input_ids[:, -self._window :].tolist()
-        ]
+    def __call__(
+        self,
+        input_ids: torch.Tensor,
+        scores: torch.Tensor | None = None,
+        **kwargs: object,
+    ) -> torch.Tensor:
+        stopped = []
+        for last_ids in input_ids[:, -self._window :].tolist():
+            watcher = TextWatcher(self.tokenizer, self.stop_strings, in_nfc=self._in_nfc)
+            stopped.append(any(map(watcher, last_ids)))
         return torch.tensor(stopped, device=input_ids.device)
-
-
-class BannedWordsLogitsProcessor(LogitsProcessor):
-    """For MyT5 and ByT5: no output holds any of `words`, alone or inside another word, however its bytes are coded.
-
-    Case counts. Use it beside `ValidCodesLogitsProcessor`, or a broken code, which decoding drops, could part a word.
-
-    Args:
-        tokenizer: The model's.
-        words: The texts never to write.
-
-    Example:
-        >>> rules = [myt5_hf.BannedWordsLogitsProcessor(tokenizer, "un"), myt5_hf.ValidCodesLogitsProcessor(tokenizer)]
-        >>> ids = model.generate(**tokenizer("one", return_tensors="pt"), logits_processor=rules, max_new_tokens=9)
-        >>> "un" in tokenizer.decode(ids[0], skip_special_tokens=True)
-        False
-    """
-
-    def __init__(self, tokenizer: PreTrainedTokenizerBase, words: str | Sequence[str]) -> None:
-        self.codec = require_codec(tokenizer)
-        self.grammar = grammar_of(self.codec)
-        given = GenerationSettings(banned_words=words).banned_words
-        forms = {form for word in given for form in (word, *(unicodedata.normalize(f, word) for f in ("NFC", "NFD")))}
-        # They are sought after decomposition, where a text has one spelling whatever its codes.
-        self.words = [self.codec.decompose.rewrite(form.encode()) for form in forms]
-        self._beginnings = {word[:size] for word in self.words for size in range(len(word))}
-        self._longest = max(map(len, self.words), default=0)
-        self._banned_ids = lru_cache(_CACHED_STATES)(self._find_banned_ids)
-
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        banned = torch.zeros(scores.shape, dtype=torch.bool)
-        for mask, row in zip(banned, input_ids.tolist(), strict=True):
-            data = bytes([token - BYTE_OFFSET for token in row if BYTE_OFFSET <= token < FIRST_ADDED_ID])
-            data = data[-LONGEST_UNIT * (self._longest + 2) :].lstrip(_CONTINUATIONS)
-            state = self.grammar.state(data[-2 * LONGEST_UNIT :])
-            text = self.codec.expand.rewrite(data[: len(data) - len(state.pending)])[-self._longest :]
-            begun = next((text[at:] for at in range(len(text)) if text[at:] in self._beginnings), b"")
-            mask[self._banned_ids(begun, state)] = True
-        return scores.masked_fill(banned.to(scores.device), -torch.inf)
-
-    def _next_bytes(self, state: State) -> list[int]:
-        bits = self.grammar.next_bytes(state)
-        return [byte for byte in range(256) if bits >> byte & 1]
-
-    def _find_banned_ids(self, begun: bytes, state: State) -> list[int]:
-        return [byte + BYTE_OFFSET for byte in self._next_bytes(state) if not self._has_a_way_on(begun, state, byte)]
-
-    def _has_a_way_on(self, begun: bytes, state: State, byte: int) -> bool:
-        """A code must not be begun if all its endings are banned."""
-        unit = state.pending + bytes([byte])
-        if self.grammar.is_whole(unit):
-            text = begun + self.codec.expand.rewrite(unit)
-            return not any(word in text for word in self.words)
-        further = state._replace(pending=unit)
-        return any(self._has_a_way_on(begun, further, byte) for byte in self._next_bytes(further))

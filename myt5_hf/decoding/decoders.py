@@ -1,243 +1,366 @@
-"""T5's forward pass for generation, straight from a model's weights.
+"""T5's forward pass for generation, in two forms with the same methods.
 
-Beside transformers' layers it has no padding in its matrix products, makes masks and position biases once a pass,
-writes its cache in place, and lets each row of a batch be at a position of its own, as drafts need."""
+`DirectDecoder` computes straight from the model's weights. Unlike transformers' layers, it has no
+padding in its matrix products, makes masks and position biases once per pass, and writes its cache in
+place. Each row of a batch can be at a position of its own, as drafts need.
+
+`LayeredDecoder` calls the model's own layers. It serves where `can_run_directly` says no.
+"""
+
+from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 from torch.linalg import vector_norm
-from torch.nn.functional import gelu, scaled_dot_product_attention
+from torch.nn.functional import gelu, pad, rms_norm, scaled_dot_product_attention
 from transformers import DynamicCache, EncoderDecoderCache
 
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.model.batching import length_batches, pad_rows
 
-_ENCODER_TOKENS, _ENCODER_PADDING = 2048, 0.5
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+    from transformers.models.t5.modeling_t5 import T5Block, T5LayerFF, T5LayerNorm, T5Stack
+
+# The encoder runs on slices of a batch, with at most so many tokens and this share of padding.
+_ENCODER_TOKENS = 2048
+_ENCODER_PADDING = 0.5
+# In transformers' layers padding costs as much as text, so less is allowed.
+_LAYERED_ENCODER_TOKENS = 4096
+_LAYERED_ENCODER_PADDING = 0.1
+# The cache starts with room for so many positions.
 _FIRST_CAPACITY = 256
+# A layer from any other module may compute something that `DirectDecoder` does not.
 _KNOWN_MODULES = (
-    *("torch.nn.modules.linear", "torch.nn.modules.sparse", "torch.nn.modules.dropout", "torch.nn.modules.container"),
-    *("torch.nn.modules.activation", "transformers.activations", "myt5_hf.model.untied_t5"),
-    *("transformers.models.t5.modeling_t5", "transformers.models.mt5.modeling_mt5"),
+    "torch.nn.modules.activation",
+    "torch.nn.modules.container",
+    "torch.nn.modules.dropout",
+    "torch.nn.modules.linear",
+    "torch.nn.modules.sparse",
+    "transformers.activations",
+    "transformers.models.mt5.modeling_mt5",
+    "transformers.models.t5.modeling_t5",
+    "myt5_hf.model.untied_t5",
 )
 
 
-def can_run_directly(model: Any) -> bool:
-    """Not if anything stands between weights and result: adapters, hooks, sharding, quantising, compiling."""
-    parameters = list(model.parameters())
-    uniform = {(type(p), p.dtype, p.device) for p in parameters} == {(torch.nn.Parameter, model.dtype, model.device)}
-    plain_type = model.dtype in (torch.float32, torch.bfloat16) and not torch.is_autocast_enabled(model.device.type)
-    return uniform and plain_type and all(map(_is_untouched, model.modules()))
+def can_run_directly(model: PreTrainedModel) -> bool:
+    """Whether the weights alone decide the model's result, so that `DirectDecoder` gives the same.
+
+    They do not with adapters, hooks, sharding, quantisation, autocast or compiled layers.
+    """
+    kinds = {(type(weight), weight.dtype, weight.device) for weight in model.parameters()}
+    if kinds != {(torch.nn.Parameter, model.dtype, model.device)}:
+        return False
+    if model.dtype not in (torch.float32, torch.bfloat16):
+        return False
+    if torch.is_autocast_enabled(model.device.type):
+        return False
+    return all(map(_is_unmodified, model.modules()))
 
 
-def _is_untouched(module: Any) -> bool:
+def _is_unmodified(module: torch.nn.Module) -> bool:
+    if type(module).__module__ not in _KNOWN_MODULES or getattr(module, "bias", None) is not None:
+        return False
+    if "forward" in vars(module) or module._compiled_call_impl is not None:
+        return False
     # transformers leaves hooks of its own, which only record outputs when asked to.
     hooks = (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
-    hooked = any(not getattr(hook, "__module__", "").startswith("transformers.") for hook in hooks)
-    replaced = "forward" in vars(module) or module._compiled_call_impl is not None
-    return (
-        type(module).__module__ in _KNOWN_MODULES and not (hooked or replaced) and getattr(module, "bias", None) is None
-    )
-
-
-class _Norm:
-    def __init__(self, layer: Any) -> None:
-        self.weight, self.epsilon = layer.weight, layer.variance_epsilon
-        # On a CPU `rms_norm` is ten operations, each of which finds the caches emptied by the last product.
-        self.by_hand = self.weight.device.type == "cpu" and self.weight.dtype == torch.float32
-        if self.by_hand:
-            self.scale = self.weight * len(self.weight) ** 0.5
-            self.floor = self.weight.new_tensor((len(self.weight) * self.epsilon) ** 0.5)
-
-    def __call__(self, states: torch.Tensor) -> torch.Tensor:
-        if self.by_hand:
-            return (states * self.scale).div_(vector_norm(states, 2, -1, True).hypot_(self.floor))
-        return torch.nn.functional.rms_norm(states, self.weight.shape, self.weight, self.epsilon)
-
-
-class _FeedForward:
-    def __init__(self, layer: Any, activation_name: str, repeated: bool) -> None:
-        dense = layer.DenseReluDense
-        self.norm, self.out = _Norm(layer.layer_norm), Projection(dense.wo, repeated=repeated)
-        inputs = (dense.wi_0, dense.wi_1) if hasattr(dense, "wi_1") else (dense.wi,)
-        self.inputs = [Projection(*inputs, repeated=True)] if repeated else list(map(Projection, inputs))
-        self.width = dense.wo.in_features
-        # transformers spells this one out in eight operations.
-        self.activation = partial(gelu, approximate="tanh") if activation_name == "gelu_new" else dense.act
-
-    def add_to(self, states: torch.Tensor) -> None:
-        normed = self.norm(states)
-        gate, *linear = (part for project in self.inputs for part in project(normed).split(self.width, -1))
-        hidden = self.activation(gate)
-        states += self.out(hidden.mul_(linear[0]) if linear else hidden)
-
-
-def _position_bias(stack: Any, relative_positions: torch.Tensor) -> torch.Tensor:
-    """For each head, by a key's position less its query's."""
-    first = stack.block[0].layer[0].SelfAttention
-    buckets = first._relative_position_bucket(
-        relative_positions,
-        not first.is_decoder,
-        first.relative_attention_num_buckets,
-        first.relative_attention_max_distance,
-    )
-    return first.relative_attention_bias.weight[buckets].t().contiguous()
-
-
-def _attend(queries: torch.Tensor, keys_and_values: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
-    """From batch, heads, length and width to a row for each token."""
-    keys, values = keys_and_values
-    mixed = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
-    return mixed.reshape(mixed.shape[0] * mixed.shape[1], -1)
-
-
-def _padding_bias(is_token: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-    bias = torch.zeros(is_token.shape, dtype=dtype, device=is_token.device)
-    return bias.masked_fill_(~is_token, -torch.inf)[:, None, None]
-
-
-def encode(model: Any, rows: Sequence[Sequence[int]]) -> torch.Tensor:
-    """The encoder's states for the rows' tokens, end to end."""
-    stack, config, device = model.get_encoder(), model.config, model.device
-    lengths = torch.tensor([len(row) for row in rows], device=device)
-    width = max(map(len, rows))
-    positions = torch.arange(width, device=device)
-    is_token = positions < lengths[:, None]
-    # Only attention needs a rectangle. Its padding repeats a row's last token, and is masked.
-    places = (
-        None if is_token.all() else (lengths.cumsum(0) - lengths)[:, None] + positions.minimum(lengths[:, None] - 1)
-    )
-    tokens = is_token.flatten().nonzero().flatten()
-    by_distance = _position_bias(stack, torch.arange(1 - width, width, device=device))
-    bias = by_distance.unfold(1, width, 1).flip(1)[None]
-    bias = (bias if places is None else bias + _padding_bias(is_token, model.dtype)).contiguous()
-    states = stack.embed_tokens.weight[torch.tensor([token for row in rows for token in row], device=device)]
-    for block in stack.block:
-        attention = block.layer[0].SelfAttention
-        projected = Projection(attention.q, attention.k, attention.v)(_Norm(block.layer[0].layer_norm)(states))
-        projected = projected if places is None else projected[places]
-        by_head = projected.view(len(rows), width, 3, -1, config.d_kv).permute(2, 0, 3, 1, 4)
-        mixed = _attend(by_head[0], by_head[1:], bias)
-        states += Projection(attention.o)(mixed if places is None else mixed[tokens])
-        _FeedForward(block.layer[-1], config.dense_act_fn, repeated=False).add_to(states)
-    return _Norm(stack.final_layer_norm)(states)
-
-
-class _DecoderLayer:
-    def __init__(self, block: Any, activation_name: str) -> None:
-        own, cross = block.layer[0].SelfAttention, block.layer[1].EncDecAttention
-        self.own_norm, self.cross_norm = _Norm(block.layer[0].layer_norm), _Norm(block.layer[1].layer_norm)
-        self.own_in, self.own_out = Projection(own.q, own.k, own.v, repeated=True), Projection(own.o, repeated=True)
-        self.cross_in, self.cross_out = Projection(cross.q, repeated=True), Projection(cross.o, repeated=True)
-        self.from_encoder = Projection(cross.k, cross.v)
-        self.feed_forward = _FeedForward(block.layer[-1], activation_name, repeated=True)
+    return all(getattr(hook, "__module__", "").startswith("transformers.") for hook in hooks)
 
 
 class DirectDecoder:
-    """Takes one batch after another."""
+    """Computes logits from the weights, for one batch after another.
+
+    `source` holds the keys and values for cross-attention, and `cache` those for self-attention.
+    Their axes are: layer, keys or values, row, head, position, and the width of a head.
+    """
 
     takes_drafts = True
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.stack, self.config = model, model.get_decoder(), model.config
+    def __init__(self, model: PreTrainedModel) -> None:
+        self.model = model
+        self.config = model.config
+        self.stack = model.get_decoder()
         self.layers = [_DecoderLayer(block, self.config.dense_act_fn) for block in self.stack.block]
-        self.final_norm, self.head = _Norm(self.stack.final_layer_norm), Projection(model.lm_head, repeated=True)
+        self.final_norm = _Norm(self.stack.final_layer_norm)
+        self.head = Projection(model.lm_head, repeated=True)
 
     def start(self, rows: Sequence[Sequence[int]]) -> None:
-        lengths, heads = [len(row) for row in rows], (self.config.num_heads, self.config.d_kv)
-        like = {"dtype": self.model.dtype, "device": self.model.device}
-        # Layer, keys or values, row, head, position, width.
-        self.source = torch.zeros(len(self.layers), 2, len(rows), heads[0], max(lengths), heads[1], **like)
+        """Encodes a new batch of inputs, and empties the cache."""
+        lengths = [len(row) for row in rows]
+        heads = self.config.num_heads
+        head_width = self.config.d_kv
+        device = self.model.device
+        shape = (len(self.layers), 2, len(rows), heads, max(lengths), head_width)
+        self.source = torch.zeros(shape, dtype=self.model.dtype, device=device)
+
         for part in length_batches(lengths, len(rows), _ENCODER_TOKENS, _ENCODER_PADDING):
             states = encode(self.model, [rows[index] for index in part])
-            row_of = torch.tensor([index for index in part for _ in rows[index]], device=states.device)
-            position_of = torch.tensor([at for index in part for at in range(lengths[index])], device=states.device)
+            # The states have no padding, so each needs its row and its position.
+            row_of = torch.tensor([index for index in part for _ in rows[index]], device=device)
+            positions = [position for index in part for position in range(lengths[index])]
+            position_of = torch.tensor(positions, device=device)
             for layer, source in zip(self.layers, self.source, strict=True):
-                source[:, row_of, :, position_of] = layer.from_encoder(states).view(-1, 2, *heads)
+                keys_and_values = layer.from_encoder(states).view(-1, 2, heads, head_width)
+                source[:, row_of, :, position_of] = keys_and_values
+
         self.source_lengths = lengths
         self._mask_source()
         self.cache = self.source[..., :0, :]
 
-    def _mask_source(self) -> None:
-        lengths = torch.tensor(self.source_lengths, device=self.source.device)
-        is_token = torch.arange(self.source.shape[-2], device=lengths.device) < lengths[:, None]
-        self.source_bias = None if len(set(self.source_lengths)) == 1 else _padding_bias(is_token, self.source.dtype)
-
     def keep(self, rows: list[int]) -> None:
+        """Drops all rows of the batch but these."""
         self.source_lengths = [self.source_lengths[row] for row in rows]
-        self.source, self.cache = self.source[:, :, rows, :, : max(self.source_lengths)], self.cache[:, :, rows]
+        self.source = self.source[:, :, rows, :, : max(self.source_lengths)]
+        self.cache = self.cache[:, :, rows]
         self._mask_source()
 
-    def _make_room(self, length: int) -> None:
-        if length > (capacity := self.cache.shape[-2]):
-            room = max(2 * length, _FIRST_CAPACITY)
-            self.cache = torch.nn.functional.pad(self.cache, (0, 0, 0, room - capacity))
-            by_distance = _position_bias(self.stack, -torch.arange(room, device=self.cache.device))
-            # The column added, at -1, hides the future.
-            self.by_distance = torch.nn.functional.pad(by_distance, (0, 1), value=-torch.inf)
+    def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
+        """The logits after each token, by row and token. `starts` has each row's first position.
 
-    def logits(self, tokens: list[list[int]], starts: list[int]) -> torch.Tensor:
-        """Each row's tokens stand from its start on. Whatever the cache had from there on is forgotten."""
-        batch, count, width, device = len(tokens), len(tokens[0]), self.config.d_kv, self.cache.device
-        self._make_room(length := max(starts) + count)
-        if in_step := count == 1 and min(starts) == max(starts):  # the usual case takes slices, not indices
-            bias = self.by_distance[None, :, None, :length].flip(-1)
+        What the cache held from a row's start on is overwritten or masked. That is how the rejected
+        part of a draft is forgotten.
+        """
+        batch = len(tokens)
+        count = len(tokens[0])
+        head_width = self.config.d_kv
+        device = self.cache.device
+        length = max(starts) + count
+        self._make_room(length)
+
+        # Without drafts all rows are at one position. Slices then do, which are faster than indices.
+        in_step = count == 1 and min(starts) == max(starts)
+        if in_step:
+            bias = self.bias_by_distance[None, :, None, :length].flip(-1)
         else:
+            rows = torch.arange(batch, device=device)[:, None]
             positions = torch.tensor(starts, device=device)[:, None] + torch.arange(count, device=device)
             distances = (positions[:, :, None] - torch.arange(length, device=device)).clamp_(min=-1)
-            bias = self.by_distance[:, distances].transpose(0, 1).contiguous()
-            rows = torch.arange(batch, device=device)[:, None]
+            bias = self.bias_by_distance[:, distances].transpose(0, 1).contiguous()
+
         states = self.stack.embed_tokens.weight[torch.tensor(tokens, device=device).flatten()]
         for layer, cache, source in zip(self.layers, self.cache, self.source, strict=True):
-            projected = layer.own_in(layer.own_norm(states)).view(batch, count, 3, -1, width)
+            # Self-attention. The third axis holds the queries, the keys and the values.
+            projected = layer.self_in(layer.self_norm(states)).view(batch, count, 3, -1, head_width)
             if in_step:
                 cache[:, :, :, length - 1] = projected[:, 0, 1:].transpose(0, 1)
             else:
                 cache[:, rows, :, positions] = projected[:, :, 1:]
-            states += layer.own_out(_attend(projected[:, :, 0].transpose(1, 2), cache[..., :length, :], bias))
-            queries = layer.cross_in(layer.cross_norm(states)).view(batch, count, -1, width).transpose(1, 2)
-            states += layer.cross_out(_attend(queries, source, self.source_bias))
+            queries = projected[:, :, 0].transpose(1, 2)
+            states += layer.self_out(_attend(queries, cache[..., :length, :], bias))
+
+            # Cross-attention.
+            projected = layer.cross_in(layer.cross_norm(states)).view(batch, count, -1, head_width)
+            states += layer.cross_out(_attend(projected.transpose(1, 2), source, self.source_bias))
+
             layer.feed_forward.add_to(states)
+
         states = self.final_norm(states)
         if getattr(self.config, "scale_decoder_outputs", False):
             states *= self.config.d_model**-0.5
         return self.head(states).view(batch, count, -1)
 
+    def _mask_source(self) -> None:
+        """Hides the inputs' padding from cross-attention, if there is any."""
+        self.source_bias = None
+        if len(set(self.source_lengths)) > 1:
+            device = self.source.device
+            lengths = torch.tensor(self.source_lengths, device=device)
+            is_token = torch.arange(self.source.shape[-2], device=device) < lengths[:, None]
+            self.source_bias = _padding_bias(is_token, self.source.dtype)
 
-# The encoder runs on slices with this little padding and this many tokens, whatever the decoder's batch is.
-_LAYERED_ENCODER_PADDING, _LAYERED_ENCODER_TOKENS = 0.1, 4096
+    def _make_room(self, length: int) -> None:
+        """Enlarges the cache and the table of position biases, if they are shorter than `length`."""
+        capacity = self.cache.shape[-2]
+        if length <= capacity:
+            return
+        new_capacity = max(2 * length, _FIRST_CAPACITY)
+        self.cache = pad(self.cache, (0, 0, 0, new_capacity - capacity))
+        bias = _position_bias(self.stack, -torch.arange(new_capacity, device=self.cache.device))
+        # Later positions get the distance -1, which is this added column, and so are hidden.
+        self.bias_by_distance = pad(bias, (0, 1), value=-torch.inf)
 
 
 class LayeredDecoder:
+    """Computes logits through the model's own layers, one token per row at a time."""
+
     takes_drafts = False
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: PreTrainedModel) -> None:
         self.model = model
         # transformers renamed this argument in the course of version 5.
-        renamed = "cache" in inspect.signature(model.get_decoder().forward).parameters
-        self.cache_name = "cache" if renamed else "past_key_values"
+        arguments = inspect.signature(model.get_decoder().forward).parameters
+        self.cache_name = "cache" if "cache" in arguments else "past_key_values"
 
     def start(self, rows: Sequence[Sequence[int]]) -> None:
+        """Encodes a new batch of inputs, and empties the cache."""
         model = self.model
         ids, self.mask = pad_rows(rows, model.config.pad_token_id, model.device)
-        self.states = torch.zeros(*ids.shape, model.config.d_model, dtype=model.dtype, device=model.device)
-        for part in length_batches(
-            [len(row) for row in rows], len(rows), _LAYERED_ENCODER_TOKENS, _LAYERED_ENCODER_PADDING
-        ):
-            width = len(rows[part[0]])
-            encoded = model.get_encoder()(input_ids=ids[part, :width], attention_mask=self.mask[part, :width])[0]
+        shape = (*ids.shape, model.config.d_model)
+        self.states = torch.zeros(shape, dtype=model.dtype, device=model.device)
+
+        encoder = model.get_encoder()
+        lengths = [len(row) for row in rows]
+        parts = length_batches(lengths, len(rows), _LAYERED_ENCODER_TOKENS, _LAYERED_ENCODER_PADDING)
+        for part in parts:
+            width = lengths[part[0]]  # the longest comes first
+            encoded = encoder(input_ids=ids[part, :width], attention_mask=self.mask[part, :width])[0]
             self.states[part, :width] = encoded.to(self.states)
         self.cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
 
     def keep(self, rows: list[int]) -> None:
+        """Drops all rows of the batch but these."""
         index = torch.tensor(rows, device=self.model.device)
-        self.states, self.mask = self.states[index], self.mask[index]
+        self.states = self.states[index]
+        self.mask = self.mask[index]
         self.cache.batch_select_indices(index)
 
-    def logits(self, tokens: list[list[int]], starts: list[int]) -> torch.Tensor:
-        arguments = {"encoder_outputs": (self.states,), "attention_mask": self.mask, self.cache_name: self.cache}
-        ids = torch.tensor(tokens, device=self.model.device)
-        return self.model(decoder_input_ids=ids, use_cache=True, **arguments).logits
+    def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
+        """The logits after each row's token. `starts` is not needed, as the cache knows its length."""
+        output = self.model(
+            decoder_input_ids=torch.tensor(tokens, device=self.model.device),
+            encoder_outputs=(self.states,),
+            attention_mask=self.mask,
+            use_cache=True,
+            **{self.cache_name: self.cache},
+        )
+        return output.logits
+
+
+def encode(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> Tensor:
+    """The encoder's states for all the rows' tokens, end to end and without padding."""
+    stack = model.get_encoder()
+    config = model.config
+    device = model.device
+    width = max(map(len, rows))
+    lengths = torch.tensor([len(row) for row in rows], device=device)
+    positions = torch.arange(width, device=device)
+    is_token = positions < lengths[:, None]
+
+    # A window that slides over the biases by distance gives each query's bias for each key.
+    bias_by_distance = _position_bias(stack, torch.arange(1 - width, width, device=device))
+    bias = bias_by_distance.unfold(1, width, 1).flip(1)[None]
+
+    # Only attention needs a rectangle. Its padding repeats a row's last token, and is masked.
+    needs_padding = not is_token.all()
+    if needs_padding:
+        row_starts = lengths.cumsum(0) - lengths
+        to_padded = row_starts[:, None] + positions.minimum(lengths[:, None] - 1)
+        from_padded = is_token.flatten().nonzero().flatten()
+        bias = bias + _padding_bias(is_token, model.dtype)
+    bias = bias.contiguous()
+
+    ids = torch.tensor([token for row in rows for token in row], device=device)
+    states = stack.embed_tokens.weight[ids]
+    for block in stack.block:
+        attention = block.layer[0].SelfAttention
+        normed = _Norm(block.layer[0].layer_norm)(states)
+        projected = Projection(attention.q, attention.k, attention.v)(normed)
+        if needs_padding:
+            projected = projected[to_padded]
+        by_head = projected.view(len(rows), width, 3, -1, config.d_kv).permute(2, 0, 3, 1, 4)
+        attended = _attend(by_head[0], by_head[1:], bias)
+        if needs_padding:
+            attended = attended[from_padded]
+        states += Projection(attention.o)(attended)
+        _FeedForward(block.layer[-1], config.dense_act_fn, repeated=False).add_to(states)
+    return _Norm(stack.final_layer_norm)(states)
+
+
+class _DecoderLayer:
+    """The weights of one decoder block, ready for use at every step."""
+
+    def __init__(self, block: T5Block, activation_name: str) -> None:
+        attention = block.layer[0].SelfAttention
+        self.self_norm = _Norm(block.layer[0].layer_norm)
+        self.self_in = Projection(attention.q, attention.k, attention.v, repeated=True)
+        self.self_out = Projection(attention.o, repeated=True)
+
+        cross_attention = block.layer[1].EncDecAttention
+        self.cross_norm = _Norm(block.layer[1].layer_norm)
+        self.cross_in = Projection(cross_attention.q, repeated=True)
+        self.cross_out = Projection(cross_attention.o, repeated=True)
+        self.from_encoder = Projection(cross_attention.k, cross_attention.v)
+
+        self.feed_forward = _FeedForward(block.layer[-1], activation_name, repeated=True)
+
+
+class _FeedForward:
+    """T5's feed-forward layer, gated or not."""
+
+    def __init__(self, layer: T5LayerFF, activation_name: str, repeated: bool) -> None:
+        dense = layer.DenseReluDense
+        self.norm = _Norm(layer.layer_norm)
+        self.width = dense.wo.in_features
+        self.out = Projection(dense.wo, repeated=repeated)
+
+        inputs = (dense.wi_0, dense.wi_1) if hasattr(dense, "wi_1") else (dense.wi,)
+        if repeated:
+            self.inputs = [Projection(*inputs, repeated=True)]  # packed together, for one product
+        else:
+            self.inputs = [Projection(linear) for linear in inputs]
+
+        self.activation = dense.act
+        if activation_name == "gelu_new":  # transformers computes this one in eight operations
+            self.activation = partial(gelu, approximate="tanh")
+
+    def add_to(self, states: Tensor) -> None:
+        """Adds the layer's output to `states`, in place."""
+        normed = self.norm(states)
+        parts: list[Tensor] = []
+        for project in self.inputs:
+            parts += project(normed).split(self.width, -1)
+        hidden = self.activation(parts[0])
+        if len(parts) > 1:
+            hidden.mul_(parts[1])
+        states += self.out(hidden)
+
+
+class _Norm:
+    """T5's RMS norm."""
+
+    def __init__(self, layer: T5LayerNorm) -> None:
+        self.weight = layer.weight
+        self.epsilon = layer.variance_epsilon
+        # On a CPU `rms_norm` is ten operations, and each finds the caches emptied by the last
+        # product. With n = d_model, x * w * sqrt(n) / hypot(|x|, sqrt(n * epsilon)) takes four.
+        self.by_hand = self.weight.device.type == "cpu" and self.weight.dtype == torch.float32
+        if self.by_hand:
+            self.scale = self.weight * len(self.weight) ** 0.5
+            self.floor = self.weight.new_tensor((len(self.weight) * self.epsilon) ** 0.5)
+
+    def __call__(self, states: Tensor) -> Tensor:
+        if self.by_hand:
+            return (states * self.scale).div_(vector_norm(states, 2, -1, True).hypot_(self.floor))
+        return rms_norm(states, self.weight.shape, self.weight, self.epsilon)
+
+
+def _position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
+    """Each head's bias for each relative position, which is a key's position minus its query's."""
+    attention = stack.block[0].layer[0].SelfAttention  # all layers use the first one's biases
+    buckets = attention._relative_position_bucket(
+        relative_positions,
+        not attention.is_decoder,
+        attention.relative_attention_num_buckets,
+        attention.relative_attention_max_distance,
+    )
+    return attention.relative_attention_bias.weight[buckets].t().contiguous()
+
+
+def _attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:
+    """Attention over tensors by row, head, position and width. The result has a row per token."""
+    keys, values = keys_and_values
+    attended = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
+    return attended.reshape(attended.shape[0] * attended.shape[1], -1)
+
+
+def _padding_bias(is_token: Tensor, dtype: torch.dtype) -> Tensor:
+    """An attention bias that hides padding from all heads and queries."""
+    bias = torch.zeros(is_token.shape, dtype=dtype, device=is_token.device)
+    return bias.masked_fill_(~is_token, -torch.inf)[:, None, None]

@@ -1,70 +1,125 @@
-"""Fills `<extra_id_N>` gaps with whichever sentinels a checkpoint was trained on."""
+"""Fills the `<extra_id_N>` gaps in a text, as a model learns to in span corruption.
+
+The model reads the text with a sentinel in each gap, and writes each sentinel followed by its fill.
+Which ids are the sentinels depends on the checkpoint.
+"""
+
+from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
 from myt5_hf.codec.layout import EOS_ID, SENTINEL_IDS
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
+from myt5_hf.decoding.search import Processor
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.tokenizer.plain import require_codec
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
 _GAP = re.compile(r"<extra_id_\d+>")
 
 
 class Infilled(NamedTuple):
+    """The text with its gaps filled, and each gap's fill."""
+
     text: str
     fills: list[str]
 
 
-class _SentinelsInOrder:
-    """The output starts with the first sentinel, and cannot end before each gap has had its own."""
+def infill(
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    text: str,
+    max_new_tokens: int = 189,
+    **settings: Any,
+) -> Infilled:
+    """Fills the gaps in `text`. They count by their order, whatever their numbers are.
 
-    def __init__(self, sentinels: range, gaps: int) -> None:
-        self.sentinels, self.gaps = sentinels, gaps
-
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        banned = torch.zeros_like(scores, dtype=torch.bool)
-        for row, ids in zip(banned, input_ids.tolist(), strict=True):
-            seen = sum(token_id in self.sentinels for token_id in ids)
-            row[list(self.sentinels) if seen else slice(None)] = True
-            row[EOS_ID] = seen < self.gaps
-            row[list(self.sentinels[seen : min(seen, self.gaps) + 1])] = False
-        return scores.masked_fill(banned, -torch.inf)
-
-
-def infill(model: Any, tokenizer: Any, text: str, max_new_tokens: int = 189, **settings: Any) -> Infilled:
-    """Gaps are numbered by their order in `text`. A checkpoint that records no sentinels has the released ones."""
-    if "export" in read_record(model.config):
-        raise MyT5Error("filling gaps needs PyTorch weights, and this is an export")
-    record, codec = read_record(model.config), require_codec(tokenizer)
-    if record.get("objective") == "prefix_lm" and "sentinels" not in record:
-        raise MyT5Error("this checkpoint was trained as a prefix LM and knows no sentinels; use `myt5 generate`")
-    sentinels = SENTINEL_IDS[record.get("sentinels", "bytes")]
-    pieces = _GAP.split(text)
-    if not 1 <= (gaps := len(pieces) - 1) <= len(sentinels):
-        raise MyT5Error(f"the text needs 1 to {len(sentinels)} gaps such as <extra_id_0>, and has {gaps}")
-    ends = [*sentinels[:gaps], EOS_ID]
+    `settings` are those of `generate`. The default length is that of the targets in pretraining.
+    """
+    record = read_record(model.config)
+    sentinels = _sentinels_of(record)
     form = form_of(choose_form(settings.pop("normalise", None), record))
-    encoded = codec.encode_ids(normalised(piece, form) for piece in pieces)
-    ids = [token_id for piece, end in zip(encoded, ends, strict=True) for token_id in (*piece, end)]
-
     chosen = GenerationSettings(max_new_tokens=max_new_tokens, **settings)
-    processors: list[Any] = [_SentinelsInOrder(sentinels, gaps)]
+
+    pieces = _GAP.split(text)
+    gaps = len(pieces) - 1
+    if not 1 <= gaps <= len(sentinels):
+        raise MyT5Error(f"the text needs 1 to {len(sentinels)} gaps such as <extra_id_0>, and has {gaps}")
+    input_ids = _input_ids(tokenizer, [normalised(piece, form) for piece in pieces], sentinels)
+
+    processors: list[Processor] = [_SentinelsInOrder(sentinels, gaps)]
     if chosen.constrained:
         processors.append(ValidCodesLogitsProcessor(tokenizer, max_new_tokens, sentinels))
+    output_ids = generate_ids(model, [input_ids], chosen, processors)[0]
+
+    spans = _split_at_sentinels(output_ids, sentinels)
+    fills = [tokenizer.decode(span, skip_special_tokens=True) for span in spans[:gaps]]
+    fills += [""] * (gaps - len(fills))
+
+    whole = "".join(piece + fill for piece, fill in zip(pieces, [*fills, ""], strict=True))
+    returned_form = output_form(form)
+    fills = [normalised(fill, returned_form) for fill in fills]
+    return Infilled(normalised(whole, returned_form), fills)
+
+
+def _sentinels_of(record: dict[str, Any]) -> Sequence[int]:
+    """The sentinels' ids, in order. A checkpoint that records none has those of the released models."""
+    if "export" in record:
+        raise MyT5Error("filling gaps needs PyTorch weights, and this is an export")
+    if record.get("objective") == "prefix_lm" and "sentinels" not in record:
+        raise MyT5Error("this checkpoint was trained as a prefix LM and knows no sentinels; use `myt5 generate`")
+    return SENTINEL_IDS[record.get("sentinels", "bytes")]
+
+
+def _input_ids(tokenizer: PreTrainedTokenizerBase, pieces: list[str], sentinels: Sequence[int]) -> list[int]:
+    """The pieces' ids, with a sentinel between each two and an eos at the end."""
+    encoded = require_codec(tokenizer).encode_ids(pieces)
+    ends = [*sentinels[: len(pieces) - 1], EOS_ID]
+    ids = []
+    for piece_ids, end in zip(encoded, ends, strict=True):
+        ids += [*piece_ids, end]
+    return ids
+
+
+def _split_at_sentinels(ids: list[int], sentinels: Sequence[int]) -> list[list[int]]:
+    """The ids after each sentinel. The output starts with one."""
     spans: list[list[int]] = []
-    for token_id in generate_ids(model, [ids], chosen, processors)[0]:
+    for token_id in ids:
         if token_id in sentinels:
             spans.append([])
         else:
             spans[-1].append(token_id)
-    fills = [tokenizer.decode(span, skip_special_tokens=True) for span in (spans + [[]] * gaps)[:gaps]]
-    whole = "".join(piece + fill for piece, fill in zip(pieces, [*fills, ""], strict=True))
-    returned_form = output_form(form)
-    return Infilled(normalised(whole, returned_form), [normalised(fill, returned_form) for fill in fills])
+    return spans
+
+
+class _SentinelsInOrder:
+    """A logits processor: the output starts with a sentinel, and has one for each gap, in order."""
+
+    def __init__(self, sentinels: Sequence[int], gaps: int) -> None:
+        self.sentinels = list(sentinels)
+        self.gaps = gaps
+        self._is_sentinel = frozenset(sentinels).__contains__
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        banned = torch.zeros_like(scores, dtype=torch.bool)
+        for mask, ids in zip(banned, input_ids.tolist(), strict=True):
+            seen = sum(map(self._is_sentinel, ids))
+            if seen:
+                mask[self.sentinels] = True
+            else:
+                mask[:] = True
+            mask[EOS_ID] = seen < self.gaps
+            # One more sentinel than there are gaps may close the last fill.
+            if seen <= self.gaps and seen < len(self.sentinels):
+                mask[self.sentinels[seen]] = False
+        return scores.masked_fill(banned, -torch.inf)

@@ -1,4 +1,8 @@
-"""Keeps a long run's outputs as they come, so that a killed one can go on."""
+"""Saves a long run's outputs as they come, so that an interrupted run can resume.
+
+The file is JSON Lines, hidden beside the output. Its first line says what the run is: the model and
+the settings. Each further line holds a key for one input, and that input's outputs.
+"""
 
 import hashlib
 import json
@@ -6,7 +10,6 @@ import os
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from myt5_hf.decoding.settings import Candidate
 from myt5_hf.errors import MyT5Error
@@ -14,70 +17,97 @@ from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.files.recipes import differences
 from myt5_hf.files.records import Record, check_format
 
-JOURNAL_FORMAT_VERSION = 1
-# How the releases that did not record these settings ran.
+PROGRESS_FORMAT_VERSION = 1
+# For files of earlier releases, which did not record these settings: how those releases ran.
 _EARLIER_SETTINGS = {"spelled": False, "normalise": None}
-
-
-def _key(number: int, text: str) -> str:
-    """An output is used again only for the same input on the same line."""
-    return f"{number}-{hashlib.blake2b(text.encode(errors='surrogatepass'), digest_size=8).hexdigest()}"
+_LISTED_CHANGES = 8
 
 
 class ProgressFile:
-    """JSON Lines beside the output: what the run is, and then each finished input's outputs."""
+    """The progress file of one output. Opening it reads what an earlier run has finished.
 
-    def __init__(self, output: Path, identity: dict[str, Any], must_resume: bool) -> None:
+    Args:
+        output: The file that the run writes in the end.
+        identity: All that decides the outputs. A run resumes only one with the same identity.
+        must_resume: Refuse to start again if the unfinished run differs.
+    """
+
+    def __init__(self, output: Path, identity: Record, must_resume: bool) -> None:
         self.path = output.with_name(f".{output.name}.progress")
-        self._done: dict[str, Any] = {}
-        header = json.loads(json.dumps({"format_version": JOURNAL_FORMAT_VERSION, "identity": identity}))
-        whole_bytes = self._read(header["identity"], must_resume) if self.path.exists() else 0
-        for abandoned in output.parent.glob(f".*{PARTIAL_SUFFIX}") if self.path.exists() else ():
-            if abandoned.name.rsplit(".", 2)[0] == f".{output.name}":
-                abandoned.unlink()
+        self._done: dict[str, list[Candidate]] = {}
+        identity = json.loads(json.dumps(identity))  # as it would be read back: lists for tuples
+
+        usable_bytes = 0
+        if self.path.exists():
+            usable_bytes = self._read(identity, must_resume)
+            _remove_partial_outputs(output)
+
         output.parent.mkdir(parents=True, exist_ok=True)
         self._file = open(self.path, "ab")  # noqa: SIM115
-        self._file.truncate(whole_bytes)
-        with suppress(OSError):
+        self._file.truncate(usable_bytes)
+        with suppress(OSError):  # if there is an output already, this file is as private as that
             os.chmod(self.path, output.stat().st_mode)
-        if not whole_bytes:
-            self._write(header)
-
-    def _read(self, identity: dict[str, Any], must_resume: bool) -> int:
-        """Returns the size of what can be kept: a kill may have cut the last line off."""
-        size = 0
-        with open(self.path, "rb") as file, suppress(json.JSONDecodeError, UnicodeDecodeError):
-            for line in file:
-                record = json.loads(line if line.endswith(b"\n") else b"")
-                if size:
-                    self._done[record[0]] = record[1]
-                elif changes := self._changes(record, identity):
-                    if must_resume:
-                        raise MyT5Error(f"cannot resume, as this run differs: {'; '.join(changes[:8])}")
-                    warnings.warn(f"starting again, as the unfinished run differs: {changes[0]}", stacklevel=1)
-                    return 0
-                size += len(line)
-        if self._done:
-            warnings.warn(f"going on after the {len(self._done):,} outputs of an unfinished run", stacklevel=1)
-        return size
-
-    def _changes(self, header: Record, identity: Record) -> list[str]:
-        """The settings in which this run differs from the one that wrote the header."""
-        stored = check_format(header, JOURNAL_FORMAT_VERSION, self.path)["identity"]
-        earlier = {name: value for name, value in _EARLIER_SETTINGS.items() if name in identity}
-        return list(differences(earlier | stored, identity))
-
-    def _write(self, record: Any) -> None:
-        self._file.write(json.dumps(record).encode() + b"\n")
-        self._file.flush()
+        if not usable_bytes:
+            self._write({"format_version": PROGRESS_FORMAT_VERSION, "identity": identity})
 
     def recall(self, number: int, text: str) -> list[Candidate] | None:
-        found = self._done.pop(_key(number, text), None)
-        return found and [Candidate(*candidate) for candidate in found]
+        """The outputs that the earlier run made for this text on this line, if it got so far."""
+        return self._done.pop(_key(number, text), None)
 
     def note(self, number: int, text: str, candidates: list[Candidate]) -> None:
+        """Saves the outputs for this text on this line."""
         self._write([_key(number, text), candidates])
 
     def remove(self) -> None:
+        """Deletes the file, once the output is complete."""
         self._file.close()
         self.path.unlink()
+
+    def _read(self, identity: Record, must_resume: bool) -> int:
+        """Reads the finished outputs, and returns how many of the file's bytes can be kept."""
+        usable_bytes = 0
+        # The interruption may have damaged the last line. Reading stops there.
+        with open(self.path, "rb") as file, suppress(json.JSONDecodeError, UnicodeDecodeError):
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                record = json.loads(line)
+                if usable_bytes:
+                    self._done[record[0]] = [Candidate(*candidate) for candidate in record[1]]
+                elif not self._is_same_run(record, identity, must_resume):
+                    return 0
+                usable_bytes += len(line)
+        if self._done:
+            message = f"resuming after the {len(self._done):,} outputs of an unfinished run"
+            warnings.warn(message, stacklevel=1)
+        return usable_bytes
+
+    def _is_same_run(self, header: Record, identity: Record, must_resume: bool) -> bool:
+        """Whether the header is of this run. If not, it warns, or with `must_resume` raises."""
+        stored = check_format(header, PROGRESS_FORMAT_VERSION, self.path)["identity"]
+        earlier = {name: value for name, value in _EARLIER_SETTINGS.items() if name in identity}
+        changes = list(differences(earlier | stored, identity))
+        if not changes:
+            return True
+        if must_resume:
+            listed = "; ".join(changes[:_LISTED_CHANGES])
+            raise MyT5Error(f"cannot resume, as this run differs: {listed}")
+        warnings.warn(f"starting again, as the unfinished run differs: {changes[0]}", stacklevel=1)
+        return False
+
+    def _write(self, record: object) -> None:
+        self._file.write(json.dumps(record).encode() + b"\n")
+        self._file.flush()
+
+
+def _key(number: int, text: str) -> str:
+    """Names an input by its line and its text, so that an edited line is generated again."""
+    digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8)
+    return f"{number}-{digest.hexdigest()}"
+
+
+def _remove_partial_outputs(output: Path) -> None:
+    """Deletes the temporary files that interrupted runs were writing this output to."""
+    for partial in output.parent.glob(f".*{PARTIAL_SUFFIX}"):
+        if partial.name.rsplit(".", 2)[0] == f".{output.name}":
+            partial.unlink()

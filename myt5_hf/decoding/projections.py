@@ -1,49 +1,91 @@
-"""Matrix products with a model's weights, by the quickest route that the device has."""
+"""Matrix products with a model's weights, by the fastest route that the device has.
+
+On an x86 CPU that is oneDNN. Weights that are used at every step are copied once into oneDNN's own
+layout ("packed"), and the copy is kept between calls for as long as the weights stay the same.
+"""
 
 import ctypes
-from typing import Any
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import torch
+from torch.nn import Linear
 
 from myt5_hf.model.devices import has_onednn, onednn_product
 
-# Below this many weights, oneDNN's cost for a call is more than it saves.
+# Below this many weights, oneDNN's cost per call is more than it saves.
 _LARGE_MATRIX = 1 << 18
+# oneDNN chooses its layout for products with this many rows.
 _USUAL_ROWS = 16
 _BLOCK_WIDTHS = (64, 32, 16)
-_packed: "WeakKeyDictionary[Any, tuple[Any, _Packed]]" = WeakKeyDictionary()
+
+# By the first of the layers that were packed together. An entry lives as long as that layer.
+_packed_copies: "WeakKeyDictionary[Linear, _PackedCopy]" = WeakKeyDictionary()
+
+
+class Projection:
+    """Linear layers that read the same input, with their outputs side by side.
+
+    With `repeated`, a CPU keeps a packed copy of the weights. A product with up to a dozen rows then
+    takes no longer than reading the weights, where the BLAS takes two or three times as long.
+    """
+
+    def __init__(self, *layers: Linear, repeated: bool = False) -> None:
+        self._weights = [layer.weight for layer in layers]
+        self._product = torch.nn.functional.linear
+        self._packed: _PackedWeights | None = None
+        if all(map(_suits_onednn, self._weights)):
+            self._product = onednn_product
+            if repeated:
+                self._packed = _packed_weights(layers)
+
+    def __call__(self, rows: torch.Tensor) -> torch.Tensor:
+        if self._packed:
+            return self._packed(rows)
+        parts = [self._product(rows, weight) for weight in self._weights]
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat(parts, dim=-1)
 
 
 def _suits_onednn(weight: torch.Tensor) -> bool:
     if not has_onednn() or weight.device.type != "cpu":
         return False
-    computable = weight.dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    return computable and weight.numel() >= _LARGE_MATRIX and weight.is_contiguous() and weight.shape[1] % 4 == 0
+    if weight.dtype != torch.float32 and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        return False
+    return weight.numel() >= _LARGE_MATRIX and weight.is_contiguous() and weight.shape[1] % 4 == 0
 
 
-class _Packed:
+class _PackedWeights:
     """Weights in oneDNN's own layout.
 
-    That layout is usually blocks of outputs, each with a short row for each input. One token's product is then a
-    weighted sum of such rows, which `embedding_bag` reads faster than oneDNN does, and from the same memory.
+    That layout is usually blocks of outputs, each with a short row for each input. One token's
+    product is then a weighted sum of such rows. `embedding_bag` computes that faster than oneDNN
+    does, and from the same memory.
     """
 
     def __init__(self, weight: torch.Tensor) -> None:
         self.weight = torch.ops.mkldnn._reorder_linear_weight(weight, _USUAL_ROWS)
-        self.blocks = self._as_blocks(weight) if weight.dtype == torch.float32 else None
+        self.blocks = self._as_blocks(weight)
         if self.blocks is not None:
-            self.indices = torch.arange(len(self.blocks), dtype=torch.int32)
-            self.offsets = torch.arange(0, len(self.blocks) + 1, weight.shape[1], dtype=torch.int32)
+            block_rows = len(self.blocks)
+            self.indices = torch.arange(block_rows, dtype=torch.int32)
+            self.offsets = torch.arange(0, block_rows + 1, weight.shape[1], dtype=torch.int32)
 
     def _as_blocks(self, weight: torch.Tensor) -> torch.Tensor | None:
-        """The layout is oneDNN's own affair, so it is checked in full."""
-        address, size = torch.ops.mkldnn.data_ptr(self.weight), torch.ops.mkldnn._nbytes(self.weight)
-        if size != weight.nbytes:
+        """The packed memory as the rows of its blocks, or None if it is laid out in another way."""
+        size = torch.ops.mkldnn._nbytes(self.weight)
+        if weight.dtype != torch.float32 or size != weight.nbytes:
             return None
+        address = torch.ops.mkldnn.data_ptr(self.weight)
         memory = torch.frombuffer((ctypes.c_char * size).from_address(address), dtype=weight.dtype)
-        for width in (width for width in _BLOCK_WIDTHS if len(weight) % width == 0):
-            if torch.equal(memory.view(-1, weight.shape[1], width), weight.view(-1, width, weight.shape[1]).mT):
+
+        # oneDNN promises no layout, so every weight is compared.
+        outputs, inputs = weight.shape
+        for width in _BLOCK_WIDTHS:
+            if outputs % width:
+                continue
+            if torch.equal(memory.view(-1, inputs, width), weight.view(-1, width, inputs).mT):
                 return memory.view(-1, width)
         return None
 
@@ -51,35 +93,28 @@ class _Packed:
         if len(rows) > 1 or self.blocks is None:
             return onednn_product(rows, self.weight)
         factors = rows.expand(len(self.offsets) - 1, -1).reshape(-1)
-        return torch.embedding_bag(self.blocks, self.indices, self.offsets, False, 0, False, factors, True)[0].view(
-            1, -1
-        )
+        # The operator itself, without the checks of its wrapper. Mode 0 sums each bag.
+        bags = torch.embedding_bag(self.blocks, self.indices, self.offsets, False, 0, False, factors, True)
+        return bags[0].view(1, -1)
 
 
-def _packed_weights(layers: tuple[Any, ...]) -> _Packed:
-    """Kept as long as the first layer lives. Writing to `.data` leaves no trace in torch, so a checksum, which costs
-    as much as one step, tells whether the copy is still true."""
-    state = [(layer.weight.data_ptr(), int(layer.weight.view(torch.int64).sum())) for layer in layers]
-    if _packed.get(layers[0], (None,))[0] != state:
-        _packed[layers[0]] = state, _Packed(torch.cat([layer.weight.detach() for layer in layers]))
-    return _packed[layers[0]][1]
+@dataclass(frozen=True)
+class _PackedCopy:
+    weights: _PackedWeights
+    fingerprints: list[object]
 
 
-class Projection:
-    """Linear layers that read the same input, with their outputs side by side.
+def _packed_weights(layers: tuple[Linear, ...]) -> _PackedWeights:
+    """The layers' weights, packed together. They are packed again only if they have changed."""
+    fingerprints = [_fingerprint(layer.weight) for layer in layers]
+    copy = _packed_copies.get(layers[0])
+    if copy is None or copy.fingerprints != fingerprints:
+        joined = torch.cat([layer.weight.detach() for layer in layers])
+        copy = _PackedCopy(_PackedWeights(joined), fingerprints)
+        _packed_copies[layers[0]] = copy
+    return copy.weights
 
-    With `repeated`, a CPU keeps a copy of the weights in oneDNN's own layout. A product with up to a dozen rows then
-    takes no longer than reading the weights, where the BLAS takes two or three times as long.
-    """
 
-    def __init__(self, *layers: Any, repeated: bool = False) -> None:
-        self._weights = [layer.weight for layer in layers]
-        self._onednn = all(map(_suits_onednn, self._weights))
-        self._packed = _packed_weights(layers) if self._onednn and repeated else None
-
-    def __call__(self, rows: torch.Tensor) -> torch.Tensor:
-        if self._packed:
-            return self._packed(rows)
-        product = onednn_product if self._onednn else torch.nn.functional.linear
-        parts = [product(rows, weight) for weight in self._weights]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+def _fingerprint(weight: torch.Tensor) -> object:
+    """A checksum, which costs as much as one step. Writing to `.data` leaves no trace in torch."""
+    return weight.data_ptr(), int(weight.view(torch.int64).sum())

@@ -1,21 +1,53 @@
-"""How to generate, and what comes of it. Needs no torch."""
+"""The settings of generation, and the types of its results. Needs no torch."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of, normalised, output_form
 from myt5_hf.errors import MyT5Error
 
-_TAKEN_FROM_CHECKPOINTS = (
-    *("num_beams", "do_sample", "temperature", "top_p", "top_k", "repetition_penalty", "no_repeat_ngram_size"),
-    *("length_penalty", "min_new_tokens", "num_return_sequences", "stop_strings"),
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+    from myt5_hf.decoding.exported import ExportedModel
+    from myt5_hf.tokenizer.plain import PlainTokenizer
+
+    # Of either back end.
+    Model: TypeAlias = PreTrainedModel | ExportedModel
+    Tokenizer: TypeAlias = PreTrainedTokenizerBase | PlainTokenizer
+
+_POSITIVE_SETTINGS = (
+    "max_new_tokens",
+    "num_beams",
+    "batch_size",
+    "batch_tokens",
+    "temperature",
+    "top_p",
+    "num_return_sequences",
+    "repetition_penalty",
 )
-_NO_CHOICE = ("_token_id", "max_length", "max_new_tokens", "transformers_version", "_from_model_config", "use_cache")
+_SAMPLING_SETTINGS = ("temperature", "top_p", "top_k")
+_PENALTIES = ("repetition_penalty", "no_repeat_ngram_size", "length_penalty", "min_new_tokens")
+# The settings that have the same name and meaning in a checkpoint's generation config.
+_TAKEN_FROM_CHECKPOINTS = (
+    "num_beams",
+    "do_sample",
+    *_SAMPLING_SETTINGS,
+    *_PENALTIES,
+    "num_return_sequences",
+    "stop_strings",
+)
+# Entries of a generation config with these endings say nothing about how to search.
+_NO_CHOICE = ("_token_id", "max_length", "max_new_tokens", "transformers_version", "use_cache")
+_TRANSFORMERS_MAX_LENGTH = 20
+_TRANSFORMERS_TOP_K = 50
 
 
 class GenerationArguments(TypedDict, total=False):
+    """The settings that `generate` takes as keyword arguments."""
+
     max_new_tokens: int
     """512 by default; `evaluate` takes the checkpoint's, and so does a spelled model whose own is longer."""
     num_beams: int
@@ -56,6 +88,8 @@ class GenerationArguments(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class GenerationSettings:
+    """The same settings, checked and with their defaults. `GenerationArguments` explains each."""
+
     max_new_tokens: int = 512
     num_beams: int = 1
     do_sample: bool = False
@@ -76,25 +110,12 @@ class GenerationSettings:
     normalise: FormChoice | None = None
 
     def __post_init__(self) -> None:
-        positive = ("max_new_tokens", "num_beams", "batch_size", "batch_tokens", "temperature", "top_p")
-        for name in (*positive, "num_return_sequences", "repetition_penalty"):
-            if getattr(self, name) is not None and not getattr(self, name) > 0:
-                raise MyT5Error(f"{name} must be above 0, not {getattr(self, name)}")
-        if self.top_p > 1 or self.top_k < 0:
-            raise MyT5Error("top_p cannot be above 1, nor top_k below 0")
-        if not self.do_sample and (self.temperature, self.top_p, self.top_k) != (1, 1, 0):
-            raise MyT5Error("temperature, top_p and top_k apply only when sampling")
-        if self.num_beams == 1 and self.length_penalty not in (None, 1):
-            raise MyT5Error("length_penalty applies only to beam search")
-        if self.num_return_sequences > self.num_beams and not (self.do_sample and self.num_beams == 1):
-            raise MyT5Error(f"{self.num_return_sequences} outputs for an input need as many beams, or sampling")
-        # Stop strings are sought in the text that the user gets, and banned words in what the model writes.
-        for name, form in (("stop_strings", output_form(self.form)), ("banned_words", self.form)):
-            texts = getattr(self, name)
-            object.__setattr__(self, name, (texts,) if isinstance(texts, str) else tuple(texts or ()))
-            if not all(isinstance(text, str) and text for text in getattr(self, name)):
-                raise MyT5Error(f"{name} must be texts that are not empty")
-            object.__setattr__(self, name, tuple(normalised(text, form) for text in getattr(self, name)))
+        self._check_ranges()
+        self._check_combinations()
+        # Stop strings are looked for in the text that the user gets, and banned words in what the
+        # model writes. These may be in different Unicode forms.
+        self._convert_texts("stop_strings", output_form(self.form))
+        self._convert_texts("banned_words", self.form)
 
     @property
     def form(self) -> Form | None:
@@ -103,11 +124,41 @@ class GenerationSettings:
 
     @property
     def penalties(self) -> dict[str, Any]:
-        names = ("repetition_penalty", "no_repeat_ngram_size", "length_penalty", "min_new_tokens")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        """The penalties that are set, under their names in transformers."""
+        values = {name: getattr(self, name) for name in _PENALTIES}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _check_ranges(self) -> None:
+        for name in _POSITIVE_SETTINGS:
+            value = getattr(self, name)
+            if value is not None and not value > 0:  # written so that NaN fails too
+                raise MyT5Error(f"{name} must be above 0, not {value}")
+        if self.top_p > 1 or self.top_k < 0:
+            raise MyT5Error("top_p cannot be above 1, nor top_k below 0")
+
+    def _check_combinations(self) -> None:
+        if not self.do_sample and (self.temperature, self.top_p, self.top_k) != (1, 1, 0):
+            raise MyT5Error("temperature, top_p and top_k apply only when sampling")
+        if self.num_beams == 1 and self.length_penalty not in (None, 1):
+            raise MyT5Error("length_penalty applies only to beam search")
+        outputs = self.num_return_sequences
+        is_plain_sampling = self.do_sample and self.num_beams == 1
+        if outputs > self.num_beams and not is_plain_sampling:
+            raise MyT5Error(f"{outputs} outputs for an input need as many beams, or sampling")
+
+    def _convert_texts(self, name: str, form: Form | None) -> None:
+        """Makes a setting that holds one text or several into a tuple of texts in that form."""
+        given = getattr(self, name)
+        texts = [given] if isinstance(given, str) else list(given or ())
+        if not all(isinstance(text, str) and text for text in texts):
+            raise MyT5Error(f"{name} must be texts that are not empty")
+        converted = tuple(normalised(text, form) for text in texts)
+        object.__setattr__(self, name, converted)  # the dataclass is frozen
 
 
 class Hypothesis(NamedTuple):
+    """An output as a back end returns it."""
+
     ids: list[int]
     """Without the eos."""
     score: float | None
@@ -128,26 +179,45 @@ class Candidate(NamedTuple):
 
 
 def stored_length(stored: Mapping[str, Any]) -> int | None:
-    """The `max_new_tokens` that a generation config stands for. 20 is transformers' default, and no one's choice."""
-    return stored.get("max_new_tokens") or (
-        None if stored.get("max_length") in (None, 20) else stored["max_length"] - 1
-    )
+    """The `max_new_tokens` that a generation config stands for, or None if it sets no length."""
+    if stored.get("max_new_tokens"):
+        return stored["max_new_tokens"]
+    if stored.get("max_length") in (None, _TRANSFORMERS_MAX_LENGTH):  # a default is no choice
+        return None
+    return stored["max_length"] - 1  # it counts the decoder's start id
 
 
 def with_checkpoint_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`stored` is a generation config. What is `given` comes first, and what then has no use is left out."""
+    """The `given` settings, completed from the generation config `stored`.
+
+    A stored setting that then has no use, such as a temperature without sampling, is left out. One
+    that only transformers knows gets a warning.
+    """
     stored = {key: value for key, value in stored.items() if value is not None}
     taken = {key: stored[key] for key in _TAKEN_FROM_CHECKPOINTS if key in stored}
     if length := stored_length(stored):
         taken["max_new_tokens"] = length
     if stored.get("min_length"):
         taken.setdefault("min_new_tokens", stored["min_length"] - 1)
+
     chosen = taken | dict(given)
-    if chosen.get("do_sample") and stored.get("do_sample"):
-        taken.setdefault("top_k", 50)  # transformers' default
-    unused = [] if chosen.get("do_sample") else ["temperature", "top_p", "top_k"]
-    unused += ["length_penalty"] * (chosen.get("num_beams", 1) == 1)
-    others = (key for key in stored if key not in (*taken, "min_length") and not key.endswith(_NO_CHOICE))
-    if ignored := [key for key in others if stored[key] and not key.startswith(("_", "output_"))]:
-        warnings.warn(f"of the checkpoint's settings, only model.generate honours {', '.join(ignored)}", stacklevel=2)
-    return {key: value for key, value in taken.items() if key not in unused} | dict(given)
+    if not chosen.get("do_sample"):
+        for key in _SAMPLING_SETTINGS:
+            taken.pop(key, None)
+    elif stored.get("do_sample"):
+        taken.setdefault("top_k", _TRANSFORMERS_TOP_K)
+    if chosen.get("num_beams", 1) == 1:
+        taken.pop("length_penalty", None)
+
+    ignored = ", ".join(key for key, value in stored.items() if _is_ignored(key, value))
+    if ignored:
+        message = f"of the checkpoint's settings, only model.generate honours {ignored}"
+        warnings.warn(message, stacklevel=2)
+    return taken | dict(given)
+
+
+def _is_ignored(key: str, value: object) -> bool:
+    """Whether this entry of a generation config would change transformers' output, and not ours."""
+    if key in _TAKEN_FROM_CHECKPOINTS or key == "min_length" or key.endswith(_NO_CHOICE):
+        return False
+    return bool(value) and not key.startswith(("_", "output_"))

@@ -1,15 +1,24 @@
-"""Generates for texts, with any back end: batched by length, with results in input order. Needs no torch."""
+"""Generates for texts with either back end, in batches by length. Needs no torch."""
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 
 from myt5_hf.codec.unicode_form import normalised, output_form
-from myt5_hf.decoding.settings import Candidate, GenerationSettings, stored_length, with_checkpoint_settings
-from myt5_hf.decoding.stops import TextWatcher, cut_after_stop
+from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.settings import (
+    Candidate,
+    GenerationSettings,
+    Hypothesis,
+    stored_length,
+    with_checkpoint_settings,
+)
+from myt5_hf.decoding.stops import Stream, TextWatcher, cut_after_stop
+from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
@@ -20,7 +29,7 @@ if TYPE_CHECKING:
     from transformers.generation import BaseStreamer
     from typing_extensions import Unpack
 
-    from myt5_hf.decoding.settings import GenerationArguments
+    from myt5_hf.decoding.settings import GenerationArguments, Model, Tokenizer
 
 
 @overload
@@ -96,113 +105,165 @@ def generate(
         trained_length = stored_length(stored_settings(model)) or 0
         given.setdefault("max_new_tokens", max(trained_length, GenerationSettings.max_new_tokens))
     chosen = with_recorded_form(model, GenerationSettings(**given))
-    listed = with_scores or chosen.num_return_sequences > 1
-    batch = [texts] if isinstance(texts, str) else texts
-    form_check(tokenizer, chosen.normalise, "inputs").warn(text for text in batch if isinstance(text, str))
-    found = dict(generate_each(model, tokenizer, batch, chosen, listed, streamer, progress))
-    outputs = [found[index] if listed else found[index][0].text for index in range(len(batch))]
+
+    inputs = [texts] if isinstance(texts, str) else texts
+    strings = [text for text in inputs if isinstance(text, str)]  # the tokenizer refuses the others
+    form_check(tokenizer, chosen.normalise, "inputs").warn(strings)
+
+    scored = with_scores or chosen.num_return_sequences > 1
+    by_index = dict(generate_each(model, tokenizer, inputs, chosen, scored, streamer, progress))
+    found = [by_index[index] for index in range(len(inputs))]
+
+    outputs: Sequence[str | list[Candidate]] = found
+    if not scored:
+        outputs = [candidates[0].text for candidates in found]
     return outputs[0] if isinstance(texts, str) else outputs
 
 
-def stored_settings(model: Any) -> dict[str, Any]:
-    stored = model.generation_config
-    return stored if isinstance(stored, dict) else stored.to_diff_dict()
-
-
-def with_recorded_form(model: PreTrainedModel, settings: GenerationSettings) -> GenerationSettings:
-    """The settings with the Unicode form that the model was trained on, unless they make a choice of their own."""
-    return replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
-
-
 def generate_each(
-    model: Any,
-    tokenizer: Any,
+    model: Model,
+    tokenizer: Tokenizer,
     texts: Sequence[str],
     settings: GenerationSettings,
     scored: bool = False,
-    streamer: Any = None,
+    streamer: BaseStreamer | None = None,
     progress: bool = False,
 ) -> Iterator[tuple[int, list[Candidate]]]:
-    """Each text's index and outputs, as soon as its batch is done. Without `scored`, the scores are NaN."""
+    """Yields each text's index and its outputs, best first, as soon as its batch is done.
+
+    Without `scored`, the scores are NaN.
+    """
     settings = with_recorded_form(model, settings)
-    if settings.form:
-        # What is not a text goes on to the tokenizer, which says what is wrong with it.
-        texts = [normalised(text, settings.form) if isinstance(text, str) else text for text in texts]
-    returned_form = output_form(settings.form)
-    inputs = encode_texts(tokenizer, texts)
+    inputs = _encode_inputs(tokenizer, texts, settings)
     check_vocabulary(model, inputs)
     if streamer is not None and (settings.num_beams > 1 or settings.num_return_sequences > 1):
-        raise MyT5Error("beam search and several outputs cannot be streamed, as the best is known only at the end")
-    run_batch = _back_end(model, tokenizer, settings, scored)
-    batches = batches_of(inputs, settings, streamer is not None)
-    for batch in _with_bar(batches, len(inputs)) if progress else batches:
+        raise MyT5Error(
+            "beam search and several outputs cannot be streamed, as the best is known only at the end"
+        )  # fmt: skip
+
+    runner = _runner_for(model, tokenizer, settings, scored)
+    batches = batches_of(inputs, settings, one_by_one=streamer is not None)
+    if progress:
+        batches = _with_bar(batches, len(inputs))
+    for batch in batches:
+        rows = [inputs[index] for index in batch]
         stream = None if streamer is None else _Stream(model, tokenizer, settings, streamer)
-        for index, found in zip(batch, run_batch([inputs[index] for index in batch], stream), strict=True):
-            decoded = (
-                (normalised(tokenizer.decode(ids, skip_special_tokens=True), returned_form), score)
-                for ids, score in found
-            )
-            candidates = [
-                Candidate(cut_after_stop(text, settings.stop_strings) or text, float("nan") if score is None else score)
-                for text, score in decoded
-            ]
+        found = runner(rows, stream)
+        for index, hypotheses in zip(batch, found, strict=True):
+            candidates = [_candidate(tokenizer, hypothesis, settings) for hypothesis in hypotheses]
             if stream:
                 stream.end()
             yield index, sorted(candidates, key=lambda candidate: -candidate.score)
 
 
-def _with_bar(batches: Iterator[list[int]], total: int) -> Iterator[list[int]]:
-    from tqdm import tqdm
+def stored_settings(model: Model) -> dict[str, Any]:
+    """The model's generation config, as a dict."""
+    stored = model.generation_config
+    if isinstance(stored, dict):  # an export's
+        return stored
+    return stored.to_diff_dict()
 
-    with tqdm(total=total, unit="text") as bar:
-        for batch in batches:
-            yield batch
-            bar.update(len(batch))
+
+def with_recorded_form(model: Model, settings: GenerationSettings) -> GenerationSettings:
+    """The settings with the Unicode form that the model was trained on, unless they choose one."""
+    return replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
 
 
-def batches_of(inputs: Sequence[Sequence[int]], settings: GenerationSettings, one_by_one: bool) -> Iterator[list[int]]:
+def batches_of(
+    inputs: Sequence[Sequence[int]],
+    settings: GenerationSettings,
+    one_by_one: bool,
+) -> Iterator[list[int]]:
+    """The inputs' indices in batches, longest first; or with `one_by_one` singly and in order."""
     if one_by_one:
         return ([index] for index in range(len(inputs)))
-    tokens = settings.batch_tokens // max(settings.num_beams, settings.num_return_sequences)
-    return length_batches([len(row) for row in inputs], settings.batch_size, tokens, 1.0)
+    copies = max(settings.num_beams, settings.num_return_sequences)
+    lengths = [len(row) for row in inputs]
+    # Padding is not limited here, as the encoder splits a batch again.
+    return length_batches(lengths, settings.batch_size, settings.batch_tokens // copies, 1.0)
 
 
-def _back_end(model: Any, tokenizer: Any, settings: GenerationSettings, scored: bool) -> Any:
-    """What turns rows of ids, and a stream or None, into each row's hypotheses."""
-    if hasattr(type(model), "batch_runner"):
+class _Runner(Protocol):
+    """A back end: `BatchRunner` for torch, or `ExportRunner` for CTranslate2."""
+
+    def __call__(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[list[Hypothesis]]:
+        """Each row's hypotheses."""
+
+
+def _runner_for(model: Model, tokenizer: Tokenizer, settings: GenerationSettings, scored: bool) -> _Runner:
+    if isinstance(model, ExportedModel):
         return model.batch_runner(tokenizer, settings, scored)
     from myt5_hf.decoding.torch_batches import BatchRunner
 
     return BatchRunner.for_tokenizer(model, tokenizer, settings, scored)
 
 
+def _encode_inputs(tokenizer: Tokenizer, texts: Sequence[str], settings: GenerationSettings) -> list[list[int]]:
+    if settings.form:
+        # What is not a text is left to the tokenizer, which says what is wrong with it.
+        texts = [normalised(text, settings.form) if isinstance(text, str) else text for text in texts]
+    return encode_texts(tokenizer, texts)
+
+
+def _candidate(tokenizer: Tokenizer, hypothesis: Hypothesis, settings: GenerationSettings) -> Candidate:
+    text = tokenizer.decode(hypothesis.ids, skip_special_tokens=True)
+    text = normalised(text, output_form(settings.form))
+    score = math.nan if hypothesis.score is None else hypothesis.score
+    return Candidate(cut_after_stop(text, settings.stop_strings) or text, score)
+
+
+def _with_bar(batches: Iterator[list[int]], total: int) -> Iterator[list[int]]:
+    with progress_bar(total=total, unit="text") as bar:
+        for batch in batches:
+            yield batch
+            bar.update(len(batch))
+
+
 class _Stream:
-    """Passes one output's tokens on to a streamer of transformers' kind, or its text to one that has `show`."""
+    """Passes one output on to a streamer, as it is written.
 
-    def __init__(self, model: Any, tokenizer: Any, settings: GenerationSettings, streamer: Any) -> None:
-        self.streamer, self.codec = streamer, codec_of(tokenizer)
-        takes_text = hasattr(streamer, "show")
-        # Where a stop string may cut the text, or NFC change it, the streamer gets the text encoded anew.
-        self.by_text = takes_text or bool((settings.stop_strings or settings.form) and self.codec)
-        show = streamer.show if takes_text else self._put_text
-        self.watcher = TextWatcher(tokenizer, settings.stop_strings, show, bool(settings.form))
-        if not takes_text:
-            self._put([[model.config.decoder_start_token_id]])
+    A streamer with a method `show` gets text. One of transformers' kind gets ids.
+    """
 
-    def _put(self, ids: list[Any]) -> None:
-        import numpy as np
-
-        torch = sys.modules.get("torch")
-        self.streamer.put(torch.tensor(ids) if torch else np.array(ids))
-
-    def _put_text(self, text: str) -> None:
-        assert self.codec is not None
-        self._put(self.codec.encode_ids([text])[0])
+    def __init__(
+        self,
+        model: Model,
+        tokenizer: Tokenizer,
+        settings: GenerationSettings,
+        streamer: BaseStreamer,
+    ) -> None:
+        self._streamer = streamer
+        self._codec = codec_of(tokenizer)
+        self._watcher: TextWatcher | None = None
+        in_nfc = bool(settings.form)
+        if hasattr(streamer, "show"):
+            self._watcher = TextWatcher(tokenizer, settings.stop_strings, streamer.show, in_nfc)
+            return
+        if self._codec and (settings.stop_strings or in_nfc):
+            # A stop string may end the text inside a code, and NFC may change it. So the streamer
+            # gets the final text, encoded again.
+            self._watcher = TextWatcher(tokenizer, settings.stop_strings, self._put_text, in_nfc)
+        self._put([[model.config.decoder_start_token_id]])
 
     def __call__(self, token: int) -> None:
-        self.watcher(token) if self.by_text else self._put([token])
+        if self._watcher:
+            self._watcher(token)
+        else:
+            self._put([token])
 
     def end(self) -> None:
-        if self.by_text:
-            self.watcher.finish()
-        self.streamer.end()
+        """Passes on what was held back, and tells the streamer that the output has ended."""
+        if self._watcher:
+            self._watcher.finish()
+        self._streamer.end()
+
+    def _put_text(self, text: str) -> None:
+        assert self._codec is not None
+        self._put(self._codec.encode_ids([text])[0])
+
+    def _put(self, ids: list[int] | list[list[int]]) -> None:
+        import numpy as np
+
+        # Streamers expect tensors, but an export must not import torch for them.
+        torch = sys.modules.get("torch")
+        self._streamer.put(torch.tensor(ids) if torch else np.array(ids))

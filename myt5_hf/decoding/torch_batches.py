@@ -1,28 +1,207 @@
-"""Runs batches on a torch model: by our own search, or by transformers' for beams and learned prompts."""
+"""The torch back end: runs batches of ids by our own search, or by transformers' where ours cannot.
+
+transformers' `generate` does beam search, and serves peft models that learn prompts.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from transformers import LogitsProcessorList, StoppingCriteria
 
-from myt5_hf.decoding.constraints import BannedWordsLogitsProcessor, StopStringsCriteria, ValidCodesLogitsProcessor
-from myt5_hf.decoding.search import Output, Search
+from myt5_hf.decoding.constraints import (
+    BannedWordsLogitsProcessor,
+    StopStringsCriteria,
+    ValidCodesLogitsProcessor,
+)
+from myt5_hf.decoding.search import Output, Processor, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
-from myt5_hf.decoding.stops import token_watcher
+from myt5_hf.decoding.stops import Stream, token_watcher
 from myt5_hf.decoding.texts import batches_of
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
 from myt5_hf.model.batching import check_vocabulary, pad_rows
 from myt5_hf.tokenizer.plain import codec_of
 
-Stream = Callable[[int], None]
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+    from transformers.generation import BaseStreamer
+    from transformers.utils import ModelOutput
+
+
+class BatchRunner:
+    """Turns batches of input ids into hypotheses, with one model and one set of settings.
+
+    Args:
+        model: A T5 or mT5 model, or a peft model around one.
+        settings: How to search.
+        processors: Logits processors, which run after the penalties.
+        tokenizer: Needed only for stop strings.
+        scored: Give each hypothesis its score.
+    """
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        settings: GenerationSettings,
+        processors: Sequence[Processor],
+        tokenizer: PreTrainedTokenizerBase | None = None,
+        scored: bool = False,
+    ) -> None:
+        self.model = model
+        self.settings = settings
+        self.processors = processors
+        self.tokenizer = tokenizer
+        self.scored = scored
+        self.search: Search | None = None
+        if settings.num_beams == 1 and not learns_prompts(model):
+            with inferring(model):
+                self.search = Search(model, settings, processors, scored)
+
+    @classmethod
+    def for_tokenizer(
+        cls,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        settings: GenerationSettings,
+        scored: bool,
+    ) -> BatchRunner:
+        """A runner with the processors that the settings ask for: banned words and valid codes."""
+        processors: list[Processor] = []
+        if settings.banned_words:
+            processors.append(BannedWordsLogitsProcessor(tokenizer, settings.banned_words))
+        if settings.constrained and codec_of(tokenizer) is not None:
+            processors.append(ValidCodesLogitsProcessor(tokenizer, settings.max_new_tokens))
+        return cls(model, settings, processors, tokenizer, scored)
+
+    def __call__(
+        self,
+        rows: Sequence[Sequence[int]],
+        stream: Stream | None = None,
+        forced_lengths: Sequence[int] | None = None,
+    ) -> list[list[Hypothesis]]:
+        """Each row's hypotheses. `forced_lengths` fixes their numbers of tokens, for timing."""
+        with inferring(self.model):
+            if self.search is None:
+                found = self._search_in_transformers(rows, stream)
+            else:
+                outputs = self._empty_outputs(rows, stream, forced_lengths)
+                self.search.run(outputs)
+                found = [output.hypothesis() for output in outputs]
+        count = self.settings.num_return_sequences
+        return [found[start : start + count] for start in range(0, len(found), count)]
+
+    def _empty_outputs(
+        self,
+        rows: Sequence[Sequence[int]],
+        stream: Stream | None,
+        forced_lengths: Sequence[int] | None,
+    ) -> list[Output]:
+        """An output for each row, or for each of its samples."""
+        settings = self.settings
+        limits = forced_lengths or [settings.max_new_tokens] * len(rows)
+        in_nfc = bool(settings.form)
+        outputs = []
+        for row, limit in zip(rows, limits, strict=True):
+            for _ in range(settings.num_return_sequences):
+                watcher = token_watcher(self.tokenizer, settings.stop_strings, stream, in_nfc)
+                outputs.append(Output(row, limit, watcher, ends_at_eos=not forced_lengths))
+        return outputs
+
+    def _search_in_transformers(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[Hypothesis]:
+        settings = self.settings
+        criteria = []
+        if settings.stop_strings:
+            stop_strings = settings.stop_strings
+            criteria.append(StopStringsCriteria(self.tokenizer, stop_strings, normalise=settings.normalise))
+        if stream:
+            criteria.append(_Streaming(stream))
+
+        result = self._generate(
+            rows,
+            settings,
+            stopping_criteria=criteria,
+            output_scores=self.scored,
+            output_logits=self.scored and settings.num_beams == 1,
+        )
+        found = [self._before_eos(ids) for ids in result.sequences[:, 1:].tolist()]
+        return list(map(Hypothesis, found, self._scores(result, found)))
+
+    def _generate(self, rows: Sequence[Sequence[int]], settings: GenerationSettings, **more: object) -> ModelOutput:
+        """Calls `model.generate` with these settings, and with `more` of its arguments."""
+        model = self.model
+        ids, mask = pad_rows(rows, model.config.pad_token_id, model.device)
+        return model.generate(
+            input_ids=ids,
+            attention_mask=mask,
+            logits_processor=LogitsProcessorList(self.processors),
+            **_transformers_arguments(settings) | more,
+        )
+
+    def _before_eos(self, ids: list[int]) -> list[int]:
+        eos_id = self.model.config.eos_token_id
+        if eos_id in ids:
+            return ids[: ids.index(eos_id)]
+        return ids
+
+    def _scores(self, result: ModelOutput, found: list[list[int]]) -> Sequence[float | None]:
+        if not self.scored:
+            return [None] * len(found)
+        if self.settings.num_beams > 1:
+            return result.sequences_scores.tolist()
+        log_probabilities = torch.stack(result.logits, 1).log_softmax(-1)
+        of_chosen = log_probabilities.gather(2, result.sequences[:, 1:, None])
+        # The eos counts, and the padding after it does not.
+        return [float(row[: len(ids) + 1].mean()) for row, ids in zip(of_chosen, found, strict=True)]
+
+
+def generate_ids(
+    model: PreTrainedModel,
+    inputs: Sequence[Sequence[int]],
+    settings: GenerationSettings,
+    processors: Sequence[Processor] = (),
+    streamer: BaseStreamer | None = None,
+    forced_lengths: Sequence[int] | None = None,
+    on_batch: Callable[[int], object] = lambda count: None,
+) -> list[list[int]]:
+    """The new ids for each input, without the eos. It needs no tokenizer.
+
+    `forced_lengths` fixes their numbers, for timing random weights. `on_batch` gets the size of each
+    batch that is done.
+    """
+    _check_settings_for_ids(settings, streamer)
+    check_vocabulary(model, inputs)
+    if forced_lengths:
+        settings = replace(settings, draft=False)
+    runner = BatchRunner(model, settings, processors)
+
+    def _put(token: int) -> None:
+        assert streamer is not None
+        streamer.put(torch.tensor([token]))
+
+    outputs: dict[int, list[int]] = {}
+    for batch in batches_of(inputs, settings, one_by_one=streamer is not None):
+        rows = [inputs[index] for index in batch]
+        limits = [forced_lengths[index] for index in batch] if forced_lengths else None
+        if streamer is None:
+            found = runner(rows, None, limits)
+        else:
+            streamer.put(torch.tensor([[model.config.decoder_start_token_id]]))
+            found = runner(rows, _put, limits)
+            streamer.end()
+        for index, hypotheses in zip(batch, found, strict=True):
+            outputs[index] = hypotheses[0].ids
+        on_batch(len(batch))
+    return [outputs[index] for index in range(len(inputs))]
 
 
 @contextmanager
-def inferring(model: Any) -> Iterator[None]:
+def inferring(model: PreTrainedModel) -> Iterator[None]:
+    """Turns off dropout and gradients, and puts the model back in its mode afterwards."""
     was_training = model.training
     model.eval()
     try:
@@ -32,124 +211,44 @@ def inferring(model: Any) -> Iterator[None]:
         model.train(was_training)
 
 
-class _Streaming(StoppingCriteria):
-    def __init__(self, stream: Stream) -> None:
-        self.stream = stream
-
-    def __call__(self, input_ids: torch.Tensor, scores: Any = None, **kwargs: Any) -> torch.Tensor:
-        self.stream(int(input_ids[0, -1]))
-        return torch.zeros(1, dtype=torch.bool, device=input_ids.device)
-
-
-class BatchRunner:
-    def __init__(
-        self,
-        model: Any,
-        settings: GenerationSettings,
-        processors: Sequence[Any],
-        tokenizer: Any = None,
-        scored: bool = False,
-    ) -> None:
-        self.model, self.settings, self.processors = model, settings, processors
-        self.tokenizer, self.scored = tokenizer, scored
-        with inferring(model):
-            own_search = settings.num_beams == 1 and not learns_prompts(model)
-            self.search = Search(model, settings, processors, scored) if own_search else None
-
-    @classmethod
-    def for_tokenizer(cls, model: Any, tokenizer: Any, settings: GenerationSettings, scored: bool) -> "BatchRunner":
-        processors: list[Any] = []
-        if settings.banned_words:
-            processors.append(BannedWordsLogitsProcessor(tokenizer, settings.banned_words))
-        if settings.constrained and codec_of(tokenizer) is not None:
-            processors.append(ValidCodesLogitsProcessor(tokenizer, settings.max_new_tokens))
-        return cls(model, settings, processors, tokenizer, scored)
-
-    def __call__(
-        self, rows: list[Any], stream: Stream | None = None, forced_lengths: Sequence[int] | None = None
-    ) -> list[list[Hypothesis]]:
-        settings, count = self.settings, self.settings.num_return_sequences
-        with inferring(self.model):
-            if self.search is None:
-                found = self._through_transformers(rows, stream)
-            else:
-                limits = forced_lengths or [settings.max_new_tokens] * len(rows)
-                outputs = [
-                    Output(
-                        row,
-                        limit,
-                        token_watcher(self.tokenizer, settings.stop_strings, stream, bool(settings.form)),
-                        None,
-                        not forced_lengths,
-                    )
-                    for row, limit in zip(rows, limits, strict=True)
-                    for _ in range(count)
-                ]
-                self.search.run(outputs)
-                found = [output.hypothesis() for output in outputs]
-        return [found[start : start + count] for start in range(0, len(found), count)]
-
-    def _through_transformers(self, rows: list[Any], stream: Stream | None) -> list[Hypothesis]:
-        model, settings, eos = self.model, self.settings, self.model.config.eos_token_id
-        ids, mask = pad_rows(rows, model.config.pad_token_id, model.device)
-        sampling = {name: getattr(settings, name) for name in ("temperature", "top_p", "top_k") if settings.do_sample}
-        stops = []
-        if settings.stop_strings:
-            stops.append(StopStringsCriteria(self.tokenizer, settings.stop_strings, normalise=settings.normalise))
-        result = model.generate(
-            input_ids=ids,
-            attention_mask=mask,
-            max_new_tokens=settings.max_new_tokens,
-            max_length=None,
-            stop_strings=None,
-            logits_processor=LogitsProcessorList(self.processors),
-            stopping_criteria=stops + ([_Streaming(stream)] if stream else []),
-            use_cache=True,
-            return_dict_in_generate=True,
-            output_scores=self.scored,
-            output_logits=self.scored and settings.num_beams == 1,
-            **{name: getattr(settings, name) for name in ("num_beams", "do_sample", "num_return_sequences")},
-            **settings.penalties,
-            **sampling,
-        )
-        sequences = result.sequences[:, 1:]
-        found = [row[: row.index(eos)] if eos in row else row for row in sequences.tolist()]
-        scores: list[Any] = [None] * len(found)
-        if self.scored and settings.num_beams > 1:
-            scores = result.sequences_scores.tolist()
-        elif self.scored:
-            each = torch.stack(result.logits, 1).log_softmax(-1).gather(2, sequences[:, :, None])
-            scores = [float(row[: len(ids) + 1].mean()) for row, ids in zip(each, found, strict=True)]
-        return list(map(Hypothesis, found, scores))
-
-
-def generate_ids(
-    model: Any,
-    inputs: Sequence[Sequence[int]],
-    settings: GenerationSettings,
-    processors: Sequence[Any] = (),
-    streamer: Any = None,
-    forced_lengths: Sequence[int] | None = None,
-    on_batch: Callable[[int], Any] = lambda count: None,
-) -> list[list[int]]:
-    """New ids for each input, without the eos. `forced_lengths` fixes their numbers, for timing random weights."""
+def _check_settings_for_ids(settings: GenerationSettings, streamer: BaseStreamer | None) -> None:
     if streamer is not None and settings.num_beams > 1:
         raise MyT5Error("beam search cannot be streamed, as the best beam is known only at the end")
     if settings.stop_strings or settings.banned_words or settings.num_return_sequences > 1:
         raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
     if settings.form:
         raise MyT5Error("normalise is for `generate`, which works on texts")
-    check_vocabulary(model, inputs)
-    run_batch = BatchRunner(model, replace(settings, draft=False) if forced_lengths else settings, processors)
-    stream = None if streamer is None else lambda token: streamer.put(torch.tensor([token]))
-    outputs: dict[int, list[int]] = {}
-    for batch in batches_of(inputs, settings, streamer is not None):
-        if streamer is not None:
-            streamer.put(torch.tensor([[model.config.decoder_start_token_id]]))
-        limits = [forced_lengths[index] for index in batch] if forced_lengths else None
-        found = run_batch([inputs[index] for index in batch], stream, limits)
-        outputs |= {index: hypotheses[0].ids for index, hypotheses in zip(batch, found, strict=True)}
-        if streamer is not None:
-            streamer.end()
-        on_batch(len(batch))
-    return [outputs[index] for index in range(len(inputs))]
+
+
+def _transformers_arguments(settings: GenerationSettings) -> dict[str, Any]:
+    """The settings as arguments of `model.generate`."""
+    arguments = {
+        "max_new_tokens": settings.max_new_tokens,
+        "max_length": None,
+        "num_beams": settings.num_beams,
+        "do_sample": settings.do_sample,
+        "num_return_sequences": settings.num_return_sequences,
+        "stop_strings": None,  # ours are a stopping criterion
+        "use_cache": True,
+        "return_dict_in_generate": True,
+        **settings.penalties,
+    }
+    if settings.do_sample:
+        arguments.update(temperature=settings.temperature, top_p=settings.top_p, top_k=settings.top_k)
+    return arguments
+
+
+class _Streaming(StoppingCriteria):
+    """Passes each new token to a stream. It never stops the search."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.stream = stream
+
+    def __call__(
+        self,
+        input_ids: torch.Tensor,
+        scores: torch.Tensor | None = None,
+        **kwargs: object,
+    ) -> torch.Tensor:
+        self.stream(int(input_ids[0, -1]))
+        return torch.zeros(1, dtype=torch.bool, device=input_ids.device)

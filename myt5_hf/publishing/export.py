@@ -1,9 +1,15 @@
-"""Writes a checkpoint as a folder that CTranslate2 runs."""
+"""Writes a checkpoint as a folder that CTranslate2 runs. `decoding/exported.py` loads such a folder.
+
+Beside CTranslate2's own files it holds all that a checkpoint does: our record, the tokenizer with its
+inventory, the generation config, the results and a card.
+"""
+
+from __future__ import annotations
 
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from ctranslate2.converters import Converter
@@ -15,7 +21,7 @@ from myt5_hf.decoding.texts import generate, stored_settings
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.recipes import without_paths
-from myt5_hf.files.records import RESULTS_FILE, read_json
+from myt5_hf.files.records import RESULTS_FILE, Record, read_json
 from myt5_hf.model.adapters import require_plain
 from myt5_hf.model.checkpoint import (
     CONFIG_FILE,
@@ -31,26 +37,106 @@ from myt5_hf.publishing.cards import replace_with_another_model, write_card
 from myt5_hf.tokenizer.plain import codec_of
 from myt5_hf.tokenizer.tokenizer import save_tokenizer
 
+if TYPE_CHECKING:
+    from ctranslate2.specs import TransformerSpec
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+# Our names for number types, and those of CTranslate2's converter.
 DTYPES = {"fp32": "float32", "bf16": "bfloat16", "int8": "int8"}
 
 
-class _Loader(T5Loader):
-    def get_vocabulary(self, model: Any, tokenizer: Any) -> list[str]:
-        """Its own names for the ids that the tokenizer lacks would be those of our sentinels."""
-        known = min(len(tokenizer), model.config.vocab_size)
-        unused = (f"<unused_{index}>" for index in range(known, model.config.vocab_size))
-        return [*tokenizer.convert_ids_to_tokens(list(range(known))), *unused]
+def export(
+    checkpoint: Checkpoint,
+    folder: Path,
+    dtype: str = "fp32",
+    force: bool = False,
+    check: list[str] | None = None,
+) -> Record:
+    """Exports the checkpoint into `folder`, and returns the `export` entry of the new record.
+
+    `check` are inputs on which to compare the export with the torch model in fp32.
+    """
+    if folder.exists() and os.path.isdir(checkpoint.name) and folder.samefile(checkpoint.name):
+        raise MyT5Error(f"exporting into {folder} would replace the model itself; give another folder")
+    checkpoint.require_torch_weights("exporting")
+    model = require_plain(load_torch_model(checkpoint, dtype="float32"), "exporting")
+    tokenizer = load_tokenizer(checkpoint)
+
+    if codec := codec_of(tokenizer):
+        record_inventory(model.config, codec)
+    entry: Record = {
+        "format_version": EXPORT_FORMAT_VERSION,
+        "format": "ctranslate2",
+        "dtype": dtype,
+        "source": without_paths(checkpoint.name, "model"),
+    }
+    update_record(model.config, export=entry)
+
+    with replace_with_another_model(folder, force) as staged:
+        config = model.config.to_diff_dict() | {RECORD_KEY: read_record(model.config)}
+        # Both configs share one file, as CTranslate2 ignores the keys that it does not know.
+        config |= _convert(model, tokenizer, dtype, staged)
+        write_json(staged / CONFIG_FILE, config)
+        model.generation_config.save_pretrained(staged)
+        save_tokenizer(tokenizer, staged)
+        if results := checkpoint.json(RESULTS_FILE):
+            write_json(staged / RESULTS_FILE, results)
+
+        if check:
+            # The converter has rounded the weights in place, so they are loaded again.
+            model = load_torch_model(checkpoint, dtype="float32")
+            exported = ExportedModel(Checkpoint(staged))
+            config[RECORD_KEY]["export"]["check"] = _compare(model, exported, tokenizer, check)
+            write_json(staged / CONFIG_FILE, config, force=True)
+        write_card(staged, folder.resolve().name)
+    return config[RECORD_KEY]["export"]
+
+
+def _convert(
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    dtype: str,
+    folder: Path,
+) -> Record:
+    """Writes CTranslate2's weights and vocabulary into the folder, and returns its config."""
+    # The converter deletes the folder that it is given, so it gets one of its own.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        _Converter(model, tokenizer).convert(scratch, quantization=DTYPES[dtype], force=True)
+        for name in EXPORTED_FILES:
+            Path(scratch, name).rename(folder / name)
+        return read_json(Path(scratch, CONFIG_FILE))
+
+
+def _compare(
+    model: PreTrainedModel,
+    exported: ExportedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    texts: list[str],
+) -> Record:
+    """Counts the outputs that the export changes, and gives its chrF against the model's outputs."""
+    import sacrebleu
+
+    length = stored_length(stored_settings(model)) or GenerationSettings.max_new_tokens
+    expected = generate(model, tokenizer, texts, progress=True, max_new_tokens=length)
+    found = generate(exported, tokenizer, texts, progress=True, max_new_tokens=length)
+    changed = sum(one != other for one, other in zip(expected, found, strict=True))
+    chrf = 100.0  # even for empty outputs, which chrF gives 0
+    if changed:
+        chrf = sacrebleu.corpus_chrf(found, [expected]).score
+    return {"inputs": len(texts), "changed": changed, "chrf": chrf}
 
 
 class _Converter(Converter):
-    """Takes the model as `load_model` made it, with its own head and any adapter merged."""
+    """Converts the model as `load_model` made it, with its own head and with any adapter merged."""
 
-    def __init__(self, model: Any, tokenizer: Any) -> None:
-        self.model, self.tokenizer = model, tokenizer
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
+        self.model = model
+        self.tokenizer = tokenizer
 
-    def _load(self) -> Any:
+    def _load(self) -> TransformerSpec:
         config = self.model.config
-        # Older converters read the scaling from this switch, which transformers 5 no longer keeps true to it.
+        # Older converters read the output scaling from this switch, which transformers 5 no longer
+        # keeps in step with it.
         config.tie_word_embeddings = getattr(config, "scale_decoder_outputs", False)
         with torch.no_grad():
             spec = _Loader()(self.model, self.tokenizer)
@@ -58,48 +144,10 @@ class _Converter(Converter):
         return spec
 
 
-def export(
-    checkpoint: Checkpoint, folder: Path, dtype: str = "fp32", force: bool = False, check: list[str] | None = None
-) -> dict[str, Any]:
-    """`check` are inputs on which to compare the export with the model in fp32. Returns the export's record."""
-    if folder.exists() and os.path.isdir(checkpoint.name) and folder.samefile(checkpoint.name):
-        raise MyT5Error(f"exporting into {folder} would replace the model itself; give another folder")
-    model = require_plain(load_torch_model(checkpoint.require_torch_weights("exporting"), dtype="float32"), "exporting")
-    tokenizer = load_tokenizer(checkpoint)
-    if codec := codec_of(tokenizer):
-        record_inventory(model.config, codec)
-    entry: dict[str, Any] = {"format_version": EXPORT_FORMAT_VERSION, "format": "ctranslate2", "dtype": dtype}
-    update_record(model.config, export=entry | {"source": without_paths(checkpoint.name, "model")})
-    with replace_with_another_model(folder, force) as staged:
-        config = model.config.to_diff_dict() | {RECORD_KEY: read_record(model.config)}
-        with tempfile.TemporaryDirectory(dir=staged) as scratch:
-            _Converter(model, tokenizer).convert(scratch, quantization=DTYPES[dtype], force=True)
-            config |= read_json(Path(scratch, CONFIG_FILE))  # CTranslate2 passes over the keys that it does not know
-            for name in EXPORTED_FILES:
-                Path(scratch, name).rename(staged / name)
-        write_json(staged / CONFIG_FILE, config)
-        model.generation_config.save_pretrained(staged)
-        save_tokenizer(tokenizer, staged)
-        if results := checkpoint.json(RESULTS_FILE):
-            write_json(staged / RESULTS_FILE, results)
-        if check:
-            model = load_torch_model(checkpoint, dtype="float32")  # the converter rounds the weights in place
-            config[RECORD_KEY]["export"]["check"] = _compare(model, ExportedModel(Checkpoint(staged)), tokenizer, check)
-            write_json(staged / CONFIG_FILE, config, force=True)
-        write_card(staged, folder.resolve().name)
-    return config[RECORD_KEY]["export"]
-
-
-def _compare(model: Any, exported: Any, tokenizer: Any, texts: list[str]) -> dict[str, Any]:
-    import sacrebleu
-
-    length = stored_length(stored_settings(model)) or GenerationSettings.max_new_tokens
-    expected, found = (
-        generate(one, tokenizer, texts, progress=True, max_new_tokens=length) for one in (model, exported)
-    )
-    changed = sum(one != other for one, other in zip(expected, found, strict=True))
-    return {
-        "inputs": len(texts),
-        "changed": changed,
-        "chrf": sacrebleu.corpus_chrf(found, [expected]).score if changed else 100.0,
-    }
+class _Loader(T5Loader):
+    def get_vocabulary(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[str]:
+        """Names every id. `T5Loader` would give those that the tokenizer lacks our sentinels' names."""
+        vocab_size = model.config.vocab_size
+        known = min(len(tokenizer), vocab_size)
+        names = tokenizer.convert_ids_to_tokens(list(range(known)))
+        return [*names, *(f"<unused_{index}>" for index in range(known, vocab_size))]

@@ -1,70 +1,75 @@
-"""Generates for a whole task and scores it."""
+"""Generates for all of a task's examples, and scores each language.
+
+In QA and NER an output is a span of the input. The model may write it in another Unicode form, so
+the span is first given the spelling that it has in the input.
+"""
+
+from __future__ import annotations
 
 import json
 import time
 import unicodedata
 from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
-from myt5_hf.codec.unicode_form import form_of, normalised, output_form
+from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
-from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, METRIC_OF_TASK, UNNAMED_LANGUAGE
+from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.texts import generate
+from myt5_hf.diagnostics import progress_bar
 from myt5_hf.files.outputs import write_text
 from myt5_hf.files.recipes import without_paths
-from myt5_hf.files.records import result_header
+from myt5_hf.files.records import Record, result_header
 from myt5_hf.languages import is_high_resource
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 from myt5_hf.tokenizer.plain import codec_of, form_check, is_spelling
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
-def uses_prefix(model: Any, task: str) -> bool:
-    """Whether translation inputs name their target language: as in training, or yes if that is unknown."""
-    return task == "translation" and read_record(model.config).get("finetuning", {}).get("target_language_prefix", True)
+    from myt5_hf.decoding.settings import Model, Tokenizer
 
-
-def prefix_for(model: Any, target_language: str | None) -> str:
-    return TrainedPrefixes.of(read_record(model.config), {}).for_texts(target_language)("")
+# In a QA input, the passage that holds the answer comes after this.
+_CONTEXT = " context: "
 
 
 def evaluate_task(
-    model: Any, tokenizer: Any, task: str, examples: dict[str, list[Example]], **settings: Any
-) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """The result, and each language's predictions. `settings` go to `generate`."""
-    metric = METRICS[METRIC_OF_TASK[task]]
+    model: Model,
+    tokenizer: Tokenizer,
+    task: str,
+    examples: dict[str, list[Example]],
+    **settings: Any,
+) -> tuple[Record, dict[str, list[str]]]:
+    """Returns the result, and each language's predictions. `settings` go to `generate`."""
     choice = choose_form(settings.get("normalise"), read_record(model.config))
     all_texts = (text for found in examples.values() for example in found for text in example)
     form_check(tokenizer, choice, "inputs and targets").warn(all_texts)
     settings["normalise"] = choice or "none"  # or `generate` would warn again for each language
-    scored_form = output_form(form_of(choice))
+    form = form_of(choice)
+
     warm_up: dict[str, Any] = settings | {"max_new_tokens": 1}
     generate(model, tokenizer, "", **warm_up)  # keeps set-up out of the first language's time
-    rows, predictions = [], {}
-    for language, found in tqdm(examples.items(), unit="language"):
+
+    rows = []
+    predictions = {}
+    for language, found in progress_bar(examples.items(), unit="language"):
+        inputs = [example.input for example in found]
         started = time.perf_counter()
-        texts = generate(model, tokenizer, [example.input for example in found], **settings)
-        milliseconds = 1000 * (time.perf_counter() - started) / len(found)
-        predictions[language] = [
-            in_input_spelling(task, example.input, text) for example, text in zip(found, texts, strict=True)
-        ]
-        report = metric.report(
-            [normalised(text, scored_form) for text in predictions[language]],
-            [target_in_form(example.target, scored_form) for example in found],
-        )
-        resource = None if language == UNNAMED_LANGUAGE else "high" if is_high_resource(language) else "low"
-        figures = {key: report[key] for key in ("examples", "score", "interval", "normalised_score")}
-        if task == "qa_in_lang":
-            figures["character_f1"] = report.get("character_f1")
-        rows.append({"language": language, "resource": resource, **figures, "ms_per_example": milliseconds})
-    averaged = averaged_languages(task, examples)
-    counted = [row for row in rows if row["language"] in averaged]
-    low = [row for row in counted if row["resource"] == "low"]
+        outputs = generate(model, tokenizer, inputs, **settings)
+        ms_per_example = 1000 * (time.perf_counter() - started) / len(found)
+
+        texts = [in_input_spelling(task, *pair) for pair in zip(inputs, outputs, strict=True)]
+        predictions[language] = texts
+        report = _report(task, texts, found, output_form(form))
+        rows.append(_language_row(task, language, report) | {"ms_per_example": ms_per_example})
+
     codec = codec_of(tokenizer)
     result = {
         **result_header("evaluation"),
@@ -72,91 +77,151 @@ def evaluate_task(
         "model": without_paths(model.name_or_path, "model"),
         "encoding": codec.maps.name if codec else "subwords",
         "spelled": is_spelling(tokenizer),
-        "normalise": form_of(choice),
+        "normalise": form,
         "device": _describe_device(model),
-        "metric": metric.name,
+        "metric": report["metric"],
         "signature": report["signature"],
-        "score": _mean(counted, "score"),
-        "normalised_score": _mean(counted, "normalised_score"),
-        "low_resource_score": _mean(low, "score"),
-        "low_resource_normalised_score": _mean(low, "normalised_score"),
-        "ms_per_example": _mean(counted, "ms_per_example"),
-        "not_averaged": [language for language in examples if language not in averaged],
+        **_averages(task, rows),
         "languages": rows,
     }
     return result, predictions
 
 
-def _describe_device(model: Any) -> str:
-    if hasattr(type(model), "describe_device"):  # an export, which needs no torch
+def write_predictions(folder: Path, predictions: dict[str, list[str]]) -> None:
+    """Writes a JSON Lines file per language, in XTREME-UP's submission format."""
+    for language, texts in predictions.items():
+        lines = (json.dumps({"prediction": text}, ensure_ascii=False) + "\n" for text in texts)
+        write_text(folder / f"{language}.jsonl", "".join(lines), force=True)
+
+
+def in_input_spelling(task: str, model_input: str, prediction: str) -> str:
+    """The prediction, with each span in the Unicode form that it has in the input.
+
+    Only QA and NER have such spans. A span that is not in the input stays as it is.
+    """
+    if task not in ("qa_in_lang", "ner") or prediction.isascii():
+        return prediction
+    source = _DecomposedInput(model_input)
+    if task == "qa_in_lang":
+        context_start = max(model_input.find(_CONTEXT), 0)
+        return source.respell(prediction, context_start)[0]
+
+    entities = []
+    cursor = 0
+    for entity in prediction.split(ENTITY_SEPARATOR):
+        label, colon, span = entity.partition(":")
+        span, cursor = source.respell(span, cursor)
+        entities.append(label + colon + span)
+    return ENTITY_SEPARATOR.join(entities)
+
+
+def _report(task: str, predictions: list[str], examples: list[Example], form: Form | None) -> Record:
+    """The report of the task's metric, with both sides in that Unicode form."""
+    metric = METRICS[METRIC_OF_TASK[task]]
+    targets = [target_in_form(example.target, form) for example in examples]
+    return metric.report([normalised(text, form) for text in predictions], targets)
+
+
+def _language_row(task: str, language: str, report: Record) -> Record:
+    resource = None
+    if language != UNNAMED_LANGUAGE:
+        resource = "high" if is_high_resource(language) else "low"
+    row = {"language": language, "resource": resource}
+    row |= {key: report[key] for key in ("examples", "score", "interval", "normalised_score")}
+    if task == "qa_in_lang":
+        row["character_f1"] = report.get("character_f1")
+    return row
+
+
+def _averages(task: str, rows: list[Record]) -> Record:
+    """The means over the languages that count, and over the low-resource ones among them."""
+    averaged = averaged_languages(task, [row["language"] for row in rows])
+    counted = [row for row in rows if row["language"] in averaged]
+    low_resource = [row for row in counted if row["resource"] == "low"]
+    return {
+        "score": _mean(counted, "score"),
+        "normalised_score": _mean(counted, "normalised_score"),
+        "low_resource_score": _mean(low_resource, "score"),
+        "low_resource_normalised_score": _mean(low_resource, "normalised_score"),
+        "ms_per_example": _mean(counted, "ms_per_example"),
+        "not_averaged": [row["language"] for row in rows if row["language"] not in averaged],
+    }
+
+
+def _mean(rows: list[Record], key: str) -> float | None:
+    if not rows:
+        return None
+    return fmean(row[key] for row in rows)
+
+
+def _describe_device(model: PreTrainedModel) -> str:
+    if isinstance(model, ExportedModel):  # it must not import torch
         return model.describe_device()
     from myt5_hf.model.devices import describe_device
 
     return describe_device(model.device)
 
 
-def _mean(rows: list[dict[str, Any]], key: str) -> float | None:
-    return fmean(row[key] for row in rows) if rows else None
+@dataclass(frozen=True, order=True)
+class _Occurrence:
+    """A place where a span is in the input. The best one sorts first."""
+
+    is_before_cursor: bool
+    is_inside_a_word: bool
+    start: int
+    end: int
 
 
-def write_predictions(folder: Path, predictions: dict[str, list[str]]) -> None:
-    """XTREME-UP's submission format."""
-    for language, texts in predictions.items():
-        lines = (json.dumps({"prediction": text}, ensure_ascii=False) + "\n" for text in texts)
-        write_text(folder / f"{language}.jsonl", "".join(lines), force=True)
+class _DecomposedInput:
+    """An input together with its NFD, to find a span in whatever form either is."""
 
-
-_CONTEXT = " context: "
-
-
-class _Source:
     def __init__(self, text: str) -> None:
-        # Marks are reordered only up to the next starter, so the text can be decomposed piece by piece.
-        self.text = text
-        self.cuts = [i for i, c in enumerate(text) if not i or not unicodedata.combining(_nfd(c)[0])] + [len(text)]
-        self.decomposed, self.decomposed_cuts = "", [0]
-        for start, end in zip(self.cuts, self.cuts[1:], strict=False):
-            self.decomposed += _nfd(text[start:end])
-            self.decomposed_cuts.append(len(self.decomposed))
-
-    def _place(self, decomposed_place: int) -> int | None:
-        index = bisect_left(self.decomposed_cuts, decomposed_place)
-        return self.cuts[index] if self.decomposed_cuts[index] == decomposed_place else None
+        self._text = text
+        # Marks are reordered only up to the next base character. So the text can be cut before each
+        # base character and decomposed piece by piece, and each cut has a place in both forms.
+        inner_cuts = [index for index in range(1, len(text)) if _is_base_character(text[index])]
+        self._cuts = [0, *inner_cuts, len(text)]
+        self._decomposed = ""
+        self._decomposed_cuts = [0]
+        for start, end in pairwise(self._cuts):
+            self._decomposed += _nfd(text[start:end])
+            self._decomposed_cuts.append(len(self._decomposed))
 
     def respell(self, span: str, cursor: int) -> tuple[str, int]:
-        """The span, and where the search for the next one starts. Whole words come first, then the text's order."""
-        wanted, found = _nfd(span.strip()), []
-        at = self.decomposed.find(wanted) if wanted else -1
-        while at >= 0:
-            start, end = self._place(at), self._place(at + len(wanted))
-            if start is not None and end is not None:
-                inside_a_word = _is_wordy(self.text[start - 1 : start]) or _is_wordy(self.text[end : end + 1])
-                found.append((start < cursor, inside_a_word, start, end))
-            at = self.decomposed.find(wanted, at + 1)
-        if not found:
+        """The span as the input spells it, and where the search for the next span starts."""
+        best = min(self._occurrences(_nfd(span.strip()), cursor), default=None)
+        if best is None:
             return span, cursor
-        *_, start, end = min(found)
-        return span.replace(span.strip(), self.text[start:end], 1), end
+        return span.replace(span.strip(), self._text[best.start : best.end], 1), best.end
+
+    def _occurrences(self, decomposed_span: str, cursor: int) -> Iterator[_Occurrence]:
+        if not decomposed_span:
+            return
+        found = self._decomposed.find(decomposed_span)
+        while found >= 0:
+            start = self._place_in_text(found)
+            end = self._place_in_text(found + len(decomposed_span))
+            if start is not None and end is not None:
+                neighbours = self._text[start - 1 : start] + self._text[end : end + 1]
+                yield _Occurrence(start < cursor, any(map(_is_part_of_words, neighbours)), start, end)
+            found = self._decomposed.find(decomposed_span, found + 1)
+
+    def _place_in_text(self, decomposed_place: int) -> int | None:
+        """None for a place between a letter and its marks."""
+        index = bisect_left(self._decomposed_cuts, decomposed_place)
+        if self._decomposed_cuts[index] != decomposed_place:
+            return None
+        return self._cuts[index]
 
 
 def _nfd(text: str) -> str:
     return unicodedata.normalize("NFD", text)
 
 
-def _is_wordy(character: str) -> bool:
-    return bool(character) and unicodedata.category(character)[0] in "LMN"
+def _is_base_character(character: str) -> bool:
+    return not unicodedata.combining(_nfd(character)[0])
 
 
-def in_input_spelling(task: str, model_input: str, prediction: str) -> str:
-    """Only the tasks whose outputs are spans of the input are touched."""
-    if task not in ("qa_in_lang", "ner") or prediction.isascii():
-        return prediction
-    source, cursor = _Source(model_input), 0
-    if task == "qa_in_lang":
-        return source.respell(prediction, max(model_input.find(_CONTEXT), 0))[0]
-    pieces = []
-    for piece in prediction.split(ENTITY_SEPARATOR):
-        label, colon, span = piece.partition(":")
-        span, cursor = source.respell(span, cursor)
-        pieces.append(label + colon + span)
-    return ENTITY_SEPARATOR.join(pieces)
+def _is_part_of_words(character: str) -> bool:
+    """Whether it is a letter, a mark or a digit."""
+    return unicodedata.category(character)[0] in "LMN"

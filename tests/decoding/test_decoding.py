@@ -5,7 +5,7 @@ import torch
 from samples import ALL_SENTENCES, LEARNED
 from transformers import MT5Config, MT5ForConditionalGeneration, T5Config, T5ForConditionalGeneration
 
-from myt5_hf import MyT5Tokenizer, ValidCodesLogitsProcessor, create_model, generate, load_model
+from myt5_hf import MyT5Tokenizer, create_model, generate, load_model
 from myt5_hf.decoding.decoders import DirectDecoder, can_run_directly
 from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings
@@ -58,35 +58,47 @@ def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(m
     assert results[0] != results[1]
 
 
-def test_a_hook_is_not_passed_over(model, tok):
+def test_a_hook_is_not_skipped(model, tok):
     model.lm_head.register_forward_hook(lambda module, inputs, logits: logits + 1e4 * (torch.arange(384) == 100))
     assert generate(model, tok, "Hello", max_new_tokens=3) == "aaa"
 
 
-def searched(model, tok, pairs, draft):
-    outputs = [Output(tok.encode(text), 999, forced=tok.encode(target)) for text, target in pairs]
+def searched(model, tok, texts, target, draft):
+    """Searches with a processor that leaves only the target's next token, so that any model writes the target."""
+    wanted = [0, *tok.encode(target)]
+
+    def steer(written, scores):
+        assert written.tolist() == [wanted[: written.shape[1]]] * len(written)
+        return scores.masked_fill(torch.arange(384) != wanted[written.shape[1]], -torch.inf)
+
+    outputs = [Output(tok.encode(text), 999) for text in texts]
     with torch.inference_mode():
-        search = Search(model, GenerationSettings(draft=draft), [ValidCodesLogitsProcessor(tok)], scored=True)
+        search = Search(model, GenerationSettings(draft=draft), [steer], scored=True)
         search.run(outputs)
     return search.passes, outputs
 
 
 @pytest.mark.parametrize("count", [1, 4])
 def test_drafts_save_passes_on_copies_and_leave_every_score_as_it_was(model, tok, count):
-    pairs = [(text[:9] + "x" + text[10:], text) for text in ALL_SENTENCES[::3][:count]]
-    (passes, plain), (fewer, drafted) = (searched(model, tok, pairs, draft) for draft in (False, True))
+    target = "zebras quiz 12 foxy jackals; 34 vexed pumas bark"
+    texts = [target[:typo] + "#" + target[typo + 1 :] for typo in (9, 17, 25, 33)[:count]]
+    passes, _ = searched(model, tok, texts, target, draft=False)
+    fewer, drafted = searched(model, tok, texts, target, draft=True)
     assert fewer < passes / 2
-    assert [output.ids for output in drafted] == [output.ids for output in plain]
-    assert [o.log_probability for o in drafted] == pytest.approx([o.log_probability for o in plain], rel=1e-4)
+    for text, output in zip(texts, drafted, strict=True):
+        assert output.ids == tok.encode(target)[:-1]
+        loss = model(**tok([text], text_target=[target], return_tensors="pt")).loss.item()
+        assert output.hypothesis().score == pytest.approx(-loss, rel=1e-5)
 
 
 def test_drafts_back_off_where_nothing_is_copied(checkpoint, tok, monkeypatch):
     checked, logits = [], DirectDecoder.logits
     monkeypatch.setattr(DirectDecoder, "logits", lambda s, t, at: checked.append(len(t[0])) or logits(s, t, at))
-    searched(load_model(checkpoint), tok, [("abcdefghijklmnop", "ponmlkjihgfedcba" * 10)], True)
+    searched(load_model(checkpoint), tok, ["abcdefghijklmnop"], "ponmlkjihgfedcba" * 10, draft=True)
     assert set(checked[-50:]) == {1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"constrained": False}, {"no_repeat_ngram_size": 3}, {"batch_size": 1}])
 def test_drafts_change_no_output(learned, settings):
     model, tok = load_model(learned), MyT5Tokenizer.from_pretrained(learned)

@@ -1,3 +1,5 @@
+"""Batching, valid codes, the command and filling gaps, on a random model."""
+
 import io
 import json
 import sys
@@ -57,7 +59,7 @@ def test_random_choices_among_allowed_ids_decode_strictly(request, maps):
     assert_random_walks_decode(tokenizer, lambda row: tokenizer.decode(row, errors="strict"))
 
 
-def test_byt5_is_held_to_utf8():
+def test_byt5_is_restricted_to_utf8():
     assert_random_walks_decode(
         ByT5Tokenizer(), lambda row: bytes(i - 3 if 3 <= i < 259 else 32 for i in row.tolist()).decode()
     )

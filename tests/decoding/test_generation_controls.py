@@ -21,6 +21,7 @@ from myt5_hf import (
 from myt5_hf.decoding import texts as texts_module
 
 TEXTS, TARGETS = list(LEARNED), list(LEARNED.values())
+pytestmark = pytest.mark.slow  # the model is trained first
 
 
 @pytest.fixture(params=["learned", "exported"])
@@ -44,7 +45,7 @@ def test_stop_strings_in_model_generate(learned, tok):
     assert tok.batch_decode(ids, skip_special_tokens=True) == ["Dzień ", "Ευχα", "Witaj"]
 
 
-@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be held")
+@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be restricted")
 @pytest.mark.parametrize("num_beams", [1, 2])
 def test_no_output_holds_a_banned_word(folder, tok, num_beams):
     model, banned = load_model(folder), ["dobry", "Ευ"]
@@ -70,9 +71,16 @@ def test_a_word_is_banned_whatever_its_neighbours_make_of_its_ids(word):
 
 
 def test_banned_words_in_model_generate(learned, tok):
-    processors = [BannedWordsLogitsProcessor(tok, "Wit"), ValidCodesLogitsProcessor(tok)]
-    ids = load_model(learned).generate(**tok("Hello", return_tensors="pt"), logits_processor=processors, max_length=20)
-    assert "Wit" not in tok.decode(ids[0])
+    model = load_model(learned)
+
+    def output(word):
+        processors = [BannedWordsLogitsProcessor(tok, word), ValidCodesLogitsProcessor(tok)]
+        ids = model.generate(**tok("Hello", return_tensors="pt"), logits_processor=processors, max_length=20)
+        return tok.decode(ids[0], skip_special_tokens=True)
+
+    assert output("Wita!") == output("wit") == "Witaj"  # only the whole text counts, in its own case
+    changed = output("taj")
+    assert changed.startswith("Wita") and "taj" not in changed
 
 
 def test_a_checkpoints_settings_count_only_when_asked_for(folder, tok, tmp_path, cli):
@@ -100,7 +108,7 @@ def test_a_score_is_the_mean_log_probability(folder, learned, tok, settings):
         assert found[0].score == pytest.approx(-loss, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be held")
+@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be restricted")
 def test_several_samples_with_scores_from_the_command(folder, cli):
     options = ["--sample", "--temperature", 4, "-n", 5, "--max-new-tokens", 12, "--json"]
     row = json.loads(cli("generate", folder, "Hello", *options).out)
@@ -125,12 +133,12 @@ main(sys.argv[1:])
 """
 
 
-def test_a_killed_run_goes_on_where_it_stopped(exported, tmp_path, cli, monkeypatch):
+def test_an_interrupted_run_resumes_where_it_stopped(exported, tmp_path, cli, monkeypatch):
     (tmp_path / "in.txt").write_text("\n".join(TEXTS * 3))
     arguments = ["generate", str(exported), "-i", str(tmp_path / "in.txt"), "-o", str(tmp_path / "out.txt")]
     assert subprocess.run([sys.executable, "-c", KILLED_AT_THE_FIFTH, *arguments], cwd=ROOT).returncode == -9
-    with open(tmp_path / ".out.txt.progress", "a") as journal:
-        journal.write('["cut off')
+    with open(tmp_path / ".out.txt.progress", "a") as progress:
+        progress.write('["cut off')
     cli(*arguments, "--resume", "--num-beams", 2, fails="num_beams")
     asked, each = [], texts_module.generate_each
     monkeypatch.setattr(texts_module, "generate_each", lambda *args: asked.extend(args[2]) or each(*args))

@@ -16,9 +16,10 @@ from myt5_hf.model.loading import plain_tokenizer
 from myt5_hf.tokenizer.plain import encode_texts
 
 TEXTS, TARGETS = list(LEARNED), list(LEARNED.values())
+pytestmark = pytest.mark.slow  # the model is trained and exported first
 
 
-@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be held")
+@pytest.mark.filterwarnings("ignore:CTranslate2 cannot be restricted")
 @pytest.mark.parametrize("settings", [{}, {"repetition_penalty": 3.0}, {"no_repeat_ngram_size": 2}])
 def test_fp32_gives_the_torch_models_outputs(learned, exported, settings):
     tok, texts = MyT5Tokenizer.from_pretrained(exported), [*TEXTS, *ALL_SENTENCES, "Hello " * 300 + "Thank you", ""]

@@ -77,6 +77,7 @@ def test_spans_take_the_inputs_spelling_in_order():
     assert in_input_spelling("translation", nfd("é"), "é") == "é"
 
 
+@pytest.mark.slow
 def test_gold_through_the_released_maps_scores_100(cli, reference, released_file, checkpoint, answering, tmp_path):
     from myt5_hf.data.one_side import read_split
 
@@ -106,6 +107,7 @@ def test_code_switched_files_are_scored_but_not_averaged(cli, checkpoint, answer
     assert [row["language"] for row in json.loads(cli(*arguments, "--languages", "bn").out)["languages"]] == ["bn"]
 
 
+@pytest.mark.slow
 def test_fine_tuning_chooses_by_the_normalised_score(cli, checkpoint, tmp_path):
     for split in ("train", "validation"):
         write_json_lines(tmp_path / f"data/{split}.jsonl", [{"input": "a", "target": nfd("é")}])

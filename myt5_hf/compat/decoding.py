@@ -1,0 +1,77 @@
+"""Functions around generation and evaluation that earlier releases had, and that the package no longer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+from myt5_hf.cli.generation_options import given_settings
+from myt5_hf.cli.options import hub_arguments
+from myt5_hf.data.one_side import read_split
+from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.data.splits import find_split
+from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code
+from myt5_hf.errors import MyT5Error
+from myt5_hf.model.checkpoint import Checkpoint, read_record
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from myt5_hf.data.columns import Example
+    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.files.streams import PathLike
+
+
+def load_for_inference(args: Namespace, checkpoint: Checkpoint | None = None) -> tuple[Model, Tokenizer]:
+    """Loads the model that a command's options name. An export must come as `checkpoint`."""
+    if checkpoint is None:
+        checkpoint = open_checkpoint(args.model, hub_arguments(args))
+        checkpoint.require_torch_weights("this command")
+    return load_ready(checkpoint, args.device, args.dtype, args.compile)
+
+
+def generation_settings(args: Namespace, model: Model) -> dict[str, Any]:
+    """Seeds the back end, and returns the settings that a command's options give."""
+    return seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
+
+
+def uses_prefix(model: Model, task: str) -> bool:
+    """Whether translation inputs name their target language: as in training, or yes if that is unknown."""
+    finetuning = read_record(model.config).get("finetuning", {})
+    return task == "translation" and finetuning.get("target_language_prefix", True)
+
+
+def prefix_for(model: Model, target_language: str | None) -> str:
+    """The prefix that asks the model for this language."""
+    prefixes = TrainedPrefixes.of(read_record(model.config), {})
+    return prefixes.for_texts(target_language)("")
+
+
+def read_examples(task: str, path: PathLike, encoding: str | None = None) -> Iterator[Example]:
+    """Yields a file's examples, of all its languages."""
+    for examples in read_split(task, Path(path), "train", encoding=encoding).values():
+        yield from examples
+
+
+def find_files(task: str, data: Path, split: str) -> dict[str, Path]:
+    """The first file of each language, by the language's name."""
+    folder = data / task if (data / task).is_dir() else data
+    groups = find_split(folder, split, task == "ner").groups
+    return {group.label or UNNAMED_LANGUAGE: Path(group.files[0][0]) for group in groups if group.files}
+
+
+def require_split(
+    examples: dict[str, list[Example]],
+    data: Path,
+    split: str,
+    languages: list[str] | None,
+) -> None:
+    """Raises an error if there are no examples, or none in one of the `languages`."""
+    found = {*examples, *map(target_code, examples)}
+    missing = [language for language in languages or () if language not in found]
+    if missing:
+        raise MyT5Error(f"{data} has no {split} file for {', '.join(missing)}")
+    if not examples:
+        raise MyT5Error(f"{data} has no {split} files")
