@@ -1,60 +1,79 @@
-"""Registers our classes with transformers as its parts are imported, without importing it ahead of the user."""
+"""Registers our classes with transformers as its parts are imported, and never imports it first.
+
+Three of our modules each have a class to register. Each does so itself, as its last statement, and
+a hook here only sees to it that the module is imported. If it is being imported already, because
+it is what brought in transformers, the hook has nothing to do. So the order never matters.
+"""
 
 import os
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
-_TOKENIZER_MODULE = "myt5_hf.tokenizer.tokenizer"
+AUTO_MODULE = "transformers.models.auto.tokenization_auto"
+# The tokenizer's settings that `myt5 run` can turn on, and their environment variables.
+SWITCHES = {"divide_offsets": "MYT5_DIVIDE_OFFSETS", "add_prefix_space": "MYT5_ADD_PREFIX_SPACE"}
 
-
-class _Lookout:
-    """Sets the hooks only once transformers is looked for: importing wrapt would be half of `myt5 --help`'s time."""
-
-    waiting = True
-
-    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name == "transformers" and self.waiting:
-            self.waiting = False
-            _set_hooks()
+# Which module of ours has to follow which of transformers'.
+_FOLLOWERS = {
+    AUTO_MODULE: "myt5_hf.tokenizer.tokenizer",
+    "transformers.models.auto.modeling_auto": "myt5_hf.model.auto",
+    "transformers.pipelines": "myt5_hf.model.tagging",
+}
 
 
 def register_when_imported() -> None:
+    """Arranges for our classes to be registered, whether or not transformers is imported yet."""
     if "transformers" in sys.modules:
         _set_hooks()
     else:
-        sys.meta_path.insert(0, _Lookout())
+        sys.meta_path.insert(0, _TransformersWatcher())
+
+
+class _TransformersWatcher:
+    """An import finder that finds nothing, but sets our hooks when transformers is looked for.
+
+    Setting them sooner would import wrapt, which would double the time of `myt5 --help`.
+    """
+
+    is_waiting = True
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        """Notes an import, and leaves it to the other finders."""
+        if name == "transformers" and self.is_waiting:
+            self.is_waiting = False
+            _set_hooks()
 
 
 def _set_hooks() -> None:
     from wrapt import register_post_import_hook
 
-    register_post_import_hook(_import_tokenizer, AUTO_MODULE)
-    register_post_import_hook("myt5_hf.model.auto:register", "transformers.models.auto.modeling_auto")
-    register_post_import_hook("myt5_hf.model.tagging:register", "transformers.pipelines")
+    for theirs, ours in _FOLLOWERS.items():
+        register_post_import_hook(partial(_import_unless_begun, ours), theirs)
 
 
-def _import_tokenizer(_auto: ModuleType) -> None:
-    # The module registers its class as its last step, so one that is being imported needs no help.
-    if _TOKENIZER_MODULE not in sys.modules:
-        import_module(_TOKENIZER_MODULE)
-
-
-AUTO_MODULE = "transformers.models.auto.tokenization_auto"
+def _import_unless_begun(name: str, _imported: ModuleType) -> None:
+    if name not in sys.modules:
+        import_module(name)
 
 
 def register(tokenizer_class: type) -> None:
-    """Claim the class name `MyT5Tokenizer`. Keyed on a config of our own, this leaves other T5 models alone."""
+    """Makes `AutoTokenizer` take the class name `MyT5Tokenizer` to mean `tokenizer_class`.
+
+    It is registered for a config class of our own, which leaves other T5 models alone.
+    """
     from transformers import PreTrainedConfig
 
     class MyT5TokenizerKey(PreTrainedConfig):
+        """A config class that no checkpoint has."""
+
         model_type = "myt5-hf-tokenizer"
 
-    import_module(AUTO_MODULE).AutoTokenizer.register(MyT5TokenizerKey, tokenizer_class, exist_ok=True)
-
-
-SWITCHES = {"divide_offsets": "MYT5_DIVIDE_OFFSETS", "add_prefix_space": "MYT5_ADD_PREFIX_SPACE"}
+    auto_tokenizer = import_module(AUTO_MODULE).AutoTokenizer
+    auto_tokenizer.register(MyT5TokenizerKey, tokenizer_class, exist_ok=True)
 
 
 def is_switched_on(setting: str) -> bool:
+    """Whether `myt5 run` has turned on one of the `SWITCHES` for this process."""
     return os.environ.get(SWITCHES[setting]) == "1"

@@ -51,7 +51,7 @@ class StandInHub(ThreadingHTTPServer):
         self.repos, self.blobs, self.parts, self.requests = {}, {}, {}, []
         self.faults = []  # each a pattern of "METHOD path" and a status, "cut" or seconds to wait; used once
         self.lists_sizes, self.most_siblings, self.serves_ranges, self.sent_bytes = True, None, True, 0
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -8,7 +8,12 @@ from myt5_hf.hub.locations import hub_options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="myt5-small, myt5-base, myt5-large or any repository")
+    """Declares the arguments of `myt5 pull`."""
+    parser.add_argument(
+        "name",
+        metavar="NAME",
+        help="myt5-small, myt5-base, myt5-large or any repository",
+    )
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(default: the name)")
     parser.add_argument("--tokenizer-only", action="store_true", help="leave the weights out")
     options.add_hub(parser)
@@ -16,6 +21,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Pulls the checkpoint, and prints its folder."""
     from myt5_hf.publishing.transfer import pull
 
-    print(pull(args.name, args.output, args.tokenizer_only, args.force, **hub_options(vars(args))))
+    hub = hub_options(vars(args))
+    folder = pull(args.name, args.output, args.tokenizer_only, args.force, **hub)
+    print(folder)

@@ -8,7 +8,13 @@ from myt5_hf.cli.printing import deliver
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a checkpoint, an adapter or an export")
+    """Declares the arguments of `myt5 push`."""
+    parser.add_argument(
+        "folder",
+        type=Path,
+        metavar="DIR",
+        help="a checkpoint, an adapter or an export",
+    )
     parser.add_argument("repo", metavar="REPO", help="such as you/my-model")
     parser.add_argument("--private", action="store_true", help="create the repository as private")
     parser.add_argument("--dry-run", action="store_true", help="list the files and send nothing")
@@ -17,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Pushes the checkpoint, and prints its files and the commit's URL."""
     from myt5_hf.publishing.transfer import push
 
     result = push(args.folder, args.repo, args.private, args.dry_run, args.token)

@@ -1,180 +1,353 @@
-"""Waits out the Hub's outages and rate limits, for work that takes days."""
+"""Makes requests to the Hub, retries them, and explains those that fail.
 
-import re
+`RetryPolicy.retry` is our only retry loop. huggingface_hub has a loop of its own, but only for some
+requests, and with no way to set its length or to interrupt it. The two must never be nested, so
+each request is retried by exactly one of them:
+
+- by us: listings, ranges of dataset files, the first question about a file, a download that meets
+  a server error, creating a repository, and commits;
+- by huggingface_hub: uploads, and downloads that are cut off or rate-limited.
+"""
+
+import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import quote
 
-from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_download, hf_hub_url, try_to_load_from_cache
+from huggingface_hub import (
+    constants,
+    errors,
+    get_hf_file_metadata,
+    get_session,
+    hf_hub_download,
+    hf_hub_url,
+    try_to_load_from_cache,
+)
+from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, parse_ratelimit_headers
 
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 
 Answer = TypeVar("Answer")
-FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.5, 60.0
-_PASSING_STATUSES = (408, 425, 429)
+ErrorTest = Callable[[BaseException], bool]
+
+FIRST_WAIT_SECONDS = 0.5
+LISTING_TIMEOUT_SECONDS = 120
+# How often a command that someone is waiting for tries a request. huggingface_hub has the same.
+MOST_TRIES = 6
+
+_LONGEST_WAIT_SECONDS = 60.0
+_STOP_CHECK_SECONDS = 0.2
+# The Hub counts requests in windows of five minutes, so this outlasts any one rate limit.
+_MOST_MINUTES = 6.0
+_TEMPORARY_STATUSES = (408, 425, 429)
 
 
 class OutageError(MyT5Error):
-    """The Hub kept failing, or a wait for it was cut short."""
+    """The Hub kept failing, or a wait for it was interrupted."""
 
 
 class RetryPolicy:
-    def __init__(self, minutes: float = 20.0, stopped: Callable[[], bool] | None = None) -> None:
-        self.minutes, self.stopped = minutes, stopped
+    """Waits out the Hub's outages and rate limits. The defaults suit work that takes days.
+
+    Args:
+        minutes: How much time all failed requests and waits may take together.
+        stopped: Asked during each wait. When it returns true, the wait ends in an `OutageError`.
+        tries: How often one request may be tried.
+    """
+
+    def __init__(
+        self,
+        minutes: float = 20.0,
+        stopped: Callable[[], bool] | None = None,
+        tries: float = math.inf,
+    ) -> None:
+        self.minutes = minutes
+        self.stopped = stopped
+        self.tries = tries
         self.renew()
 
     def renew(self) -> None:
-        """All waits between two calls of this share the minutes."""
+        """Starts counting the minutes again."""
         self._lost_seconds = 0.0
 
-    def retry(self, what: str, request: Callable[[], Answer]) -> Answer:
+    def retry(
+        self,
+        what: str,
+        request: Callable[[], Answer],
+        only_if: ErrorTest | None = None,
+    ) -> Answer:
+        """Calls `request` until it succeeds, with growing waits. `what` names it in messages.
+
+        An error is raised at once unless it is temporary and passes the test `only_if`.
+        """
         pause = FIRST_WAIT_SECONDS
+        tried = 0
         while True:
             started = time.monotonic()
             try:
                 return request()
             except Exception as error:
-                if not (fault := temporary_error(error)):
+                fault = temporary_error(error)
+                if fault is None or (only_if and not only_if(error)):
                     raise
-            status = getattr(getattr(fault, "response", None), "status_code", None)
-            cause = f"the Hub answered {status}" if status else f"the connection failed ({type(fault).__name__})"
+            tried += 1
             self._lost_seconds += time.monotonic() - started
-            if (wait := min(max(pause, _asked_wait(fault)), 60 * self.minutes - self._lost_seconds)) <= 0:
-                raise OutageError(f"{cause} for {what}, and did not recover within {self.minutes:g} minutes") from fault
-            warnings.warn(f"{cause} for {what}; trying again in {wait:.0f} s", stacklevel=1)
+            problem = f"{describe_failure(fault)} for {what}"
+            seconds_left = 60 * self.minutes - self._lost_seconds
+            if seconds_left <= 0:
+                limit = f"{self.minutes:g} minutes"
+                raise OutageError(f"{problem}, and did not recover within {limit}") from fault
+            if tried >= self.tries:
+                raise OutageError(f"{problem}, {tried} times") from fault
+            wait = min(max(pause, _requested_wait(fault)), seconds_left)
+            warnings.warn(f"{problem}; trying again in {wait:.0f} s", stacklevel=1)
             self._sleep(wait)
             pause = min(2 * pause, _LONGEST_WAIT_SECONDS)
 
     def _sleep(self, seconds: float) -> None:
         self._lost_seconds += seconds
-        end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
+        while seconds > 0:
             if self.stopped and self.stopped():
                 raise OutageError("stopped while waiting for the Hub")
-            time.sleep(min(left, 0.2))
+            time.sleep(min(seconds, _STOP_CHECK_SECONDS))
+            seconds -= _STOP_CHECK_SECONDS
 
 
-def temporary_error(error: BaseException | None) -> BaseException | None:
-    """The error, or the one behind it, that a later try may not meet."""
-    if error is None or isinstance(error, OutageError) or type(error).__name__ == "OfflineModeIsEnabled":
-        return None
-    if status := getattr(getattr(error, "response", None), "status_code", None):
-        return error if status >= 500 or status in _PASSING_STATUSES else None
-    # The Hub's client has changed its HTTP library before, so that one's errors are known by name.
-    of_transport = any(kind.__name__ == "TransportError" for kind in type(error).__mro__)
-    if of_transport or isinstance(error, (ConnectionError, TimeoutError)):
-        behind = error.__cause__ or error.__context__
-        return None if type(behind).__name__ == "OfflineModeIsEnabled" else error
-    return temporary_error(error.__cause__ or error.__context__)
-
-
-def _asked_wait(fault: BaseException) -> float:
+def _requested_wait(fault: BaseException) -> float:
+    """The seconds that the Hub's answer asks us to wait, or 0."""
     response = getattr(fault, "response", None)
     if response is None:
         return 0.0
-    limit = (
-        re.search(r"\bt\s*=\s*(\d+)", response.headers.get("RateLimit", "")) if response.status_code == 429 else None
-    )
-    seconds = response.headers.get("Retry-After", "") or (limit[1] if limit else "")
-    return float(seconds) if seconds.isdecimal() else 0.0
+    retry_after = response.headers.get("Retry-After", "")
+    if retry_after.isdecimal():
+        return float(retry_after)
+    rate_limit = parse_ratelimit_headers(response.headers)
+    if rate_limit and response.status_code == 429:
+        return float(rate_limit.reset_in_seconds)
+    return 0.0
 
 
-_RETRY_WAITS_SECONDS = (1, 4)
+def ask_hub(repo: str, request: Callable[[], Answer], only_if: ErrorTest | None = None) -> Answer:
+    """Makes a request about `repo`, retries it for a short while, and explains a failure.
 
-
-def ask_hub(repo: str, request: Callable[[], Answer]) -> Answer:
-    """Tries again after a server error, which the client itself does only for some of its requests."""
-    waits = iter(_RETRY_WAITS_SECONDS)
-    while True:
+    By default it retries every temporary error except the lack of a network.
+    """
+    policy = RetryPolicy(_MOST_MINUTES, tries=MOST_TRIES)
+    with explaining_errors(repo):
         try:
-            return request()
-        except MyT5Error:
-            raise
-        except Exception as error:
-            if (_status(error) or 0) >= 500 and (wait := next(waits, None)):
-                time.sleep(wait)
-            elif explained := explain(error, repo):
-                raise explained from error
-            else:
-                raise
+            return policy.retry(repo, request, only_if or _has_network)
+        except OutageError as error:
+            raise NotFoundError(f"{error}; try again later") from error.__cause__
 
 
-def _status(error: BaseException) -> int | None:
-    status = getattr(getattr(error, "response", None), "status_code", None)
-    return status or (_status(error.__cause__) if error.__cause__ else None)
+def _has_network(error: BaseException) -> bool:
+    return not is_unreachable(error)
 
 
-def explain(error: BaseException, repo: str) -> MyT5Error | None:
-    status = _status(error)
-    if isinstance(error, errors.HFValidationError):
-        return NotFoundError(f"{repo} is neither a local file or folder nor a valid Hub name")
-    if isinstance(error, errors.RemoteEntryNotFoundError):
-        return MissingFileError(f"{repo} on the Hub has no {str(error.response.url).rpartition('/')[2]}")
-    if isinstance(error, errors.RevisionNotFoundError):
-        return NotFoundError(f"{repo} on the Hub has no such revision")
-    if status in (401, 403):
-        return NotFoundError(
-            f"the Hub refused access to {repo} ({status}): check the name, and log in with `hf auth login` or set "
-            "HF_TOKEN to a token that has the right"
-        )
-    if status == 404:
-        return NotFoundError(f"{repo} is not a local folder, and the Hub has no such repository (404)")
-    if status and status >= 400:
-        return NotFoundError(
-            f"the Hub answered {status} for {repo}" + ("; try again later" if status >= 429 else f": {error}")
-        )
-    if error.__cause__ and (cause := explain(error.__cause__, repo)):
-        return cause
-    offline = isinstance(error, (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled))
-    if offline or type(error).__module__.startswith(("httpx", "httpcore")):
-        reason = "offline mode is on" if constants.HF_HUB_OFFLINE else "the Hub cannot be reached"
-        return NotFoundError(
-            f"{repo} is not a local folder or in the cache, and {reason}. Connect and try again, or run "
-            f"`myt5 pull {repo}` on a machine that is online and copy the folder here"
-        )
+# Files
+
+
+def download_file(repo: str, file_name: str, **options: object) -> Path:
+    """Downloads a file to the cache, if need be, and returns its path there.
+
+    `options` are huggingface_hub's, such as `revision`. When the Hub fails, what the cache knows is
+    used at once: the file, or that the repository lacks it.
+    """
+    cached = _ask_cache(repo, file_name, options)
+    if not isinstance(cached, str) and not options.get("local_files_only"):
+        if cached is None:
+            ask_hub(repo, partial(_check_hub_answers, repo, file_name, options))
+        elif outage(repo, file_name, **options):
+            raise MissingFileError(f"{repo} on the Hub has no {file_name}")
+    return _transfer(repo, file_name, options)
+
+
+def _transfer(repo: str, file_name: str, options: dict[str, Any]) -> Path:
+    download = partial(hf_hub_download, repo, file_name, **options)
+    return Path(ask_hub(repo, download, only_if=_is_server_error_in_transfer))
+
+
+def _check_hub_answers(repo: str, file_name: str, options: dict[str, Any]) -> None:
+    # Without a network, `hf_hub_download` would keep trying for half a minute.
+    if error := outage(repo, file_name, **options):
+        raise error
+
+
+def _is_server_error_in_transfer(error: BaseException) -> bool:
+    """Whether this is the one temporary error that `hf_hub_download` does not retry by itself."""
+    return isinstance(error, errors.HfHubHTTPError) and error.response.status_code >= 500
+
+
+def outage(repo: str, file_name: str, **options: object) -> Exception | None:
+    """Asks once about a file, and returns the error if there is no network or the Hub is failing.
+
+    A slow answer is no outage, and neither is a refusal: `hf_hub_download` waits for the one and
+    reports the other.
+    """
+    try:
+        _request_metadata(repo, file_name, options)
+    except Exception as error:
+        if is_unreachable(error) or (status_of(error) or 0) >= 500:
+            return error
     return None
 
 
-def download_file(repo: str, file_name: str, **options: Any) -> Path:
-    def download() -> str:
-        cached = _ask_cache(repo, file_name, options)
-        if not isinstance(cached, str) and not options.get("local_files_only"):
-            fault = outage(repo, file_name, **options)
-            if fault and cached:
-                raise MissingFileError(f"{repo} on the Hub has no {file_name}")
-            if fault and not _status(fault):  # without a network the client would retry for half a minute
-                raise fault
-        return hf_hub_download(repo, file_name, **options)
+def _request_metadata(repo: str, file_name: str, options: dict[str, Any]) -> None:
+    url = hf_hub_url(repo, _path_in_repo(file_name, options), revision=options.get("revision"))
+    get_hf_file_metadata(url, token=options.get("token"), timeout=constants.HF_HUB_ETAG_TIMEOUT)
 
-    return Path(ask_hub(repo, download))
+
+def cached_file(repo: str, file_name: str, **options: object) -> Path | None:
+    """The cache's copy of a file, if it has one. Makes no request."""
+    cached = _ask_cache(repo, file_name, options)
+    if isinstance(cached, str):
+        return Path(cached)
+    return None
+
+
+def _ask_cache(repo: str, file_name: str, options: dict[str, Any]) -> object:
+    """A path, None, or huggingface_hub's mark for a file that the repository is known to lack."""
+    with explaining_errors(repo):
+        return try_to_load_from_cache(
+            repo,
+            _path_in_repo(file_name, options),
+            cache_dir=options.get("cache_dir"),
+            revision=options.get("revision"),
+        )
 
 
 def _path_in_repo(file_name: str, options: dict[str, Any]) -> str:
-    return f"{options['subfolder']}/{file_name}" if options.get("subfolder") else file_name
+    if subfolder := options.get("subfolder"):
+        return f"{subfolder}/{file_name}"
+    return file_name
 
 
-def _ask_cache(repo: str, file_name: str, options: dict[str, Any]) -> Any:
-    """A path, None, or the client's mark for a file that the repository is known to lack."""
-    path = _path_in_repo(file_name, options)
-    return try_to_load_from_cache(repo, path, cache_dir=options.get("cache_dir"), revision=options.get("revision"))
+def list_files(
+    repo: str,
+    revision: str,
+    *,
+    ask: Callable[[str, Callable[[], Any]], Any] = ask_hub,
+    repo_type: str = "model",
+    token: str | None = None,
+) -> dict[str, int]:
+    """The paths and sizes of all files of a repository. `ask` makes and retries each request.
 
-
-def cached_file(repo: str, file_name: str, **options: Any) -> Path | None:
-    cached = ask_hub(repo, lambda: _ask_cache(repo, file_name, options))
-    return Path(cached) if isinstance(cached, str) else None
-
-
-def outage(repo: str, file_name: str, **options: Any) -> Exception | None:
-    """What went wrong, if one request finds no connection or a failing server.
-
-    A slow answer is no outage, and neither is a refusal: the client waits for the one and reports the other.
+    `HfApi.list_repo_tree` has no timeout, and its retries would be nested in ours.
     """
-    url = hf_hub_url(repo, _path_in_repo(file_name, options), revision=options.get("revision"))
+    headers = build_hf_headers(token=token)
+
+    def fetch_page(page_url: str) -> Any:
+        response = get_session().get(page_url, headers=headers, timeout=LISTING_TIMEOUT_SECONDS)
+        hf_raise_for_status(response)
+        return response
+
+    tree = f"{constants.ENDPOINT}/api/{repo_type}s/{repo}/tree/{quote(revision, safe='')}"
+    url = f"{tree}?recursive=true&expand=false"
+    sizes = {}
+    while url:
+        page = ask(repo, partial(fetch_page, url))
+        sizes |= {entry["path"]: entry["size"] for entry in page.json() if entry["type"] == "file"}
+        url = page.links.get("next", {}).get("url")
+    return sizes
+
+
+# Errors. huggingface_hub has changed its HTTP library before, so that one's are known by name.
+
+
+def temporary_error(error: BaseException | None) -> BaseException | None:
+    """The error, or the one behind it, that a later try may not meet. None if it is permanent."""
+    if error is None or isinstance(error, (OutageError, errors.OfflineModeIsEnabled)):
+        return None
+    if status := getattr(getattr(error, "response", None), "status_code", None):
+        is_temporary = status >= 500 or status in _TEMPORARY_STATUSES
+        return error if is_temporary else None
+    behind = error.__cause__ or error.__context__
+    if _is_kind(error, "TransportError") or isinstance(error, (ConnectionError, TimeoutError)):
+        return None if isinstance(behind, errors.OfflineModeIsEnabled) else error
+    return temporary_error(behind)
+
+
+def is_unreachable(error: BaseException) -> bool:
+    """Whether an error says that there is no network, or that offline mode is on."""
+    return isinstance(error, errors.OfflineModeIsEnabled) or _is_kind(error, "ConnectError")
+
+
+def _is_kind(error: BaseException, *class_names: str) -> bool:
+    return any(kind.__name__ in class_names for kind in type(error).__mro__)
+
+
+def status_of(error: BaseException | None) -> int | None:
+    """The HTTP status behind an error, if the Hub answered at all."""
+    if error is None:
+        return None
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    return status or status_of(error.__cause__)
+
+
+def describe_failure(error: BaseException) -> str:
+    """A clause such as "the Hub answered 503"."""
+    if status := status_of(error):
+        return f"the Hub answered {status}"
+    return f"the connection failed ({type(error).__name__})"
+
+
+def describe_offline() -> str:
+    """A clause that says why no request got through."""
+    if constants.HF_HUB_OFFLINE:
+        return "offline mode is on"
+    return "the Hub cannot be reached"
+
+
+@contextmanager
+def explaining_errors(repo: str) -> Iterator[None]:
+    """Turns the errors that `explain` knows into ours, and lets all others through."""
     try:
-        get_hf_file_metadata(url, token=options.get("token"), timeout=constants.HF_HUB_ETAG_TIMEOUT)
+        yield
+    except MyT5Error:
+        raise
     except Exception as error:
-        unreachable = type(error).__name__ in ("ConnectError", "OfflineModeIsEnabled")
-        return error if unreachable or (_status(error) or 0) >= 500 else None
+        if explained := explain(error, repo):
+            raise explained from error
+        raise
+
+
+def explain(error: BaseException, repo: str) -> MyT5Error | None:
+    """An error of ours that says in one line what went wrong, or None if it was not the Hub."""
+    if isinstance(error, errors.HFValidationError):
+        return NotFoundError(f"{repo} is neither a local file or folder nor a valid Hub name")
+    if isinstance(error, errors.RemoteEntryNotFoundError):
+        file_name = str(error.response.url).rpartition("/")[2]
+        return MissingFileError(f"{repo} on the Hub has no {file_name}")
+    if isinstance(error, errors.RevisionNotFoundError):
+        return NotFoundError(f"{repo} on the Hub has no such revision")
+    status = status_of(error)
+    if status and status >= 400:
+        return _explain_status(status, error, repo)
+    if error.__cause__ and (explained := explain(error.__cause__, repo)):
+        return explained
+    is_offline = isinstance(error, (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled))
+    if is_offline or type(error).__module__.startswith(("httpx", "httpcore")):
+        return NotFoundError(
+            f"{repo} is not a local folder or in the cache, and {describe_offline()}. Connect and "
+            f"try again, or run `myt5 pull {repo}` on a machine that is online and copy the "
+            "folder here"
+        )
     return None
+
+
+def _explain_status(status: int, error: BaseException, repo: str) -> MyT5Error:
+    if status in (401, 403):
+        return NotFoundError(
+            f"the Hub refused access to {repo} ({status}): check the name, and log in with "
+            "`hf auth login` or set HF_TOKEN to a token that has the right"
+        )
+    if status == 404:
+        return NotFoundError(f"{repo} is not a local folder, and the Hub has no such repository (404)")
+    if status >= 429:
+        return NotFoundError(f"the Hub answered {status} for {repo}; try again later")
+    return NotFoundError(f"the Hub answered {status} for {repo}: {error}")

@@ -1,4 +1,7 @@
-"""Resolves a name to a local folder or a Hub repository."""
+"""Finds a checkpoint's files by its name, in a local folder or else on the Hub.
+
+huggingface_hub is slow to import, so it is imported only for a name that is not local.
+"""
 
 import os
 from pathlib import Path
@@ -15,50 +18,73 @@ HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_down
 
 
 def resolve_name(name: PathLike) -> str:
-    """`myt5-large` is the released checkpoint, unless a local folder has that name."""
+    """Expands a short name such as `myt5-large`, unless a local folder has that name."""
     name = os.fspath(name)
-    return name if os.path.exists(name) else RELEASED_REPOS.get(name, name)
+    if os.path.exists(name):
+        return name
+    return RELEASED_REPOS.get(name, name)
 
 
 def hub_options(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Those of `kwargs` that are for huggingface_hub, and have a value."""
     return {key: kwargs[key] for key in HUB_OPTIONS if kwargs.get(key) is not None}
 
 
-def locate_file(source: PathLike, file_name: str, **options: Any) -> Path:
-    """`source` itself if it is a file, else its file `file_name`, downloaded if it is on the Hub."""
+def locate_file(source: PathLike, file_name: str, **options: object) -> Path:
+    """The path of `file_name` in a folder or Hub repository, from which it is downloaded.
+
+    A `source` that is itself a file is returned as it is.
+    """
     name = resolve_name(source)
     if os.path.isdir(name):
-        path = Path(name, options.get("subfolder") or "", file_name)
+        path = Path(name, str(options.get("subfolder") or ""), file_name)
         finish_replacing(path.parent)
         if not path.is_file():
             raise MissingFileError(f"the folder {name} has no {file_name}")
         return path
     if os.path.exists(name):
         return Path(name)
-    if name.startswith((".", "/", "~")) or name.endswith((".json", ".gz", ".xz")) or name.count("/") > 1:
+    if _looks_like_a_path(name):
         raise NotFoundError(f"there is no file or folder {name}")
     from myt5_hf.hub.client import download_file
 
     return download_file(name, file_name, **options)
 
 
-def optional_file(source: PathLike, file_name: str, **options: Any) -> Path | None:
-    """None too when offline, where the cache cannot tell whether the repository has the file."""
+def _looks_like_a_path(name: str) -> bool:
+    if name.startswith((".", "/", "~")) or name.endswith((".json", ".gz", ".xz")):
+        return True
+    return name.count("/") > 1
+
+
+def optional_file(source: PathLike, file_name: str, **options: object) -> Path | None:
+    """Like `locate_file`, but None if the file cannot be had."""
     try:
         return locate_file(source, file_name, **options)
     except NotFoundError:
         return None
 
 
-def adapter_base(source: PathLike, **options: Any) -> tuple[str, dict[str, Any]] | None:
-    """For a peft adapter, the name and Hub options of the model that it adapts."""
-    if os.path.isfile(source) or not (path := optional_file(source, ADAPTER_CONFIG, **options)):
+def adapter_base(source: PathLike, **options: object) -> tuple[str, dict[str, Any]] | None:
+    """The name and Hub options of the model that a peft adapter adapts. None if it is no adapter."""
+    if os.path.isfile(source):
+        return None
+    path = optional_file(source, ADAPTER_CONFIG, **options)
+    if path is None:
         return None
     config = read_json(path)
-    if not (base := config.get("base_model_name_or_path")):
+    base = config.get("base_model_name_or_path")
+    if not base:
         raise NotFoundError(f"{path} names no base model; set its base_model_name_or_path")
-    # peft stores the name as it was typed, so a relative one may be from a folder above the adapter.
-    above = Path(source).resolve().parents if os.path.isdir(source) and not os.path.exists(base) else ()
-    base = next((str(parent / base) for parent in above if (parent / base).is_dir()), base)
-    kept = {key: value for key, value in options.items() if key not in ("revision", "subfolder")}
-    return base, kept | hub_options({"revision": config.get("revision")})
+    # The adapter's own revision and subfolder say nothing about its base.
+    base_options = hub_options(options | {"revision": config.get("revision"), "subfolder": None})
+    return _find_base_folder(base, source), base_options
+
+
+def _find_base_folder(base: str, adapter: PathLike) -> str:
+    """Looks for a relative name in the folders above the adapter, as peft stores it as typed."""
+    if os.path.isdir(adapter) and not os.path.exists(base):
+        for parent in Path(adapter).resolve().parents:
+            if (parent / base).is_dir():
+                return str(parent / base)
+    return base

@@ -1,4 +1,9 @@
-"""Our record in `config.json`, which keeps weights paired with the inventory that they were trained on."""
+"""What a checkpoint holds: its files, and our record in its `config.json`.
+
+`Checkpoint` opens a folder or Hub repository without loading its weights. The record keeps those
+weights paired with the inventory that they were trained on. Nothing here imports torch or
+transformers.
+"""
 
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -6,7 +11,7 @@ from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.codec import SHIPPED_NAMES, Codec
@@ -15,27 +20,229 @@ from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 from myt5_hf.files.outputs import replace_files
 from myt5_hf.files.records import RESULTS_FILE, check_format, read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import ADAPTER_CONFIG, adapter_base, locate_file, optional_file, resolve_name
+from myt5_hf.hub.locations import (
+    ADAPTER_CONFIG,
+    adapter_base,
+    locate_file,
+    optional_file,
+    resolve_name,
+)
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedConfig
+
+CARD_FILE = "README.md"
+CONFIG_FILE = "config.json"
+GENERATION_CONFIG = "generation_config.json"
+TOKENIZER_CONFIG = "tokenizer_config.json"
+# An adapter's record has a file of its own. If the folder had a config.json, transformers would
+# look for whole weights in it.
+ADAPTER_RECORD = "myt5_hf.json"
+
+# The files that make a folder a checkpoint.
+KEY_FILES = (CONFIG_FILE, ADAPTER_CONFIG)
+TOKENIZER_FILES = (
+    FILE_NAME,
+    TOKENIZER_CONFIG,
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "tokenizer.json",
+    "spiece.model",
+    "chat_template.jinja",
+)
+# All that is pulled and pushed besides the weights.
+DESCRIPTION_FILES = (
+    *TOKENIZER_FILES,
+    *KEY_FILES,
+    ADAPTER_RECORD,
+    CARD_FILE,
+    RESULTS_FILE,
+    GENERATION_CONFIG,
+)
+SAFE_WEIGHTS = ("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json")
+PICKLED_WEIGHTS = ("pytorch_model.bin", "pytorch_model-*-of-*.bin", "pytorch_model.bin.index.json")
+ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
+EXPORTED_FILES = ("model.bin", "shared_vocabulary.json")
+# All that goes when a checkpoint is replaced.
+OWNED_FILES = (
+    *DESCRIPTION_FILES,
+    *SAFE_WEIGHTS,
+    *PICKLED_WEIGHTS,
+    *ADAPTER_WEIGHTS,
+    *EXPORTED_FILES,
+)
 
 RECORD_KEY = "myt5_hf"
 RECORD_FORMAT_VERSION = 1
-# Only a record with a Unicode form has this version, so that releases which would not convert text refuse it.
+# Only a record with a Unicode form has this version, so that releases which would not convert text
+# refuse it.
 NORMALISING_FORMAT_VERSION = 2
 
+# Without a length in the checkpoint, transformers' `generate` stops after 20 bytes.
+GENERATION_MAX_LENGTH = 1024
 
-def read_record(config: Any) -> dict[str, Any]:
-    """Its entries are `inventory`, `objective`, `sentinels`, `adapted_from`, `finetuning`, `own_embeddings`,
-    `normalise`, `export` and, in an adapter, `base_weights`. Empty for others' checkpoints."""
-    record = config.get(RECORD_KEY) if isinstance(config, dict) else getattr(config, RECORD_KEY, None)
+_MOST_STACKED_ADAPTERS = 16
+
+
+class Checkpoint:
+    """A folder or Hub repository that holds a model, an export, or a peft adapter.
+
+    Attributes:
+        name: The folder or the repository.
+        options: What to pass to huggingface_hub, such as `revision`.
+        base: For an adapter, the checkpoint that it adapts. Otherwise None.
+        config: Its `config.json`. An adapter has its base's, with its own record.
+    """
+
+    def __init__(self, name_or_folder: PathLike, _depth: int = 0, **options: object) -> None:
+        self.name = resolve_name(name_or_folder)
+        self.options: dict[str, Any] = options
+        self.base: Checkpoint | None = None
+        if os.path.isfile(self.name):
+            raise NotFoundError(f"{self.name} is a file; give the checkpoint's folder")
+        try:
+            self.config = read_json(locate_file(self.name, CONFIG_FILE, **options))
+        except NotFoundError:
+            self._open_as_adapter(_depth)
+            if self.base is None:
+                raise
+        else:
+            # Some tools save a config.json beside an adapter.
+            folder = Path(self.name, self.options.get("subfolder") or "")
+            if folder.is_dir() and not whole_weights(os.listdir(folder)):
+                self._open_as_adapter(_depth)
+
+    def _open_as_adapter(self, depth: int) -> None:
+        """Sets `base` and `config`, if this is an adapter."""
+        found = adapter_base(self.name, **self.options)
+        if found is None:
+            return
+        base_name, base_options = found
+        if depth == _MOST_STACKED_ADAPTERS:
+            raise MyT5Error(
+                f"the adapter {self.name} is its own base; mend base_model_name_or_path in {ADAPTER_CONFIG}"
+            )
+        try:
+            self.base = Checkpoint(base_name, depth + 1, **base_options)
+        except NotFoundError as error:
+            raise NotFoundError(
+                f"cannot open {base_name}, the base model of the adapter {self.name}; if it has "
+                f"moved, set base_model_name_or_path in {ADAPTER_CONFIG}: {error}"
+            ) from None
+        record = dict(self.base.record)
+        record.pop("base_weights", None)
+        record |= self._adapter_record
+        self.config = dict(self.base.config)
+        if record:
+            self.config[RECORD_KEY] = record
+
+    @cached_property
+    def _adapter_record(self) -> dict[str, Any]:
+        """The entries that an adapter has itself. Only those that we trained have any."""
+        return read_record({RECORD_KEY: self.json(ADAPTER_RECORD) or None})
+
+    def file(self, name: str) -> Path | None:
+        """The local path of one of its files, or None if it has no such file."""
+        return optional_file(self.name, name, **self.options)
+
+    def json(self, name: str) -> dict[str, Any]:
+        """The content of one of its JSON files, which is empty if it has no such file."""
+        if path := self.file(name):
+            return read_json(path)
+        return {}
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """Our record: see `read_record`."""
+        return read_record(self.config)
+
+    @cached_property
+    def maps(self) -> ByteMaps | None:
+        """Its inventory, or else its base model's. None if it has no MYTE tokenizer."""
+        maps = read_maps(self.name, self.record, **self.options)
+        if maps is None and self.base:
+            return self.base.maps
+        return maps
+
+    @property
+    def is_exported(self) -> bool:
+        """Whether `myt5 export` wrote it."""
+        return "export" in self.record
+
+    @property
+    def is_untied_t5(self) -> bool:
+        """Whether this is a T5 whose output head is not its embeddings."""
+        if self.config.get("model_type") != "t5":
+            return False
+        # transformers 5 rewrites the config of an untied T5 as tied, but leaves the scaling off.
+        switches = ("tie_word_embeddings", "scale_decoder_outputs")
+        return any(self.config.get(switch) is False for switch in switches)
+
+    def require_torch_weights(self, job: str) -> "Checkpoint":
+        """Returns the checkpoint, but refuses an export. `job` is the subject of that message."""
+        if self.is_exported:
+            raise MyT5Error(
+                f"{job} needs PyTorch weights, and {self.name} is an export; give the model that it came from"
+            )
+        return self
+
+    def stamp(self) -> list[list[str | int]]:
+        """The names, sizes and times of its files, which show cheaply if the weights have changed."""
+        key_file = self.file(ADAPTER_CONFIG if self.base else CONFIG_FILE)
+        assert key_file is not None
+        folder = key_file.parent
+        stamps: list[list[str | int]] = []
+        for name in (key_file.name, *weight_files(os.listdir(folder))):
+            status = (folder / name).stat()
+            stamps.append([name, status.st_size, status.st_mtime_ns])
+        if self.base:
+            stamps += self.base.stamp()
+        return stamps
+
+    def check(self) -> None:
+        """Refuses weights beside an inventory that they were not trained on."""
+        if not self.maps:
+            return
+        check_pairing(self.name, self.record, self.maps)
+        if self.base and self.base.maps and self.base.maps.fingerprint != self.maps.fingerprint:
+            raise MyT5Error(
+                f"the adapter {self.name} has the inventory {self.maps!r}, but its base model "
+                f"{self.base.name} has {self.base.maps!r}"
+            )
+
+
+# The record
+
+
+def read_record(config: object) -> dict[str, Any]:
+    """Our record in a config object or dictionary. It is empty for other people's checkpoints.
+
+    Its entries are `inventory`, `objective`, `sentinels`, `adapted_from`, `finetuning`,
+    `own_embeddings`, `normalise`, `export` and, in an adapter, `base_weights`.
+    """
+    record = getattr(config, RECORD_KEY, None)
+    if isinstance(config, dict):
+        record = config.get(RECORD_KEY)
     if not isinstance(record, dict):
         return {}
-    return check_format(record, NORMALISING_FORMAT_VERSION, f"the {RECORD_KEY} entry of config.json")
+    where = f"the {RECORD_KEY} entry of config.json"
+    return check_format(record, NORMALISING_FORMAT_VERSION, where)
 
 
-def update_record(config: Any, **entries: Any) -> None:
+def update_record(config: object, **entries: object) -> None:
+    """Sets entries of a config's record, which is created if there is none."""
     record = read_record(config) | entries
-    version = NORMALISING_FORMAT_VERSION if record.get("normalise") else RECORD_FORMAT_VERSION
-    setattr(config, RECORD_KEY, record | {"format_version": version})
+    record["format_version"] = RECORD_FORMAT_VERSION
+    if record.get("normalise"):
+        record["format_version"] = NORMALISING_FORMAT_VERSION
+    setattr(config, RECORD_KEY, record)
+
+
+def forget(config: object, entry: str) -> None:
+    """Removes an entry from a config's record, if it is there."""
+    if record := dict(read_record(config)):
+        record.pop(entry, None)
+        setattr(config, RECORD_KEY, record)
 
 
 def choose_form(asked: FormChoice | None, record: Mapping[str, object]) -> FormChoice | None:
@@ -52,181 +259,94 @@ def record_form(config: object, form: Form | None) -> None:
         update_record(config, normalise=form)
 
 
-def forget(config: Any, entry: str) -> None:
-    if record := read_record(config):
-        setattr(config, RECORD_KEY, {key: value for key, value in record.items() if key != entry})
+def record_inventory(config: "PreTrainedConfig", codec: Codec) -> None:
+    """Records the inventory that a model is trained on, and the tokenizer class for it."""
+    maps = codec.maps
+    update_record(config, inventory={"name": maps.name, "fingerprint": maps.fingerprint})
+    config.tokenizer_class = "ByT5Tokenizer" if maps.name == "utf8" else "MyT5Tokenizer"
 
 
-def record_inventory(config: Any, codec: Codec) -> None:
-    update_record(config, inventory={"name": codec.maps.name, "fingerprint": codec.maps.fingerprint})
-    config.tokenizer_class = "ByT5Tokenizer" if codec.maps.name == "utf8" else "MyT5Tokenizer"
+# Pairing weights with their inventory
 
 
 def check_pairing(name: str, record: dict[str, Any], maps: ByteMaps) -> None:
+    """Refuses an inventory other than the one that the record names."""
     trained_on = record.get("inventory")
     if trained_on and maps.fingerprint != trained_on["fingerprint"]:
         raise MyT5Error(
-            f"{name}: the weights were trained on the inventory {trained_on['name']} ({trained_on['fingerprint']}), "
-            f"but its {FILE_NAME} is {maps.name} ({maps.fingerprint}). Put the right file back; to move to an "
-            "extended inventory, use `myt5 pretrain --init-from`, and to any other, `myt5 adapt`"
+            f"{name}: the weights were trained on the inventory {trained_on['name']} "
+            f"({trained_on['fingerprint']}), but its {FILE_NAME} is {maps.name} "
+            f"({maps.fingerprint}). Put the right file back; to move to an extended inventory, "
+            "use `myt5 pretrain --init-from`, and to any other, `myt5 adapt`"
         )
     if not trained_on and maps.name in SHIPPED_NAMES:
         raise MyT5Error(
-            f"{name}: its {FILE_NAME} is the bundled inventory {maps.name}, but nothing says that the weights were "
-            "trained on it, and the released ones were not. Put the checkpoint's own file back"
+            f"{name}: its {FILE_NAME} is the bundled inventory {maps.name}, but nothing says that "
+            "the weights were trained on it, and the released ones were not. Put the checkpoint's "
+            "own file back"
         )
 
 
-def check_inventory(name: str, config: dict[str, Any], shown_as: str | None = None, **options: Any) -> None:
-    if maps := read_maps(name, read_record(config), **options):
-        check_pairing(shown_as or name, read_record(config), maps)
+def check_inventory(
+    name: str,
+    config: dict[str, Any],
+    shown_as: str | None = None,
+    **options: object,
+) -> None:
+    """Reads the inventory of the checkpoint `name`, if it has one, and checks it against `config`."""
+    record = read_record(config)
+    if maps := read_maps(name, record, **options):
+        check_pairing(shown_as or name, record, maps)
 
 
-def read_maps(name: str, record: dict[str, Any], **options: Any) -> ByteMaps | None:
+def read_maps(name: str, record: dict[str, Any], **options: object) -> ByteMaps | None:
+    """Reads a checkpoint's inventory. None for ByT5, mT5, or weights saved without a tokenizer."""
     try:
         return ByteMaps.read(locate_file(name, FILE_NAME, **options))
     except MissingFileError:
-        return None  # ByT5, mT5, or weights saved without a tokenizer
+        return None
     except NotFoundError:
+        # Offline, the cache cannot tell whether the repository has the file, but the record may.
         if record.get("inventory", {}).get("name", "utf8") != "utf8":
             raise
-        return None  # offline, where the cache cannot tell whether the repository has the file
+        return None
 
 
-CARD_FILE = "README.md"
-CONFIG_FILE = "config.json"
-TOKENIZER_CONFIG = "tokenizer_config.json"
-# With a config.json in it, transformers would look for whole weights in an adapter's folder.
-ADAPTER_RECORD = "myt5_hf.json"
-KEY_FILES = (CONFIG_FILE, ADAPTER_CONFIG)
-TOKENIZER_FILES = (
-    FILE_NAME,
-    TOKENIZER_CONFIG,
-    "special_tokens_map.json",
-    "added_tokens.json",
-    "tokenizer.json",
-    "spiece.model",
-    "chat_template.jinja",
-)
-DESCRIPTION_FILES = (*TOKENIZER_FILES, *KEY_FILES, ADAPTER_RECORD, CARD_FILE, RESULTS_FILE, "generation_config.json")
-SAFE_WEIGHTS = ("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json")
-PICKLED_WEIGHTS = ("pytorch_model.bin", "pytorch_model-*-of-*.bin", "pytorch_model.bin.index.json")
-ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
-EXPORTED_FILES = ("model.bin", "shared_vocabulary.json")
-OWNED_FILES = (*DESCRIPTION_FILES, *SAFE_WEIGHTS, *PICKLED_WEIGHTS, *ADAPTER_WEIGHTS, *EXPORTED_FILES)
-_MOST_STACKED_ADAPTERS = 16
+# Files
 
 
 def matching(names: Collection[str], patterns: Iterable[str]) -> list[str]:
-    return sorted(name for name in names if "/" not in name and any(fnmatchcase(name, p) for p in patterns))
+    """The names that match any of the glob patterns, sorted. Files in subfolders never do."""
+    found: set[str] = set()
+    for pattern in patterns:
+        found.update(name for name in names if "/" not in name and fnmatchcase(name, pattern))
+    return sorted(found)
 
 
 def whole_weights(names: Collection[str]) -> list[str]:
-    return matching(names, SAFE_WEIGHTS) or matching(names, PICKLED_WEIGHTS) or matching(names, EXPORTED_FILES)
+    """The files among `names` that hold a whole model, in the first format that is there."""
+    for patterns in (SAFE_WEIGHTS, PICKLED_WEIGHTS, EXPORTED_FILES):
+        if found := matching(names, patterns):
+            return found
+    return []
 
 
 def weight_files(names: Collection[str]) -> list[str]:
-    """Those of `names` that loading reads."""
-    return whole_weights(names) + [name for name in ADAPTER_WEIGHTS if name in names][:1]
-
-
-class Checkpoint:
-    """A folder or Hub repository with a model, its export, or a peft adapter for the model `base`."""
-
-    def __init__(self, name_or_folder: PathLike, _depth: int = 0, **options: Any) -> None:
-        self.name, self.options = resolve_name(name_or_folder), options
-        if os.path.isfile(self.name):
-            raise NotFoundError(f"{self.name} is a file; give the checkpoint's folder")
-        self.base: Checkpoint | None = None
-        try:
-            self.config = read_json(locate_file(self.name, CONFIG_FILE, **options))
-        except NotFoundError:
-            if not self._open_base(_depth):
-                raise
-        else:
-            folder = Path(self.name, options.get("subfolder") or "")
-            if folder.is_dir() and not whole_weights(os.listdir(folder)):
-                self._open_base(_depth)
-
-    def _open_base(self, depth: int) -> bool:
-        if not (found := adapter_base(self.name, **self.options)):
-            return False
-        if depth == _MOST_STACKED_ADAPTERS:
-            raise MyT5Error(
-                f"the adapter {self.name} is its own base; mend base_model_name_or_path in {ADAPTER_CONFIG}"
-            )
-        try:
-            self.base = Checkpoint(found[0], depth + 1, **found[1])
-        except NotFoundError as error:
-            raise NotFoundError(
-                f"cannot open {found[0]}, the base model of the adapter {self.name}; if it has moved, set "
-                f"base_model_name_or_path in {ADAPTER_CONFIG}: {error}"
-            ) from None
-        inherited = {key: value for key, value in self.base.record.items() if key != "base_weights"}
-        record = inherited | read_record({RECORD_KEY: self.json(ADAPTER_RECORD) or None})
-        self.config = self.base.config | ({RECORD_KEY: record} if record else {})
-        return True
-
-    def file(self, name: str) -> Path | None:
-        return optional_file(self.name, name, **self.options)
-
-    def json(self, name: str) -> dict[str, Any]:
-        return read_json(path) if (path := self.file(name)) else {}
-
-    @property
-    def record(self) -> dict[str, Any]:
-        return read_record(self.config)
-
-    @property
-    def is_exported(self) -> bool:
-        return "export" in self.record
-
-    @property
-    def is_untied_t5(self) -> bool:
-        """Whether this is a T5 whose output head is not its embeddings."""
-        if self.config.get("model_type") != "t5":
-            return False
-        # transformers 5 rewrites the config of an untied T5 as tied, but leaves the scaling off.
-        switches = ("tie_word_embeddings", "scale_decoder_outputs")
-        return any(self.config.get(switch) is False for switch in switches)
-
-    def require_torch_weights(self, job: str) -> "Checkpoint":
-        if self.is_exported:
-            raise MyT5Error(
-                f"{job} needs PyTorch weights, and {self.name} is an export; give the model that it came from"
-            )
-        return self
-
-    @cached_property
-    def maps(self) -> ByteMaps | None:
-        return read_maps(self.name, self.record, **self.options) or (self.base.maps if self.base else None)
-
-    def stamp(self) -> list[Any]:
-        """Changes when the weights may have, without reading them."""
-        key = self.file(ADAPTER_CONFIG if self.base else CONFIG_FILE)
-        assert key is not None
-        files = (key.with_name(name) for name in (key.name, *weight_files(os.listdir(key.parent))))
-        own = [[file.name, file.stat().st_size, file.stat().st_mtime_ns] for file in files]
-        return own + (self.base.stamp() if self.base else [])
-
-    def check(self) -> None:
-        """Refuses weights beside an inventory that they were not trained on."""
-        if self.maps:
-            check_pairing(self.name, self.record, self.maps)
-        if self.base and self.base.maps and self.maps and self.maps.fingerprint != self.base.maps.fingerprint:
-            raise MyT5Error(
-                f"the adapter {self.name} has the inventory {self.maps!r}, but its base model {self.base.name} has "
-                f"{self.base.maps!r}"
-            )
+    """The weight files among `names` that loading reads, of a whole model or an adapter."""
+    adapter_files = [name for name in ADAPTER_WEIGHTS if name in names]
+    return whole_weights(names) + adapter_files[:1]
 
 
 @contextmanager
 def replace_checkpoint(
-    folder: PathLike, force: bool, only: Collection[str] = OWNED_FILES, keep: Collection[str] = ()
+    folder: PathLike,
+    force: bool,
+    only: Collection[str] = OWNED_FILES,
+    keep: Collection[str] = (),
 ) -> Iterator[Path]:
-    """Yields a folder to fill, whose files then take the place of all the old checkpoint's, or of `only` some.
+    """Yields a folder to fill, whose files then replace all the old checkpoint's, or `only` some.
 
-    Logs, training state and the user's own files stay, as do those in `keep`.
+    Logs, training state and the user's own files stay, and so do the files in `keep`.
     """
 
     def outdated(target: Path) -> list[str]:
@@ -237,7 +357,3 @@ def replace_checkpoint(
         for name in (*keep, ".gitignore"):
             if Path(folder, name).exists():
                 (staged / name).unlink(missing_ok=True)
-
-
-# Without a length in the checkpoint, `generate` stops after 20 bytes.
-GENERATION_MAX_LENGTH = 1024

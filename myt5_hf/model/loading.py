@@ -33,7 +33,7 @@ _HIDDEN_BARS = ("Loading weights", "Writing model shards")
 _TIED_WEIGHTS = ("embed_tokens.weight", "lm_head.weight")
 
 
-def load_torch_model(checkpoint: PathLike | Checkpoint, **kwargs: Any) -> Any:
+def load_torch_model(checkpoint: PathLike | Checkpoint, **kwargs: object) -> Any:
     """Loads a checkpoint's model, with any adapter applied. `kwargs` are for `from_pretrained`.
 
     As there, `output_loading_info=True` gives a pair of the model and a report.
@@ -116,7 +116,7 @@ def _tie_only_what_is_tied(model: "PreTrainedModel") -> None:
     }
 
 
-def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any:
+def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: object) -> Any:
     """Loads a checkpoint's tokenizer. An adapter without one of its own gets its base model's."""
     if isinstance(name_or_folder, Checkpoint):
         checkpoint = name_or_folder
@@ -130,7 +130,7 @@ def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any
     return load_any_tokenizer(checkpoint.name, checkpoint.maps, **checkpoint.options)
 
 
-def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: Any) -> Any:
+def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: object) -> Any:
     """Loads the tokenizer of a folder or repository: ours, ByT5's, or a subword one.
 
     `maps` is its inventory, if the caller has read that already.

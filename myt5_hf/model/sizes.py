@@ -1,9 +1,11 @@
-"""The model's shapes. The three large ones are ByT5's."""
+"""The named sizes of the model. All but `tiny` have ByT5's shapes."""
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 
 class Shape(NamedTuple):
+    """The settings of `T5Config` that make a size."""
+
     d_model: int
     d_ff: int
     num_heads: int
@@ -13,11 +15,13 @@ class Shape(NamedTuple):
 
 
 SIZES = {
-    "tiny": Shape(128, 384, 2, 2, 2),
-    "small": Shape(1472, 3584, 6, 12, 4),
-    "base": Shape(1536, 3968, 12, 18, 6),
-    "large": Shape(1536, 3840, 16, 36, 12),
+    "tiny": Shape(d_model=128, d_ff=384, num_heads=2, num_layers=2, num_decoder_layers=2),
+    "small": Shape(d_model=1472, d_ff=3584, num_heads=6, num_layers=12, num_decoder_layers=4),
+    "base": Shape(d_model=1536, d_ff=3968, num_heads=12, num_layers=18, num_decoder_layers=6),
+    "large": Shape(d_model=1536, d_ff=3840, num_heads=16, num_layers=36, num_decoder_layers=12),
 }
+
+# Recipes are checked against this type when they are read. Type checkers cannot compute it.
 if TYPE_CHECKING:
     SizeName = str
 else:
@@ -25,5 +29,9 @@ else:
 
 
 def size_of(config: object) -> str | None:
-    shape = tuple(getattr(config, name, None) for name in Shape._fields)
-    return next((name for name, known in SIZES.items() if known == shape), None)
+    """The name of a config's size, or None if its shape is not one of ours."""
+    shape = tuple(getattr(config, field, None) for field in Shape._fields)
+    for name, known_shape in SIZES.items():
+        if shape == known_shape:
+            return name
+    return None

@@ -1,4 +1,4 @@
-"""T5 whose output head is never tied to its embeddings."""
+"""The model class: a T5 whose output head is never tied to its embeddings."""
 
 import functools
 from contextvars import ContextVar
@@ -11,97 +11,137 @@ from transformers import initialization
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.streams import PathLike
-from myt5_hf.model.checkpoint import read_record, update_record
+from myt5_hf.model.checkpoint import CONFIG_FILE, read_record, update_record
 
-# At full scale the logits have unit variance, which adds 0.5 to the first loss; at a quarter, 0.03.
+# The scale of a new head. At 1 the logits have unit variance, which adds 0.5 to the first loss;
+# at a quarter they add 0.03.
 HEAD_SCALE = 0.25
-_STAYS_HOME = ("training_args.bin", "trainer_state.json", "checkpoint*/", "runs/", "trackers/")
+
+_NEVER_PUSHED = ("training_args.bin", "trainer_state.json", "checkpoint*/", "runs/", "trackers/")
 _STACKS = ("encoder", "decoder")
-_LOADING: ContextVar[bool] = ContextVar("loading", default=False)
+_TIED_EMBEDDINGS = {f"{stack}.embed_tokens.weight": "shared.weight" for stack in _STACKS}
+# True inside `from_pretrained`, which builds the model before it reads the weights.
+_IS_LOADING: ContextVar[bool] = ContextVar("is_loading", default=False)
 
 
 class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
-    """Keeps its parent's name, which is what a saved config lists as its architecture.
+    """A T5 that keeps its own output head through tying, resizing and saving.
 
-    transformers has one switch for all tying: on, it overwrites the head; off, the encoder and the decoder stop
-    sharing their embeddings. Here the config says off, which is true of the head, and the embeddings stay shared,
-    unless training has given a stack its own, as peft's `modules_to_save` does.
+    transformers has one switch for all tying. On, it overwrites the head; off, the encoder and the
+    decoder stop sharing their embeddings. Here the config says off, which is true of the head, and
+    the embeddings stay shared, unless training has given a stack its own, as peft's
+    `modules_to_save` does.
+
+    The class keeps its parent's name, because a saved config lists that as its architecture.
     """
 
-    _tied_weights_keys = {f"{stack}.embed_tokens.weight": "shared.weight" for stack in _STACKS}  # noqa: RUF012
+    _tied_weights_keys = _TIED_EMBEDDINGS
 
     def __init__(self, config: transformers.T5Config) -> None:
         config.tie_word_embeddings = False
-        update_record(config)  # by which the Auto classes know it again, even when saved without its tokenizer
+        # By the record the Auto classes know it again, even if it is saved without its tokenizer.
+        update_record(config)
         super().__init__(config)
-        if not _LOADING.get():  # a checkpoint's weights have the last word
-            self._share_embeddings_but(read_record(config).get("own_embeddings", []))
+        if not _IS_LOADING.get():  # a checkpoint's weights decide what is shared
+            self._share_embeddings_except(read_record(config).get("own_embeddings", []))
 
     @classmethod
-    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
-        reset = _LOADING.set(True)
+    def from_pretrained(cls, *args: object, **kwargs: object) -> Any:
+        """Loads as transformers does, and then shares the embeddings that the checkpoint shares."""
+        previous = _IS_LOADING.set(True)
         try:
             loaded = super().from_pretrained(*args, **kwargs)
         finally:
-            _LOADING.reset(reset)
-        model = loaded[0] if isinstance(loaded, tuple) else loaded
-        model._share_embeddings_but(model.stacks_with_own_embeddings())
+            _IS_LOADING.reset(previous)
+        model = loaded[0] if isinstance(loaded, tuple) else loaded  # with `output_loading_info`
+        model._share_embeddings_except(model.stacks_with_own_embeddings())
         return loaded
 
-    def stacks_with_own_embeddings(self) -> list[str]:
-        return [name for name in _STACKS if getattr(self, name).embed_tokens.weight is not self.shared.weight]
+    def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> Any:
+        """Saves as transformers does, and adds a `.gitignore`.
 
-    def _share_embeddings_but(self, own: list[str]) -> None:
-        # One module, not three with one weight: FSDP2 shards the embeddings by module, and would split them up.
-        for name in set(_STACKS) - set(own):
-            getattr(self, name).embed_tokens = self.shared
-        self.all_tied_weights_keys = self.get_expanded_tied_weights_keys()
+        By that file the Hub leaves Trainer's pickled arguments, which hold paths, out of a push.
+        """
+        own = self.stacks_with_own_embeddings()
+        if own or "own_embeddings" in read_record(self.config):
+            # For tools that build the model from its config before they read the weights.
+            update_record(self.config, own_embeddings=own)
+        saved = super().save_pretrained(save_directory, *args, **kwargs)
+        ignore_file = Path(save_directory, ".gitignore")
+        if Path(save_directory, CONFIG_FILE).exists() and not ignore_file.exists():
+            ignore_file.write_text("".join(f"{pattern}\n" for pattern in _NEVER_PUSHED))
+        return saved
 
-    def get_expanded_tied_weights_keys(self, all_submodels: bool = False) -> dict[str, str]:
-        """Only what is shared already, so that `tie_weights()` can never overwrite anything."""
-        shared = (name for name in _STACKS if _LOADING.get() or getattr(self, name).embed_tokens is self.shared)
-        return {f"{name}.embed_tokens.weight": "shared.weight" for name in shared}
+    # Trainer and `generate` read the signature, so it must be the parent's.
+    @functools.wraps(transformers.T5ForConditionalGeneration.forward)
+    def forward(
+        self,
+        *args: object,
+        num_items_in_batch: torch.Tensor | int | None = None,
+        **kwargs: object,
+    ) -> Any:
+        """Runs the model, and divides the summed loss by `num_items_in_batch` if that is given.
 
-    def _resize_token_embeddings(self, *args: Any, **kwargs: Any) -> Any:
-        own = {name: getattr(self, name).embed_tokens for name in self.stacks_with_own_embeddings()}
-        resized = super()._resize_token_embeddings(*args, **kwargs)
-        for name, embeddings in own.items():
-            getattr(self, name).embed_tokens = self._get_resized_embeddings(embeddings, *args, **kwargs)
-        return resized
-
-    @functools.wraps(transformers.T5ForConditionalGeneration.forward)  # Trainer and `generate` read its signature
-    def forward(self, *args: Any, num_items_in_batch: Any = None, **kwargs: Any) -> Any:
-        # Trainer counts the target tokens of all the passes that it accumulates, and expects each loss to be divided
-        # by that. The parent takes the count and ignores it.
+        Trainer counts the target tokens of all the passes that it accumulates, and expects each
+        loss to be divided by that count. The parent takes the count and ignores it.
+        """
         output = super().forward(*args, **kwargs)
-        if num_items_in_batch is None or kwargs.get("labels") is None:
+        labels = kwargs.get("labels")
+        if num_items_in_batch is None or labels is None:
             return output
-        loss = summed_loss(output[1], kwargs["labels"]) / torch.as_tensor(num_items_in_batch, device=output[1].device)
+        logits = output[1]
+        token_count = torch.as_tensor(num_items_in_batch, device=logits.device)
+        loss = summed_loss(logits, labels) / token_count
         if isinstance(output, tuple):
             return loss, *output[1:]
         output.loss = loss
         return output
 
-    def save_pretrained(self, save_directory: PathLike, *args: Any, **kwargs: Any) -> Any:
-        """Adds a `.gitignore`, by which the Hub leaves Trainer's pickled arguments, paths and all, out of a push."""
-        if (own := self.stacks_with_own_embeddings()) or "own_embeddings" in read_record(self.config):
-            update_record(self.config, own_embeddings=own)  # for those who build the model before they read weights
-        saved = super().save_pretrained(save_directory, *args, **kwargs)
-        ignore_file = Path(save_directory, ".gitignore")
-        if ignore_file.with_name("config.json").exists() and not ignore_file.exists():
-            ignore_file.write_text("".join(f"{pattern}\n" for pattern in _STAYS_HOME))
-        return saved
+    def stacks_with_own_embeddings(self) -> list[str]:
+        """Which of `encoder` and `decoder` do not use the shared embeddings."""
+        shared = self.shared.weight
+        return [stack for stack in _STACKS if getattr(self, stack).embed_tokens.weight is not shared]
+
+    def get_expanded_tied_weights_keys(self, all_submodels: bool = False) -> dict[str, str]:
+        """The weights to tie: only those shared already, so `tie_weights()` overwrites nothing."""
+        tied = {}
+        for stack in _STACKS:
+            if _IS_LOADING.get() or getattr(self, stack).embed_tokens is self.shared:
+                tied[f"{stack}.embed_tokens.weight"] = "shared.weight"
+        return tied
+
+    def _share_embeddings_except(self, own: list[str]) -> None:
+        # One module, not three with one weight: FSDP2 shards by module, and would split them up.
+        for stack in _STACKS:
+            if stack not in own:
+                getattr(self, stack).embed_tokens = self.shared
+        self.all_tied_weights_keys = self.get_expanded_tied_weights_keys()
+
+    def _resize_token_embeddings(self, *args: object, **kwargs: object) -> torch.nn.Embedding:
+        # The parent gives both stacks the shared embeddings, so their own are set aside first.
+        own = {name: getattr(self, name).embed_tokens for name in self.stacks_with_own_embeddings()}
+        resized = super()._resize_token_embeddings(*args, **kwargs)
+        for name, embeddings in own.items():
+            stack = getattr(self, name)
+            stack.embed_tokens = self._get_resized_embeddings(embeddings, *args, **kwargs)
+        return resized
 
     @torch.no_grad()
-    def _init_weights(self, module: Any) -> None:
+    def _init_weights(self, module: torch.nn.Module) -> None:
         super()._init_weights(module)
-        # transformers draws the head with a deviation of 1, which starts the loss in the hundreds.
-        head = self.lm_head if module is self else module
-        if isinstance(head, torch.nn.Linear):  # the stacks initialise their own layers, so this is the head
-            initialization.normal_(head.weight, std=HEAD_SCALE * self.config.d_model**-0.5)
+        if module is self:
+            module = self.lm_head
+        # The stacks initialise their own layers, so a linear layer here is the head. transformers
+        # draws it with a deviation of 1, which starts the loss in the hundreds.
+        if isinstance(module, torch.nn.Linear):
+            initialization.normal_(module.weight, std=HEAD_SCALE * self.config.d_model**-0.5)
 
 
 def summed_loss(logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+    """The cross-entropy in fp32, summed over all labels that are not ignored."""
     return torch.nn.functional.cross_entropy(
-        logits.flatten(0, 1).float(), labels.flatten().to(logits.device), ignore_index=IGNORED_LABEL, reduction="sum"
+        logits.flatten(0, 1).float(),
+        labels.flatten().to(logits.device),
+        ignore_index=IGNORED_LABEL,
+        reduction="sum",
     )

@@ -1,4 +1,7 @@
-"""Writes a checkpoint's model card from what its folder records."""
+"""Writes a checkpoint's model card from what its folder records, and keeps cards that users edit.
+
+The card's text is in `model_cards/templates`.
+"""
 
 import filecmp
 import json
@@ -7,7 +10,6 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -24,106 +26,182 @@ from myt5_hf.model.checkpoint import CARD_FILE, Checkpoint, replace_checkpoint
 from myt5_hf.resources import resource_path
 
 WITHOUT_THE_PACKAGE = (
-    "Without `import myt5_hf`, transformers overwrites this model's output head whenever a tool calls `tie_weights()` "
-    "or `resize_token_embeddings()`, and Trainer does not divide the loss by its accumulation steps, all without an "
-    "error. Import it first, or start a program that you cannot change with `myt5 run`."
+    "Without `import myt5_hf`, transformers overwrites this model's output head whenever a tool "
+    "calls `tie_weights()` or `resize_token_embeddings()`, and Trainer does not divide the loss by "
+    "its accumulation steps, all without an error. Import it first, or start a program that you "
+    "cannot change with `myt5 run`."
 )
-# What the first release wrote in that place.
-_RETIRED = "Without myt5-hf, `AutoTokenizer` and `AutoModelForSeq2SeqLM` load it too, and give the same ids and logits."
 
-
+# For cards that earlier releases stored: their wording, and today's. Without an entry here, a
+# change to the templates makes every such card look as if its user had edited it.
+_EARLIER_WORDING = {
+    "Without myt5-hf, `AutoTokenizer` and `AutoModelForSeq2SeqLM` load it too, and give the same "
+    "ids and logits.": WITHOUT_THE_PACKAGE,
+    "bits a UTF-8 byte": "bits per UTF-8 byte",
+    "nats a token": "nats per token",
+    "from myt5_hf.model.infill import": "from myt5_hf.decoding.infill import",
+}
 _MAX_CARD_BYTES = 16 << 20
-
-
-def markdown_text(value: Any) -> str:
-    """Users' names stay text: no link, tag, table cell or new line comes of them."""
-    return re.sub(r"[^\w .,:/+=-]|(?<![^\W_])_|_(?![^\W_])", lambda match: f"&#{ord(match[0])};", str(value))
-
-
-def _code_block(text: str, language: str) -> str:
-    fence = "`" * max(3, *(len(run) + 1 for run in re.findall("`*", text)))
-    return f"{fence}{language}\n{text.rstrip()}\n{fence}"
+_TASK_TYPE = "text2text-generation"
+# Anything but plain characters, and an underscore that is not inside a word.
+_MARKDOWN_SYNTAX = re.compile(r"[^\w .,:/+=-]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def create_card(folder: Path, name: str) -> ModelCard:
+    """The card for the checkpoint in `folder`. Its title and its example call the model `name`."""
     checkpoint = Checkpoint(folder)
-    config, record = checkpoint.config, checkpoint.record
-    results = read_result(folder / RESULTS_FILE) if (folder / RESULTS_FILE).exists() else {}
-    environment = Environment(
+    results = {}
+    if (folder / RESULTS_FILE).exists():
+        results = read_result(folder / RESULTS_FILE)
+    metadata = _metadata(name, checkpoint, results)
+    return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{_text(name, checkpoint, results)}\n")
+
+
+def write_card(folder: Path, name: str) -> None:
+    """Writes the card of the checkpoint in `folder` as its `README.md`."""
+    create_card(folder, name).save(folder / CARD_FILE)
+
+
+def read_card(folder: Path) -> str:
+    """The text of a folder's `README.md`."""
+    return read_text(folder / CARD_FILE, _MAX_CARD_BYTES)
+
+
+def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any]) -> str:
+    """The card's Markdown, below its metadata."""
+    templates = Environment(
         loader=FileSystemLoader(resource_path("model_cards/templates")),
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"text": markdown_text, "code": _code_block}
-    prefix = next(iter(record.get("finetuning", {}).get("prefixes", {}).values()), "translate to de: ")
-    translated = json.dumps(f"{prefix}The river runs to the sea.")
-    spelled = bool(checkpoint.maps and checkpoint.maps.spelled)
-    usage = environment.get_template("usage.py.jinja").render(
-        name=repr(name), record=record, translated=translated, spelled=spelled
+    templates.filters |= {"text": markdown_text, "code": _code_block}
+    facts = {
+        "config": checkpoint.config,
+        "record": checkpoint.record,
+        "results": results,
+        "spelled": bool(checkpoint.maps and checkpoint.maps.spelled),
+    }
+    prefixes = checkpoint.record.get("finetuning", {}).get("prefixes", {})
+    prefix = next(iter(prefixes.values()), "translate to de: ")
+    usage = templates.get_template("usage.py.jinja").render(
+        facts,
+        name=repr(name),
+        translated=json.dumps(f"{prefix}The river runs to the sea."),
     )
-    body = environment.get_template("checkpoint.md.jinja").render(
+    adapts = None
+    if checkpoint.base:
+        adapts = without_paths(checkpoint.base.name, "model")
+    return templates.get_template("checkpoint.md.jinja").render(
+        facts,
         name=name,
-        adapts=checkpoint.base and without_paths(checkpoint.base.name, "model"),
+        adapts=adapts,
         without_the_package=WITHOUT_THE_PACKAGE,
-        config=config,
-        record=record,
-        results=results,
         recipe=yaml.safe_dump(results.get("recipe"), sort_keys=False, allow_unicode=True),
-        spelled=spelled,
         usage=usage,
     )
-    return ModelCard(f"---\n{_metadata(name, record, results).to_yaml()}\n---\n\n{body}\n")
 
 
-def _metadata(name: str, record: dict[str, Any], results: dict[str, Any]) -> ModelCardData:
-    # The Hub takes only ISO 639 codes: `ace_Latn` is `ace`, and `en2de` is `de`.
-    codes = {re.split("[_-]", language.rpartition("2")[2])[0] for language in results.get("languages", ())}
-    task = record.get("finetuning", {}).get("task")
-    validation = results.get("validation") or {}
-    measured = None
-    if task and "score" in validation:
-        kind = "text2text-generation"
-        measured = [EvalResult(kind, task, task, results["metric"], validation["score"], dataset_split="validation")]
-    parent = record.get("adapted_from", {}).get("name", "") if not task else ""
-    parent = RELEASED_REPOS.get(parent, parent)
+def markdown_text(value: object) -> str:
+    """Escapes a value for Markdown, so that no link, tag, table cell or new line comes of it."""
+    return _MARKDOWN_SYNTAX.sub(lambda match: f"&#{ord(match[0])};", str(value))
+
+
+def _code_block(text: str, language: str) -> str:
+    longest_run = max(len(run) for run in re.findall("`*", text))
+    fence = "`" * max(3, longest_run + 1)
+    return f"{fence}{language}\n{text.rstrip()}\n{fence}"
+
+
+def _metadata(name: str, checkpoint: Checkpoint, results: dict[str, Any]) -> ModelCardData:
+    """The card's YAML header, by which the Hub lists the model."""
     return ModelCardData(
-        base_model=parent if "/" in parent else None,
-        language=sorted(code for code in codes if re.fullmatch("[a-z]{2,3}", code)) or None,
+        base_model=_adapted_from(checkpoint.record),
+        language=_language_codes(results.get("languages", ())) or None,
         library_name="transformers",
-        tags=["myt5-hf", "byte-level", "text2text-generation"],
+        tags=["myt5-hf", "byte-level", _TASK_TYPE],
         model_name=name,
-        eval_results=measured,
+        eval_results=_eval_results(checkpoint.record, results),
     )
 
 
-def write_card(folder: Path, name: str) -> None:
-    create_card(folder, name).save(folder / CARD_FILE)
+def _adapted_from(record: dict[str, Any]) -> str | None:
+    """The Hub name of the parent of a model that `myt5 adapt` made, and nobody has fine-tuned."""
+    if record.get("finetuning", {}).get("task"):
+        return None
+    parent = record.get("adapted_from", {}).get("name", "")
+    parent = RELEASED_REPOS.get(parent, parent)
+    return parent if "/" in parent else None
 
 
-def read_card(folder: Path) -> str:
-    return read_text(folder / CARD_FILE, _MAX_CARD_BYTES)
+def _language_codes(languages: list[str]) -> list[str]:
+    """The ISO 639 codes, which alone the Hub takes: `ace_Latn` gives `ace`, and `en2de` gives `de`."""
+    codes = set()
+    for language in languages:
+        target = language.rpartition("2")[2]
+        code = re.split("[_-]", target)[0]
+        if re.fullmatch("[a-z]{2,3}", code):
+            codes.add(code)
+    return sorted(codes)
+
+
+def _eval_results(record: dict[str, Any], results: dict[str, Any]) -> list[EvalResult] | None:
+    task = record.get("finetuning", {}).get("task")
+    validation = results.get("validation") or {}
+    if not task or "score" not in validation:
+        return None
+    result = EvalResult(
+        task_type=_TASK_TYPE,
+        dataset_type=task,
+        dataset_name=task,
+        dataset_split="validation",
+        metric_type=results["metric"],
+        metric_value=validation["score"],
+    )
+    return [result]
+
+
+# Cards that are there already
 
 
 def has_edited_card(folder: Path) -> bool:
-    """Whether the folder's card is anything other than what we would write for the folder as it is."""
+    """Whether the folder has a card other than the one that we would write for it."""
     if not (folder / CARD_FILE).exists():
         return False
     try:
-        text = read_card(folder).replace(_RETIRED, WITHOUT_THE_PACKAGE)
-        name = re.search(r"^name = '(.*)'$", text, re.MULTILINE)  # the folder may have been renamed
-        return text.split() != str(create_card(folder, name[1] if name else folder.resolve().name)).split()
+        text = read_card(folder)
+        for earlier, present in _EARLIER_WORDING.items():
+            text = text.replace(earlier, present)
+        name = folder.resolve().name
+        if in_example := re.search(r"^name = '(.*)'$", text, re.MULTILINE):
+            name = in_example[1]  # the folder may have been renamed
+        return text.split() != str(create_card(folder, name)).split()
     except (MyT5Error, TemplateError, KeyError):
         return True
 
 
 @contextmanager
 def replace_with_another_model(folder: Path, force: bool) -> Iterator[Path]:
-    """The old card goes with the weights that it describes, but a user's words are kept under another name."""
+    """Like `replace_checkpoint`, but an edited card of the old model is kept under another name."""
     with replace_checkpoint(folder, force) as staged:
         yield staged
-        old, new = folder / CARD_FILE, staged / CARD_FILE
-        if has_edited_card(folder) and not (new.exists() and filecmp.cmp(new, old, shallow=False)):
-            name = next(name for n in count(1) if not (folder / (name := f"README.previous-{n}.md")).exists())
-            shutil.copy(old, staged / name)
-            warnings.warn(f"the old card of {folder} describes other weights, and is now {name}", stacklevel=1)
+        old_card = folder / CARD_FILE
+        if has_edited_card(folder) and not _are_equal(old_card, staged / CARD_FILE):
+            name = _free_backup_name(folder)
+            shutil.copy(old_card, staged / name)
+            message = f"the old card of {folder} describes other weights, and is now {name}"
+            warnings.warn(message, stacklevel=1)
+
+
+def _are_equal(file: Path, other: Path) -> bool:
+    try:
+        return filecmp.cmp(file, other, shallow=False)
+    except OSError:
+        return False
+
+
+def _free_backup_name(folder: Path) -> str:
+    number = 1
+    while (folder / f"README.previous-{number}.md").exists():
+        number += 1
+    return f"README.previous-{number}.md"

@@ -51,12 +51,14 @@ def test_signals_reach_the_program(tmp_path):
         assert process.wait(60) == -signal.SIGTERM
 
 
+@pytest.mark.slow
 def test_under_torchrun_each_rank_gets_our_classes_and_settings(checkpoint, tmp_path):
     (tmp_path / "load.py").write_text(LOAD)
     printed = two_processes("-m", "myt5_hf", "run", "--divide-offsets", tmp_path / "load.py", checkpoint)
     assert printed.splitlines() == ["myt5_hf.model.untied_t5 True None"] * 2
 
 
+@pytest.mark.slow
 def test_a_launcher_can_be_the_program(checkpoint, tmp_path):
     (tmp_path / "load.py").write_text(LOAD)
     command = [*MYT5, "run", "--add-prefix-space", "accelerate", "launch", "--cpu", tmp_path / "load.py", checkpoint]

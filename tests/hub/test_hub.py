@@ -148,6 +148,7 @@ def test_without_a_network_the_message_comes_without_retries(cli, tmp_path, monk
     assert not waits
 
 
+@pytest.mark.slow
 def test_the_ordinary_push_to_hub(hub, checkpoint, tmp_path):
     tokenizer, model = transformers.AutoTokenizer.from_pretrained(checkpoint), load_model(checkpoint)
     tokenizer.push_to_hub("plain")
@@ -165,6 +166,7 @@ def test_the_ordinary_push_to_hub(hub, checkpoint, tmp_path):
 
 
 @pytest.mark.parametrize("command", ["pretrain", "finetune"])
+@pytest.mark.slow
 def test_training_pushes_a_card_whose_example_runs(cli, hub, checkpoint, corpus, tmp_path, capsys, command):
     for split in ("train", "validation"):
         write_json_lines(tmp_path / f"data/{split}/en2de.jsonl", [{"input": "a", "target": "b"}] * 2)
@@ -220,15 +222,16 @@ def test_pulling_a_tokenizer_keeps_weights_with_their_inventory(cli, released, c
 
 
 def test_pushing_replaces_the_repositorys_checkpoint_as_a_set(cli, hub, released, checkpoint, tmp_path):
-    cli("init", "twin", "--size", "tiny", "--byte-maps", "utf8")
-    (tmp_path / "twin/README.md").write_text("# Żółw\r\n", encoding="utf-16")
-    cli("push", "twin", "Tomlim/myt5-large")
+    cli("init", "baseline", "--size", "tiny", "--byte-maps", "utf8")
+    (tmp_path / "baseline/README.md").write_text("# Żółw\r\n", encoding="utf-16")
+    cli("push", "baseline", "Tomlim/myt5-large")
     assert not {"pytorch_model.bin", "byte_maps.json"} & set(released.files)
     assert (released.files["README.md"].decode(), "code.py" in released.files) == ("# Żółw\n", True)
-    (tmp_path / "twin/README.md").write_bytes(b"caf\xe9")
-    cli("push", "twin", "other", fails="README.md, line 1: not valid UTF-8")
+    (tmp_path / "baseline/README.md").write_bytes(b"caf\xe9")
+    cli("push", "baseline", "other", fails="README.md, line 1: not valid UTF-8")
 
 
+@pytest.mark.slow
 def test_an_adapter_goes_up_and_comes_down(cli, hub, learned, tmp_path):
     cli("push", learned, "base")
     data = write_json_lines(tmp_path / "train.jsonl", [{"input": "Hello", "target": "Witaj"}])
@@ -238,6 +241,7 @@ def test_an_adapter_goes_up_and_comes_down(cli, hub, learned, tmp_path):
     assert [cli("generate", name, "Hello").out for name in ("adapter", "tester/adapter")] == ["Witaj\n"] * 2
 
 
+@pytest.mark.slow
 def test_a_slow_answer_is_not_an_outage(cli, hub, released, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 1)
     hub.faults.append(("HEAD .*/config.json", 1.5))

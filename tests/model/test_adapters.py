@@ -11,6 +11,8 @@ from transformers import AutoModelForSeq2SeqLM
 
 from myt5_hf import MyT5Error, generate, load_model
 
+pytestmark = pytest.mark.slow
+
 SEQ2SEQ = {"task_type": "SEQ_2_SEQ_LM"}
 
 

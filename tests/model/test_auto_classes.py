@@ -51,6 +51,7 @@ LOADERS = {
 
 
 @pytest.mark.parametrize("loader", LOADERS)
+@pytest.mark.slow
 def test_tying_resizing_and_saving_keep_the_head(folder, tok, right_loss, tmp_path, loader):
     model = LOADERS[loader](folder)
     assert type(model) is T5ForConditionalGeneration
@@ -64,14 +65,15 @@ def test_tying_resizing_and_saving_keep_the_head(folder, tok, right_loss, tmp_pa
     assert learned_loss(again, tok) == learned_loss(model, tok) == pytest.approx(right_loss.expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_model_from_its_config_starts_near_uniform(folder, tok):
     model = Auto.from_config(AutoConfig.from_pretrained(folder))
     assert learned_loss(model, tok) == pytest.approx(math.log(384), abs=0.2)
 
 
-def test_our_byt5_twin_is_ours_and_any_other_t5_is_not(cli, tmp_path):
-    cli("init", tmp_path / "twin", "--size", "tiny", "--byte-maps", "utf8")
-    assert type(Auto.from_pretrained(tmp_path / "twin")) is T5ForConditionalGeneration
+def test_our_byt5_baseline_is_ours_and_any_other_t5_is_not(cli, tmp_path):
+    cli("init", tmp_path / "baseline", "--size", "tiny", "--byte-maps", "utf8")
+    assert type(Auto.from_pretrained(tmp_path / "baseline")) is T5ForConditionalGeneration
     for options in ({}, {"tie_word_embeddings": False}, {"tie_word_embeddings": False, "vocab_size": 384}):
         model = Auto.from_config(transformers.T5Config(**SMALL_T5, **options))
         model.save_pretrained(tmp_path / "other")
@@ -94,11 +96,13 @@ def test_another_t5s_own_code_is_still_trusted_when_asked(tmp_path):
         "import myt5_hf; from transformers import T5ForConditionalGeneration, pipeline, AutoModelForSeq2SeqLM",
     ],
 )
+@pytest.mark.slow
 def test_the_order_of_imports_does_not_matter(checkpoint, imports):
     code = f"import sys; {imports}; print(type(AutoModelForSeq2SeqLM.from_pretrained(sys.argv[1])).__module__)"
     assert python(code, checkpoint) == "myt5_hf.model.untied_t5"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_was_saved_tied_loads_as_it_was_with_a_warning(folder, tok):
     plain = transformers.T5ForConditionalGeneration.from_pretrained(folder)
     plain.tie_weights()
@@ -107,6 +111,7 @@ def test_a_checkpoint_that_was_saved_tied_loads_as_it_was_with_a_warning(folder,
         assert learned_loss(Auto.from_pretrained(folder), tok) == learned_loss(plain, tok)
 
 
+@pytest.mark.slow
 def test_the_auto_class_refuses_another_inventory(learned, tmp_path):
     folder = shutil.copytree(learned, tmp_path / "model")
     (folder / "byte_maps.json").write_text('{"decompose_map": {}, "merge_map": {"61 62 63": "42 80"}}')
@@ -114,6 +119,7 @@ def test_the_auto_class_refuses_another_inventory(learned, tmp_path):
         Auto.from_pretrained(folder)
 
 
+@pytest.mark.slow
 def test_embeddings_that_differ_are_kept(learned, tok, tmp_path):
     folder, tensors = shutil.copytree(learned, tmp_path / "model"), weights(learned)
     tensors["encoder.embed_tokens.weight"] = tensors["shared.weight"].roll(1, 0)
@@ -130,6 +136,7 @@ def test_embeddings_that_differ_are_kept(learned, tok, tmp_path):
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.1])
+@pytest.mark.slow
 def test_accumulation_gives_the_loss_and_gradient_of_one_batch(checkpoint, tok, tmp_path, smoothing):
     lines = [*SENTENCES["eng_Latn"], *SENTENCES["ell_Grek"], "a", "bc"]
     data = [dict(tok(text[:5], text_target=text)) for text in lines]
@@ -168,6 +175,7 @@ def test_collators_take_padded_examples_as_unpadded_ones(tok, collator, masked, 
     assert 0 not in torch.tensor(batches[0]["labels"])
 
 
+@pytest.mark.slow
 def test_a_token_added_without_resizing_is_named(cli, learned, tok, tmp_path):
     folder = shutil.copytree(learned, tmp_path / "model")
     tok.add_tokens(["<x>"])

@@ -59,6 +59,7 @@ def test_a_kill_at_any_point_leaves_the_old_checkpoint_or_the_new(tmp_path):
     assert outcomes == sorted(outcomes) and outcomes.count(0) > 3 < outcomes.count(1)
 
 
+@pytest.mark.slow
 def test_init_over_a_finished_run_leaves_nothing_that_calls_it_trained(cli, learned, checkpoint, tmp_path):
     folder = shutil.copytree(learned, tmp_path / "renamed")
     arguments = ["init", folder, "--size", "tiny", "--byte-maps", checkpoint, "--force"]

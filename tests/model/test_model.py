@@ -1,15 +1,18 @@
 import json
+import logging
 import math
 import shutil
 
 import pytest
+import regex
 import torch
 import transformers
-from samples import ALL_SENTENCES
+from samples import ALL_SENTENCES, python
 
 from myt5_hf import MyT5Error, MyT5Tokenizer, create_model, load_model
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.model.loading import quiet_transformers
 
 
 def batch_of(tok):
@@ -101,3 +104,38 @@ def test_damaged_or_unsafe_weights_are_refused(checkpoint, tmp_path):
         load_model(folder)
     with pytest.raises(MyT5Error, match="never runs code"):
         load_model(folder, trust_remote_code=True)
+
+
+def test_saving_and_loading_show_no_bars_and_leave_the_users_own(cli, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(transformers.utils.logging, "_tqdm_active", True)
+    assert "Writing model shards" not in cli("init", tmp_path, "--size", "tiny", "--byte-maps", "utf8").err
+    model = load_model(tmp_path)
+    assert "Loading weights" not in capsys.readouterr().err
+    model.save_pretrained(tmp_path)
+    assert "Writing model shards" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("key", "shown"), [("encoder.embed_tokens.weight", False), ("shared.weight", True)])
+def test_only_tied_weights_may_be_missing_without_a_word(key, shown):
+    message = f"There were missing keys in the checkpoint model loaded: {[key]}."
+    record = logging.makeLogRecord({"msg": message})
+    with quiet_transformers():
+        assert bool(logging.getLogger("transformers.trainer").filter(record)) == shown
+    assert logging.getLogger("transformers.trainer").filter(record)
+
+
+def test_tagging_splits_every_letter_as_unicode_breaks_lines():
+    from myt5_hf.model.tagging import _UNSPACED
+
+    letters = "".join(regex.findall(r"\w", "".join(map(chr, range(0x110000)))))
+    by_line_breaks = r"[\p{Line_Break=ID}\p{Line_Break=CJ}\p{Line_Break=SA}]"
+    assert regex.findall(_UNSPACED, letters, regex.V1) == regex.findall(by_line_breaks, letters)
+
+
+@pytest.mark.slow
+def test_the_pipeline_is_registered_when_its_own_module_is_the_first_import():
+    code = (
+        "import myt5_hf.model.tagging, transformers.pipelines as pipelines;"
+        "print(pipelines.PIPELINE_REGISTRY.supported_tasks['token-classification']['impl'].__module__)"
+    )
+    assert python(code) == "myt5_hf.model.tagging"
