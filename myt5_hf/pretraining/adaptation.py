@@ -1,12 +1,17 @@
-"""Moves a checkpoint to another inventory: its recipe, and validation beside the parent."""
+"""Moves a checkpoint, the parent, to another inventory: the recipe, and validation beside the parent.
+
+The training itself is ordinary pretraining from the parent's weights. A loss per token does not
+compare across encodings, so in validation both models predict the very same characters.
+"""
 
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice, pairwise
 from statistics import fmean
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,167 +20,266 @@ from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID, SENTINEL_IDS
 from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import Override, RecipeSource, expand_path, without_paths
-from myt5_hf.files.records import RESULTS_FILE
+from myt5_hf.files.records import RESULTS_FILE, Record
+from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.loading import load_tokenizer
 from myt5_hf.model.sizes import size_of
-from myt5_hf.pretraining.mixture import Mixture
-from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
+from myt5_hf.pretraining.mixture import Mixture, ValidationBatch
+from myt5_hf.pretraining.objectives import SpanCorruption, create_objective
 from myt5_hf.pretraining.recipe import PretrainingRecipe, load_pretraining_recipe
 from myt5_hf.tokenizer.plain import require_codec
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
+    from transformers import PreTrainedModel
+
+# Text is cut before spaces, where codes mostly start too, and without spaces after 12 characters.
+_WORD = re.compile(r"\s*\S{1,12}|\s+")
 
 
 def load_adaptation_recipe(
     model: str, name: RecipeSource | None, overrides: Sequence[Override] = ()
 ) -> PretrainingRecipe:
-    """Objective and sentinels are the parent's. Without `name`, the recipe is that of its size, with the lengths that
-    it was pretrained on."""
+    """The recipe that adapts `model`, with that model's objective and sentinels.
+
+    Without `name`, it is the recipe for the model's size, with the lengths it was pretrained on.
+    """
     parent = Checkpoint(expand_path(model)).require_torch_weights("adapting")
-    # Google's ByT5 and the released MyT5 have no record.
-    own = {
+    # Google's ByT5 and the released MyT5 have no record, and were trained with these defaults.
+    inherited = {
         "kind": parent.record.get("objective", "span_corruption"),
         "sentinels": parent.record.get("sentinels", "bytes"),
     }
-    size, before = size_of(SimpleNamespace(**parent.config)), {}
+    objective = inherited
     if name is None:
-        if size is None:
-            raise MyT5Error(f"{model} has none of the known shapes, so there is no recipe for it; give one as --recipe")
-        name = f"adapt-{size}" if size == "tiny" else f"adapt-{'myt5' if parent.maps else 'byt5'}-{size}"
-        before = parent.json(RESULTS_FILE).get("recipe", {}).get("objective", {})
-    elif (kind := load_pretraining_recipe(name, overrides).objective.kind) != own["kind"]:
-        warnings.warn(f"the objective is the parent's, {own['kind']}, and not the recipe's {kind}", stacklevel=1)
-    fixed = {"objective": before | own, "init_from": model, "adapt": True, "model.size": None}
+        name = _recipe_for_size(parent, model)
+        parent_recipe = parent.json(RESULTS_FILE).get("recipe", {})
+        objective = parent_recipe.get("objective", {}) | inherited
+    else:
+        kind = load_pretraining_recipe(name, overrides).objective.kind
+        if kind != inherited["kind"]:
+            message = f"the objective is the parent's, {inherited['kind']}, and not the recipe's {kind}"
+            warnings.warn(message, stacklevel=1)
+
+    fixed = {"objective": objective, "init_from": model, "adapt": True, "model.size": None}
     recipe = load_pretraining_recipe(name, [*fixed.items(), *overrides])
-    if changed := [key for key, value in own.items() if getattr(recipe.objective, key) != value]:
-        raise MyT5Error(f"adapting keeps the parent's objective.{changed[0]}, which is {own[changed[0]]}")
+    for key, value in inherited.items():
+        if getattr(recipe.objective, key) != value:
+            raise MyT5Error(f"adapting keeps the parent's objective.{key}, which is {value}")
     if "finetuning" in parent.record:
-        warnings.warn(
-            f"{model} is fine-tuned, and will forget its task; adapt the model that it came from", stacklevel=1
-        )
+        advice = "adapt the model that it came from"
+        warnings.warn(f"{model} is fine-tuned, and will forget its task; {advice}", stacklevel=1)
     return recipe
 
 
-class Parent:
-    """The model before adapting, as the mark to reach."""
+def _recipe_for_size(parent: Checkpoint, model: str) -> str:
+    size = size_of(SimpleNamespace(**parent.config))
+    if size is None:
+        raise MyT5Error(f"{model} has none of the known shapes, so there is no recipe for it; give one as --recipe")
+    if size == "tiny":
+        return "adapt-tiny"
+    if parent.maps:
+        return f"adapt-myt5-{size}"
+    return f"adapt-byt5-{size}"
+
+
+class PairedValidation(NamedTuple):
+    """Each language's validation text in both encodings."""
+
+    parent_batches: dict[str, ValidationBatch]
+    new_batches: dict[str, ValidationBatch]
+    length_ratios: dict[str, float]
+    """The text's new length over its length in the parent's encoding."""
+
+
+class ParentBaseline:
+    """The model before adapting, whose validation figures the new model should reach."""
 
     def __init__(self, recipe: PretrainingRecipe, codec: Codec) -> None:
-        self.recipe, name = recipe, expand_path(str(recipe.init_from))
-        self.codecs = require_codec(load_tokenizer(name)), codec
-        maps = self.codecs[0].maps
+        name = expand_path(str(recipe.init_from))
+        parent_codec = require_codec(load_tokenizer(name))
+        maps = parent_codec.maps
         if maps.fingerprint == codec.maps.fingerprint:
-            raise MyT5Error(
-                f"{name} has the inventory {maps.name} already; to train on, use `myt5 pretrain --init-from`"
-            )
+            advice = "to train on, use `myt5 pretrain --init-from`"
+            raise MyT5Error(f"{name} has the inventory {maps.name} already; {advice}")
         if maps.spelled:
             warnings.warn(
-                f"{name} is spelled and is validated so, but the adapted model goes back to codes", stacklevel=1
+                f"{name} is spelled and is validated so, but the adapted model goes back to codes",
+                stacklevel=1,
             )
-        self.record = {"name": without_paths(name, "model"), "inventory": maps.name, "fingerprint": maps.fingerprint}
+        self.recipe = recipe
+        self.codecs = (parent_codec, codec)
+        self.record = {
+            "name": without_paths(name, "model"),
+            "inventory": maps.name,
+            "fingerprint": maps.fingerprint,
+        }
+        self._figures: dict[str, Record] = {}
 
-    def validation(self, mixture: Mixture) -> tuple[dict[str, Any], dict[str, Any], dict[str, float]]:
-        """The parent's batches, the new model's, and each language's length over its length before."""
-        before, after, lengths = {}, {}, {}
+    def validation(self, mixture: Mixture) -> PairedValidation:
+        """Makes validation batches for both models from the mixture's held-out documents."""
+        paired = PairedValidation({}, {}, {})
         for language in mixture.shares:
-            if documents := mixture.held_out(language):
-                before[language], after[language] = same_text_batches(documents, self.codecs, self.recipe)
-                old, new = (len(codec.encode_packed(documents, 1)[0]) for codec in self.codecs)
-                lengths[language] = new / old
-        return before, after, lengths
+            documents = mixture.held_out(language)
+            if not documents:
+                continue
+            parent_batch, new_batch = same_text_batches(documents, self.codecs, self.recipe)
+            paired.parent_batches[language] = parent_batch
+            paired.new_batches[language] = new_batch
+            parent_length, new_length = (_encoded_length(codec, documents) for codec in self.codecs)
+            paired.length_ratios[language] = new_length / parent_length
+        return paired
 
     def measure(
-        self, model: Any, batches: dict[str, Any], lengths: dict[str, float], accelerator: "Accelerator"
+        self,
+        model: "PreTrainedModel",
+        batches: dict[str, ValidationBatch],
+        lengths: dict[str, float],
+        accelerator: "Accelerator",
     ) -> None:
-        """Call it before the weights change."""
-        from myt5_hf.pretraining.steps import validate
+        """Scores the parent, and keeps its figures. Call this before the weights change."""
+        from myt5_hf.pretraining.steps import validate  # the recipe above needs no torch
 
-        found = validate(model.to(accelerator.device), batches, self.recipe.run.micro_batch_size, accelerator)
-        self._rows = {
-            language: {
+        model = model.to(accelerator.device)
+        figures = validate(model, batches, self.recipe.run.micro_batch_size, accelerator)
+        for language, row in figures["languages"].items():
+            self._figures[language] = {
                 "parent_bits_per_utf8_byte": row["bits_per_utf8_byte"],
                 "shortening_pct": 100 - 100 * lengths[language],
             }
-            for language, row in found["languages"].items()
-        }
 
-    def beside(self, figures: dict[str, Any]) -> dict[str, Any]:
-        rows = {language: row | self._rows[language] for language, row in figures["languages"].items()}
-        means = {key: fmean(row[key] for row in rows.values()) for key in next(iter(rows.values()), ())}
-        return means | {"languages": rows}
+    def with_parent_figures(self, figures: Record) -> Record:
+        """Adds the parent's figures to those of a validation."""
+        rows = {}
+        for language, row in figures["languages"].items():
+            rows[language] = row | self._figures[language]
+        means = {}
+        for name in next(iter(rows.values()), ()):
+            means[name] = fmean(row[name] for row in rows.values())
+        return {**means, "languages": rows}
 
 
-def comparison_lines(figures: dict[str, Any]) -> list[str]:
+def _encoded_length(codec: Codec, documents: Sequence[str]) -> int:
+    data, _ = codec.encode_packed(documents, 1)
+    return len(data)
+
+
+def comparison_lines(figures: Record) -> list[str]:
+    """Lines that set each language's bits per UTF-8 byte beside the parent's."""
     rows = figures["languages"]
-    ahead = sum(row["bits_per_utf8_byte"] <= row["parent_bits_per_utf8_byte"] for row in rows.values())
-    line = "  {0}: {bits_per_utf8_byte:.3f}, the parent {parent_bits_per_utf8_byte:.3f}; {shortening_pct:.0f}% shorter"
-    lines = [line.format(visible(name), **row) for name, row in (*rows.items(), ("mean", figures))]
-    return [*lines, f"  it has caught up with the parent in {ahead} of {len(rows)} languages"]
+    lines = [_comparison_line(language, row) for language, row in rows.items()]
+    lines.append(_comparison_line("mean", figures))
+    caught_up = sum(row["bits_per_utf8_byte"] <= row["parent_bits_per_utf8_byte"] for row in rows.values())
+    lines.append(f"  it has caught up with the parent in {caught_up} of {len(rows)} languages")
+    return lines
 
 
-# Cuts fall before spaces, where codes mostly start too; in text without spaces, after this many characters.
-_WORD = re.compile(r"\s*\S{1,12}|\s+")
+def _comparison_line(name: str, row: Record) -> str:
+    return (
+        f"  {visible(name)}: {row['bits_per_utf8_byte']:.3f}, "
+        f"the parent {row['parent_bits_per_utf8_byte']:.3f}; {row['shortening_pct']:.0f}% shorter"
+    )
 
 
-def _pieces(documents: Sequence[str], most_bytes: int) -> Iterator[list[str]]:
-    """The words of stretches that fit an example in UTF-8."""
-    for document in documents:
-        words, size = list[str](), 0
-        for word in _WORD.findall(document):
-            if words and size + len(word.encode()) > most_bytes:
-                yield words
-                words, size = [], 0
-            words.append(word)
-            size += len(word.encode())
-        yield words
+@dataclass(frozen=True)
+class _TextExample:
+    """An example before it is encoded. Each removed text follows the kept text of its index."""
 
-
-def _cut(words: list[str], objective: SpanCorruption, random: np.random.Generator) -> list[str]:
-    """Kept and removed text by turns."""
-    size = sum(len(word.encode()) for word in words)
-    spans = round(size * objective.noise_density / objective.mean_span_length)
-    spans = max(min(spans, len(words) // 2, len(SENTINEL_IDS[objective.sentinel_kind])), 1)
-    parts = []
-    for start, end in pairwise(np.linspace(0, len(words), spans + 1).astype(int).tolist()):
-        removed = max(round((end - start) * objective.noise_density), 1)
-        first = int(random.integers(min(start + 1, end - removed), end - removed + 1))
-        parts += [first, first + removed]
-    return ["".join(words[start:end]) for start, end in pairwise([0, *parts, len(words)])]
-
-
-def _padded(rows: Sequence[Sequence[int]], padding: int) -> np.ndarray:
-    width = max(map(len, rows))
-    return np.array([[*row, *[padding] * (width - len(row))] for row in rows])
+    kept: list[str]
+    removed: list[str]
 
 
 def same_text_batches(
     documents: Sequence[str], codecs: Sequence[Codec], recipe: PretrainingRecipe
-) -> list[tuple[Batch, float]]:
-    """For each codec, a batch and the UTF-8 bytes that one of its scored ids stands for.
+) -> list[ValidationBatch]:
+    """For each codec, a batch in which the model must predict the same characters.
 
-    A prefix LM writes whole stretches from nothing. With span corruption, whole words are removed, and only their
-    ids are scored, not the sentinels.
+    A prefix LM writes whole stretches from nothing. With span corruption, whole words are removed,
+    and only their ids are scored, not the sentinels.
     """
-    objective, random = create_objective(recipe.objective), np.random.default_rng(0)
-    pieces = islice(filter(None, _pieces(documents, objective.example_length - 1)), recipe.run.validation_examples)
-    spans = isinstance(objective, SpanCorruption) and objective
-    examples = [_cut(words, spans, random) if spans else ["", "".join(words)] for words in pieces]
-    sentinels = [[token] for token in SENTINEL_IDS[spans.sentinel_kind]] if spans else [[]]
-    text_bytes = sum(len(part.encode()) for parts in examples for part in parts[1::2])
-    found = []
-    for codec in codecs:
-        inputs, targets, labels = [], [], []
-        for parts in map(codec.encode_ids, examples):
-            marked = list(zip(parts[::2], sentinels, parts[1::2], strict=False))
-            ending = parts[-1] if spans else []
-            inputs.append([*(token for kept, mark, _ in marked for token in (*kept, *mark)), *ending, EOS_ID])
-            targets.append([PAD_ID, *(token for _, mark, removed in marked for token in (*mark, *removed))][:-1])
-            labels.append([t for _, mark, removed in marked for t in (*[IGNORED_LABEL] * len(mark), *removed)])
-        batch = {"input_ids": _padded(inputs, PAD_ID), "labels": _padded(labels, IGNORED_LABEL)}
-        batch |= {
-            "attention_mask": (batch["input_ids"] != PAD_ID).astype(np.int64),
-            "decoder_input_ids": _padded(targets, PAD_ID),
-        }
-        found.append((batch, text_bytes / int((batch["labels"] != IGNORED_LABEL).sum())))
-    return found
+    objective = create_objective(recipe.objective)
+    all_stretches = _stretches(documents, objective.example_length - 1)
+    stretches = islice(all_stretches, recipe.run.validation_examples)
+    sentinels: Sequence[int] = ()
+    if isinstance(objective, SpanCorruption):
+        random = np.random.default_rng(0)
+        examples = [_remove_words(words, objective, random) for words in stretches]
+        sentinels = SENTINEL_IDS[objective.sentinel_kind]
+    else:
+        examples = [_TextExample(["", ""], ["".join(words)]) for words in stretches]
+    return [_encode_examples(examples, codec, sentinels) for codec in codecs]
+
+
+def _stretches(documents: Sequence[str], most_bytes: int) -> Iterator[list[str]]:
+    """Cuts the documents into lists of words that fit an example even in UTF-8."""
+    for document in documents:
+        words: list[str] = []
+        size = 0
+        for word in _WORD.findall(document):
+            word_size = len(word.encode())
+            if words and size + word_size > most_bytes:
+                yield words
+                words = []
+                size = 0
+            words.append(word)
+            size += word_size
+        if words:
+            yield words
+
+
+def _remove_words(words: list[str], objective: SpanCorruption, random: np.random.Generator) -> _TextExample:
+    """Divides the words into equal sections, and removes one span from each."""
+    size = sum(len(word.encode()) for word in words)
+    wanted_spans = round(size * objective.noise_density / objective.mean_span_length)
+    most_spans = min(len(words) // 2, len(SENTINEL_IDS[objective.sentinel_kind]))
+    spans = max(min(wanted_spans, most_spans), 1)
+
+    cuts = [0]
+    section_edges = np.linspace(0, len(words), spans + 1).astype(int).tolist()
+    for start, end in pairwise(section_edges):
+        span_length = max(round((end - start) * objective.noise_density), 1)
+        latest_start = end - span_length
+        earliest_start = min(start + 1, latest_start)  # if possible, a kept word separates spans
+        span_start = int(random.integers(earliest_start, latest_start + 1))
+        cuts += [span_start, span_start + span_length]
+    cuts.append(len(words))
+
+    texts = ["".join(words[start:end]) for start, end in pairwise(cuts)]
+    return _TextExample(kept=texts[::2], removed=texts[1::2])
+
+
+def _encode_examples(examples: list[_TextExample], codec: Codec, sentinels: Sequence[int]) -> ValidationBatch:
+    """Encodes each text by itself, so that no code reaches across a cut."""
+    input_rows = []
+    decoder_rows = []
+    label_rows = []
+    for example in examples:
+        kept = codec.encode_ids(example.kept)
+        inputs: list[int] = []
+        targets: list[int] = []
+        labels: list[int] = []
+        for index, removed in enumerate(codec.encode_ids(example.removed)):
+            inputs += kept[index]
+            if sentinels:
+                inputs.append(sentinels[index])
+                targets.append(sentinels[index])
+                labels.append(IGNORED_LABEL)
+            targets += removed
+            labels += removed
+        input_rows.append([*inputs, *kept[-1], EOS_ID])
+        decoder_rows.append([PAD_ID, *targets][:-1])
+        label_rows.append(labels)
+
+    input_ids, attention_mask = pad_rows(input_rows, PAD_ID, "cpu")
+    decoder_input_ids, _ = pad_rows(decoder_rows, PAD_ID, "cpu")
+    padded_labels, _ = pad_rows(label_rows, IGNORED_LABEL, "cpu")
+    batch = {
+        "input_ids": input_ids.numpy(),
+        "labels": padded_labels.numpy(),
+        "attention_mask": attention_mask.numpy(),
+        "decoder_input_ids": decoder_input_ids.numpy(),
+    }
+    scored_bytes = sum(len("".join(example.removed).encode()) for example in examples)
+    scored_ids = int((batch["labels"] != IGNORED_LABEL).sum())
+    return ValidationBatch(batch, scored_bytes / scored_ids)

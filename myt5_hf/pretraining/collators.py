@@ -1,62 +1,63 @@
-"""The pretraining objectives as data collators for Trainer."""
+"""The pretraining objectives as data collators for transformers' Trainer."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch.nn.utils.rnn import pad_sequence
 
 from myt5_hf.codec.layout import IGNORED_LABEL, PAD_ID
 from myt5_hf.errors import MyT5Error
+from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.checkpoint import update_record
-from myt5_hf.pretraining.objectives import PrefixLM, SpanCorruption
+from myt5_hf.pretraining.objectives import Integers, Objective, PrefixLM, SpanCorruption
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 _PADDING = {"input_ids": PAD_ID, "attention_mask": 0, "labels": IGNORED_LABEL}
 
-
-def _unpadded(feature: Any) -> Any:
-    """Without a mask, padding is known by its id, which no text has."""
-    ids = np.asarray(feature["input_ids"] if isinstance(feature, Mapping) else feature)
-    mask = feature.get("attention_mask") if isinstance(feature, Mapping) else None
-    return np.trim_zeros(ids) if mask is None else ids[np.asarray(mask, bool)]
+_Feature = Mapping[str, Sequence[int]] | Sequence[int]
 
 
 class _Collator:
-    def __init__(self, objective: SpanCorruption | PrefixLM) -> None:
+    """Applies an objective to examples of any lengths, and pads what it returns."""
+
+    def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self.example_length = objective.example_length
 
-    def __call__(self, features: Sequence[Mapping[str, Sequence[int]] | Sequence[int]]) -> dict[str, torch.Tensor]:
-        examples = list(map(_unpadded, features))
-        # Drawn from torch, which Trainer seeds, gives each worker its own stream of, and restores on resuming.
+    def __call__(self, features: Sequence[_Feature]) -> dict[str, torch.Tensor]:
+        examples = [_unpadded(feature) for feature in features]
+        # The seed comes from torch, because Trainer seeds torch, gives each worker a stream of
+        # its own, and restores its state on resuming.
         random = np.random.default_rng(int(torch.randint(1 << 62, ())))
-        rows: dict[int, dict[str, Any]] = {}
-        for length in sorted(set(map(len, examples))):
-            if not 2 <= length <= self.example_length:
-                raise MyT5Error(
-                    f"an example has {length} ids; pack them to at least 2 and at most {self.example_length}"
-                )
-            members = [index for index, example in enumerate(examples) if len(example) == length]
-            batch = self.objective(np.stack([examples[index] for index in members]).astype(np.int64), random)
+
+        rows: dict[str, list[Sequence[int]]] = {key: [()] * len(examples) for key in _PADDING}
+        # An objective takes rows of one length, so it is called once for each length.
+        for length in sorted({len(example) for example in examples}):
+            self._check_length(length)
+            indices = [index for index, example in enumerate(examples) if len(example) == length]
+            tokens = np.stack([examples[index] for index in indices]).astype(np.int64)
+            batch = self.objective(tokens, random)
             batch.setdefault("attention_mask", np.ones_like(batch["input_ids"]))
-            rows |= {index: {key: batch[key][row] for key in _PADDING} for row, index in enumerate(members)}
-        return {
-            key: pad_sequence([torch.from_numpy(rows[index][key]) for index in sorted(rows)], True, padding)
-            for key, padding in _PADDING.items()
-        }
+            for key, array in batch.items():
+                for index, row in zip(indices, array, strict=True):
+                    rows[key][index] = row
+        return {key: pad_rows(rows[key], padding, "cpu")[0] for key, padding in _PADDING.items()}
+
+    def _check_length(self, length: int) -> None:
+        if not 2 <= length <= self.example_length:
+            raise MyT5Error(f"an example has {length} ids; pack them to at least 2 and at most {self.example_length}")
 
 
 class SpanCorruptionCollator(_Collator):
-    """For Trainer: takes examples of `example_length` ids, 1,193 by default. Shorter ones are padded anew.
+    """For Trainer: removes spans from examples of up to `example_length` ids, 1,193 by default.
 
     Args:
         input_length: The encoder's tokens.
         noise_density: The share of tokens that are removed.
-        mean_span_length: In tokens.
+        mean_span_length: The mean length of a removed span, in tokens.
         model: Its config gets a record of which sentinels are used, for `myt5 infill`.
 
     Example:
@@ -94,3 +95,14 @@ class PrefixLMCollator(_Collator):
 
     def __init__(self, example_length: int = 1024, empty_prefix_share: float = 0.5) -> None:
         super().__init__(PrefixLM(example_length, empty_prefix_share))
+
+
+def _unpadded(feature: _Feature) -> Integers:
+    """An example's ids. Without a mask, padding is known by its id, 0, which no text has."""
+    if not isinstance(feature, Mapping):
+        return np.trim_zeros(np.asarray(feature))
+    ids = np.asarray(feature["input_ids"])
+    mask = feature.get("attention_mask")
+    if mask is None:
+        return np.trim_zeros(ids)
+    return ids[np.asarray(mask, bool)]

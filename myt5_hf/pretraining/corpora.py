@@ -1,77 +1,112 @@
-"""Finds each language's documents, and reads them from any position."""
+"""Finds the corpus of each language that a recipe names, and measures its size."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-
-from tqdm import tqdm
+from typing import TypeVar
 
 from myt5_hf.data.documents import CorpusListing, list_as_first_release, list_corpus
+from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.pretraining.readers import Corpus, DatasetCorpus, FileCorpus, find_hub_corpora
+from myt5_hf.pretraining.readers import Corpus, FileCorpus
 from myt5_hf.pretraining.recipe import DataSettings
+from myt5_hf.pretraining.remote_readers import DatasetCorpus, HubCorpus, find_hub_corpora
+
+_PROGRESS_DELAY_SECONDS = 2
+
+_Item = TypeVar("_Item")
+
+
+def find_corpora(
+    settings: DataSettings,
+    listing: CorpusListing | None = None,
+    retry_policy: RetryPolicy | None = None,
+) -> tuple[dict[str, Corpus], dict[str, float]]:
+    """Each language's corpus, and each language's size."""
+    corpora = list_corpora(settings, listing, retry_policy)
+    sizes = settings.sizes or measure_sizes(corpora, settings.size_unit)
+    return corpora, sizes_of(list(corpora), sizes)
 
 
 def list_corpora(
-    settings: DataSettings, listing: CorpusListing | None = None, retry_policy: RetryPolicy | None = None
+    settings: DataSettings,
+    listing: CorpusListing | None = None,
+    retry_policy: RetryPolicy | None = None,
 ) -> dict[str, Corpus]:
+    """Each language's corpus. Pass `listing` if the folder `settings.path` is listed already."""
     if settings.path:
-        listing = listing or list_folder(settings)
-        languages = settings.languages or sorted(listing.files)
-        if missing := [language for language in languages if language not in listing.files]:
-            raise MyT5Error(f"{settings.path} has no files for {', '.join(missing)}; it has {', '.join(listing.files)}")
-        return {name: FileCorpus(settings, listing.files[name], listing.size_every_file) for name in languages}
+        return _file_corpora(settings, listing or list_folder(settings))
+    return _streamed_corpora(settings, retry_policy or RetryPolicy())
+
+
+def list_folder(settings: DataSettings, first_release: bool = False) -> CorpusListing:
+    """The files of `settings.path` by language; with `first_release`, as that release saw them."""
+    root = Path(expand_path(str(settings.path)))
+    if first_release:
+        return list_as_first_release(root)
+    return list_corpus(root, settings.text_field, settings.encoding)
+
+
+def _file_corpora(settings: DataSettings, listing: CorpusListing) -> dict[str, Corpus]:
+    languages = settings.languages or sorted(listing.files)
+    missing = [language for language in languages if language not in listing.files]
+    if missing:
+        found = ", ".join(listing.files)
+        raise MyT5Error(f"{settings.path} has no files for {', '.join(missing)}; it has {found}")
+    return {language: FileCorpus(settings, listing.files[language], listing.size_every_file) for language in languages}
+
+
+def _streamed_corpora(settings: DataSettings, retry_policy: RetryPolicy) -> dict[str, Corpus]:
     if not settings.dataset:
         raise MyT5Error("there is no data: pass --data, or set data.dataset in the recipe")
-    if not (languages := settings.languages or settings.dataset.languages or []):
+    languages = settings.languages or settings.dataset.languages
+    if not languages:
         raise MyT5Error("a dataset needs its languages listed in data.dataset.languages")
-    retry_policy = retry_policy or RetryPolicy()
-    on_hub = find_hub_corpora(settings, languages, retry_policy)
-    return (
-        dict(on_hub)
-        if on_hub
-        else {language: DatasetCorpus(settings, language, retry_policy) for language in languages}
-    )
+    hub_corpora = find_hub_corpora(settings, languages, retry_policy)
+    if hub_corpora:
+        return dict(hub_corpora)
+    return {language: DatasetCorpus(settings, language, retry_policy) for language in languages}
 
 
-def pinned(settings: DataSettings, revision: str | None) -> DataSettings:
-    """With the dataset at the commit that earlier work read."""
+def pin_revision(settings: DataSettings, revision: str | None) -> DataSettings:
+    """The settings with their data set at this commit, which an interrupted run was reading."""
     if revision and settings.dataset:
         return replace(settings, dataset=replace(settings.dataset, revision=revision))
     return settings
 
 
 def revision_of(corpora: dict[str, Corpus]) -> str | None:
-    return getattr(next(iter(corpora.values())), "revision", None)
+    """The commit that the corpora are read at, if they are files on the Hub."""
+    first = next(iter(corpora.values()))
+    if isinstance(first, HubCorpus):
+        return first.revision
+    return None
 
 
-def measure(corpora: dict[str, Corpus], unit: str) -> dict[str, float]:
+def measure_sizes(corpora: dict[str, Corpus], unit: str) -> dict[str, float]:
+    """Each language's size in `bytes`, or in `documents` as estimated from a sample."""
     sizes = {}
-    for language, corpus in tqdm(corpora.items(), "Sizing", unit="language", delay=2):
+    for language, corpus in setup_progress(corpora.items(), "Sizing"):
         if unit == "bytes":
             sizes[language] = corpus.size()
-        elif sample := corpus.sample():
-            sizes[language] = round(sample.documents / sample.share)
-        else:
+            continue
+        sample = corpus.sample()
+        if sample is None:
             raise MyT5Error(f"cannot tell how many documents {language} has; give data.sizes, or weigh by bytes")
+        sizes[language] = round(sample.documents / sample.share)
     return sizes
 
 
-def find_corpora(
-    settings: DataSettings, listing: CorpusListing | None = None, retry_policy: RetryPolicy | None = None
-) -> tuple[dict[str, Corpus], dict[str, float]]:
-    """Each language's corpus and size."""
-    corpora = list_corpora(settings, listing, retry_policy)
-    return corpora, sizes_of(list(corpora), settings.sizes or measure(corpora, settings.size_unit))
-
-
 def sizes_of(languages: list[str], sizes: dict[str, float]) -> dict[str, float]:
-    if missing := [language for language in languages if language not in sizes]:
+    """The sizes of just these languages, in their order. Each must have one."""
+    missing = [language for language in languages if language not in sizes]
+    if missing:
         raise MyT5Error(f"data.sizes has no size for {', '.join(missing)}")
     return {language: sizes[language] for language in languages}
 
 
-def list_folder(settings: DataSettings, first_release: bool = False) -> CorpusListing:
-    root = Path(expand_path(str(settings.path)))
-    return list_as_first_release(root) if first_release else list_corpus(root, settings.text_field, settings.encoding)
+def setup_progress(items: Iterable[_Item], description: str, unit: str = "language") -> Iterable[_Item]:
+    """A progress bar for work before the main job. It shows only if that is slow, and leaves no line."""
+    return progress_bar(items, description, unit=unit, delay=_PROGRESS_DELAY_SECONDS, leave=False)

@@ -1,10 +1,13 @@
-"""Brings each process its rows, and makes a fault in the data one that all processes meet together."""
+"""Brings each process its rows of a batch, and makes all processes meet a fault in the data together.
+
+If only the process that reads had the error, the others would wait for it until they time out.
+"""
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -15,8 +18,9 @@ from myt5_hf.codec.codec import Codec
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.records import Record
 from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.pretraining.corpora import list_folder, pinned
+from myt5_hf.pretraining.corpora import list_folder, pin_revision
 from myt5_hf.pretraining.mixture import Mixture
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
@@ -27,20 +31,14 @@ from myt5_hf.pretraining.streamed import Batches
 Result = TypeVar("Result")
 
 
-def takes_prepared(recipe: PretrainingRecipe) -> bool:
-    return bool(recipe.data.path) and is_prepared(Path(expand_path(str(recipe.data.path))))
-
-
-def anyone(accelerator: Accelerator, flag: bool) -> bool:
-    """All processes must call this."""
-    if accelerator.num_processes == 1:
-        return flag
-    return bool(accelerator.reduce(torch.tensor(float(flag), device=accelerator.device), "sum"))
-
-
 class Feed:
-    """Each process reads its own rows of a prepared corpus. Text is read by the main process alone, which sends each
-    batch to the others, so the Hub sees one client."""
+    """A run's data, as each process sees it. All processes must make the same calls.
+
+    Each process reads its own rows of a prepared corpus. Text is read by the main process alone,
+    which sends each batch to the others, so the Hub sees one client.
+    """
+
+    _mixture: Mixture  # only in the processes that read
 
     def __init__(
         self,
@@ -51,59 +49,112 @@ class Feed:
         first_release: bool,
         revision: str | None,
     ) -> None:
-        self.accelerator, self.retry_policy, self.prepared = accelerator, retry_policy, takes_prepared(recipe)
-        self._mixture: Any = None
+        """Opens the data. `first_release` and `revision` say how a resumed run began to read it."""
+        self.accelerator = accelerator
+        self.retry_policy = retry_policy
+        self.prepared = takes_prepared(recipe)
         self.failed_everywhere = False
+        if self.prepared:
+            self._run_in_readers(lambda: self._open_prepared(recipe, codec))
+        else:
+            self._run_in_readers(lambda: self._open_text(recipe, codec, first_release, revision))
 
-        def open_data(_: Any) -> None:
-            if self.prepared:
-                self._mixture = PreparedBatches(recipe, codec, accelerator.process_index, accelerator.num_processes)
-                on_this_machine = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-                self._mixture.check(accelerator.local_process_index % on_this_machine, on_this_machine)
-            else:
-                listing = list_folder(recipe.data, first_release) if recipe.data.path else None
-                self._mixture = Batches(
-                    replace(recipe, data=pinned(recipe.data, revision)), codec, listing, retry_policy
-                )
-
-        self.ask(open_data)
-        self.ask(lambda mixture: show(mixture.summary()) if accelerator.is_main_process else None)
-        self.languages, self.identity, self.revision = self.ask(lambda m: (list(m.shares), m.identity(), m.revision))
-        self.state, self.bad_records = self.ask(lambda mixture: (mixture.state(), mixture.bad_records))
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.ask(lambda mixture: mixture.restore(state))
-        self.state, self.bad_records = state, self.ask(lambda mixture: mixture.bad_records)
+        self.run_on_mixture(self._show_summary)
+        self.languages = self.run_on_mixture(lambda mixture: list(mixture.shares))
+        self.identity = self.run_on_mixture(lambda mixture: mixture.identity())
+        self.revision = self.run_on_mixture(lambda mixture: mixture.revision)
+        self.state = self.run_on_mixture(lambda mixture: mixture.state())
+        self.bad_records = self.run_on_mixture(lambda mixture: mixture.bad_records)
 
     def next(self, step: int) -> Batch:
-        """This process's rows. `state` is then the one after them."""
+        """This process's rows of the step's batch. `state` is then the position after that batch."""
+        made = self.run_on_mixture(lambda mixture: _make_batch(mixture, step))
+        self.state = made.state
+        self.bad_records = made.bad_records
+        own_rows = slice(None)
+        if not self.prepared:
+            own_rows = slice(self.accelerator.process_index, None, self.accelerator.num_processes)
+        return {key: array[own_rows].astype(np.int64) for key, array in made.batch.items()}
 
-        def make(mixture: Mixture) -> tuple[Batch, dict[str, Any], int]:
-            batch = {key: array.astype(np.int16) for key, array in mixture.next(step).items()}
-            return batch, mixture.state(), mixture.bad_records
+    def restore(self, state: Record) -> None:
+        """Moves to the position that a checkpoint holds."""
+        self.run_on_mixture(lambda mixture: mixture.restore(state))
+        self.state = state
+        self.bad_records = self.run_on_mixture(lambda mixture: mixture.bad_records)
 
-        batch, self.state, self.bad_records = self.ask(make)
-        own = (
-            slice(None)
-            if self.prepared
-            else slice(self.accelerator.process_index, None, self.accelerator.num_processes)
-        )
-        return {key: array[own].astype(np.int64) for key, array in batch.items()}
+    def run_on_mixture(self, work: Callable[[Mixture], Result]) -> Result:
+        """Calls `work` wherever the mixture is. All processes get its result, or all raise."""
+        return self._run_in_readers(lambda: work(self._mixture))
 
-    def ask(self, work: Callable[[Mixture], Result]) -> Result:
-        """All processes must call this. All get a result, or all raise."""
-        accelerator, fault = self.accelerator, None
-        result: Any = None
+    def _run_in_readers(self, work: Callable[[], Result]) -> Result:
+        """Calls `work` in the processes that read, and shares its result or its error."""
+        result = None
+        fault = None
         self.retry_policy.renew()
-        if self.prepared or accelerator.is_main_process:
+        if self.prepared or self.accelerator.is_main_process:
             try:
-                result = work(self._mixture)
+                result = work()
             except Exception as error:
                 fault = error
-        if anyone(accelerator, fault is not None):
-            causes = gather_object(
-                [f"process {accelerator.process_index} cannot read its data: {fault}"] if fault else []
-            )
-            self.failed_everywhere = True
-            raise fault or MyT5Error(causes[0])
-        return result if self.prepared else broadcast_object_list([result])[0]
+        if true_in_any_process(self.accelerator, fault is not None):
+            raise self._shared_fault(fault)
+        if self.prepared:
+            return cast(Result, result)
+        return broadcast_object_list([result])[0]
+
+    def _shared_fault(self, own_fault: Exception | None) -> Exception:
+        """This process's error if it has one, and otherwise one that names another's."""
+        own_causes = []
+        if own_fault:
+            process = self.accelerator.process_index
+            own_causes.append(f"process {process} cannot read its data: {own_fault}")
+        causes = gather_object(own_causes)
+        self.failed_everywhere = True
+        return own_fault or MyT5Error(causes[0])
+
+    def _open_prepared(self, recipe: PretrainingRecipe, codec: Codec) -> None:
+        accelerator = self.accelerator
+        mixture = PreparedBatches(recipe, codec, accelerator.process_index, accelerator.num_processes)
+        # Each machine may have its own copy, so the processes of each share the checking.
+        local_processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        mixture.check(accelerator.local_process_index % local_processes, local_processes)
+        self._mixture = mixture
+
+    def _open_text(self, recipe: PretrainingRecipe, codec: Codec, first_release: bool, revision: str | None) -> None:
+        listing = list_folder(recipe.data, first_release) if recipe.data.path else None
+        recipe = replace(recipe, data=pin_revision(recipe.data, revision))
+        self._mixture = Batches(recipe, codec, listing, self.retry_policy)
+
+    def _show_summary(self, mixture: Mixture) -> None:
+        if self.accelerator.is_main_process:
+            show(mixture.summary())
+
+
+@dataclass
+class _MadeBatch:
+    """What the reading process sends to the others at each step."""
+
+    batch: Batch
+    state: Record
+    bad_records: int
+
+
+def _make_batch(mixture: Mixture, step: int) -> _MadeBatch:
+    # Every id fits 16 bits, which leaves a quarter as much to send.
+    batch: Batch = {key: array.astype(np.int16) for key, array in mixture.next(step).items()}
+    return _MadeBatch(batch, mixture.state(), mixture.bad_records)
+
+
+def takes_prepared(recipe: PretrainingRecipe) -> bool:
+    """Whether the recipe's data is a folder from `myt5 prepare`."""
+    if not recipe.data.path:
+        return False
+    return is_prepared(Path(expand_path(recipe.data.path)))
+
+
+def true_in_any_process(accelerator: Accelerator, flag: bool) -> bool:
+    """Whether any process has its flag set. All processes must call this."""
+    if accelerator.num_processes == 1:
+        return flag
+    own_count = torch.tensor(float(flag), device=accelerator.device)
+    return bool(accelerator.reduce(own_count, "sum"))

@@ -1,6 +1,6 @@
-"""Looks at a run's data and model without training."""
+"""Estimates what a run would read and need, without training: tokens, FLOP, memory and disk."""
 
-from typing import Any
+import math
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from transformers import T5Config
 
 from myt5_hf.diagnostics import show
 from myt5_hf.files.recipes import expand_path
-from myt5_hf.files.records import result_header
+from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.creating import create_config
@@ -16,95 +16,142 @@ from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
 from myt5_hf.optimising.optimisers import state_size
 from myt5_hf.pretraining.data_feed import takes_prepared
 from myt5_hf.pretraining.mixture import Mixture, run_tokens
-from myt5_hf.pretraining.objectives import SpanCorruption
+from myt5_hf.pretraining.objectives import Objective, SpanCorruption
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import choose_codec, with_inherited_form
 from myt5_hf.pretraining.streamed import Batches
 
+_FP32_BYTES = 4
+_HALF_BYTES = 2
+# A product takes two operations for each multiplication, and the backward pass takes two products.
+_FLOPS_PER_MULTIPLICATION = 6.0
 
-def dry_run(recipe: PretrainingRecipe) -> dict[str, Any]:
+
+def dry_run(recipe: PretrainingRecipe) -> Result:
+    """Opens and checks the data as the run would, shows its summary, and returns the run's costs."""
     recipe = with_inherited_form(recipe)
-    codec, retry_policy = choose_codec(recipe), RetryPolicy(recipe.run.outage_minutes)
-    mixture = (
-        PreparedBatches(recipe, codec) if takes_prepared(recipe) else Batches(recipe, codec, retry_policy=retry_policy)
-    )
-    if isinstance(mixture, PreparedBatches):
+    codec = choose_codec(recipe)
+    mixture: Mixture
+    if takes_prepared(recipe):
+        mixture = PreparedBatches(recipe, codec)
         mixture.check()
+    else:
+        mixture = Batches(recipe, codec, retry_policy=RetryPolicy(recipe.run.outage_minutes))
     show(mixture.summary())
     return estimate_costs(mixture)
 
 
-def example_flops(config: Any, inputs: int, targets: int) -> float:
-    """Of the matrix products, forwards and backwards. What gradient checkpointing computes again does not count."""
-    width, inner = config.d_model, config.num_heads * config.d_kv
-    feed_forward = (3 if config.is_gated_act else 2) * width * config.d_ff
-    encoder = inputs * (4 * width * inner + feed_forward + 2 * inputs * inner)
-    decoder = targets * (6 * width * inner + feed_forward + 2 * (inputs + targets) * inner) + inputs * 2 * width * inner
-    return 6.0 * (
-        config.num_layers * encoder + config.num_decoder_layers * decoder + targets * width * config.vocab_size
-    )
+def estimate_costs(mixture: Mixture) -> Result:
+    """The costs of training on this mixture with its recipe. Memory is that of one process."""
+    recipe = mixture.recipe
+    settings = recipe.run
+    config = _model_config(recipe)
+    with torch.device("meta"):  # which allocates nothing
+        shapes = [parameter.shape for parameter in T5ForConditionalGeneration(config).parameters()]
+    parameters = sum(shape.numel() for shape in shapes)
+    weight_bytes = _FP32_BYTES * parameters
+    optimiser_bytes = _FP32_BYTES * sum(state_size(recipe.optimiser.kind, shape) for shape in shapes)
+
+    inputs, targets = _widest_example(mixture.objective)
+    half = settings.precision != "fp32"
+    example_bytes = activation_bytes(config, inputs, targets, half, settings.gradient_checkpointing)
+    memory = {
+        "weights": weight_bytes,
+        "gradients": weight_bytes,
+        "optimiser": optimiser_bytes,
+        "activations": min(settings.micro_batch_size, recipe.batch_size) * example_bytes,
+    }
+    if half:  # the computation keeps its own copy
+        memory["weights"] += _HALF_BYTES * parameters
+
+    # A new checkpoint is whole before the oldest is removed.
+    saves = math.ceil(recipe.steps / settings.save_every_steps)
+    checkpoints = min(settings.keep_checkpoints + 1, saves)
+    disk = {"checkpoints": checkpoints * (weight_bytes + optimiser_bytes), "model": weight_bytes}
+
+    languages = {language: _language_costs(mixture, language) for language in mixture.shares}
+    # `myt5 prepare` writes a byte for each id, and no more than one epoch.
+    prepared_bytes = sum(row["tokens"] / max(row["epochs"] or 1, 1) for row in languages.values())
+    return {
+        **result_header("pretraining_costs"),
+        "parameters": parameters,
+        "steps": recipe.steps,
+        "tokens": run_tokens(recipe),
+        "spelled_share": recipe.data.spelled_share,
+        "flops": recipe.steps * recipe.batch_size * example_flops(config, inputs, targets),
+        "languages": languages,
+        "memory_bytes": memory | {"total": sum(memory.values())},
+        "disk_bytes": disk | {"total": sum(disk.values())},
+        "prepared_bytes": round(prepared_bytes),
+    }
 
 
-def activation_bytes(config: Any, inputs: int, targets: int, half: bool, checkpointing: bool) -> int:
+def example_flops(config: T5Config, inputs: int, targets: int) -> float:
+    """The operations of one example's matrix products, forwards and backwards.
+
+    What gradient checkpointing computes again does not count.
+    """
+    attention_width = config.num_heads * config.d_kv
+    # These count multiplications for one token.
+    projection = config.d_model * attention_width
+    feed_forward_matrices = 3 if config.is_gated_act else 2
+    feed_forward = feed_forward_matrices * config.d_model * config.d_ff
+    per_attended_token = 2 * attention_width  # its score, and its share of the output
+
+    encoder_layer = inputs * (4 * projection + feed_forward + inputs * per_attended_token)
+    attended = inputs + targets
+    decoder_layer = targets * (6 * projection + feed_forward + attended * per_attended_token)
+    decoder_layer += inputs * 2 * projection  # the keys and values of the encoder's output
+    head = targets * config.d_model * config.vocab_size
+    layers = config.num_layers * encoder_layer + config.num_decoder_layers * decoder_layer
+    return _FLOPS_PER_MULTIPLICATION * (layers + head)
+
+
+def activation_bytes(config: T5Config, inputs: int, targets: int, half: bool, checkpointing: bool) -> int:
     """About what one example keeps for the backward pass, with attention's weights written out."""
-    width, inner, size = config.d_model, config.num_heads * config.d_kv, 2 if half else 4
-    norm, feed_forward = (8 + size) * width, (3 * size + 4 * 4) * config.d_ff  # transformers' GELU keeps its steps
-    encoder = inputs * (2 * norm + feed_forward + 4 * size * inner + 4 * config.num_heads * inputs)
-    decoder = targets * (3 * norm + feed_forward + 6 * size * inner + 4 * config.num_heads * (inputs + targets))
-    decoder += inputs * 2 * size * inner
-    if checkpointing:
-        return 4 * width * (config.num_layers * inputs + config.num_decoder_layers * targets) + max(encoder, decoder)
-    return config.num_layers * encoder + config.num_decoder_layers * decoder + 8 * targets * config.vocab_size
+    number_bytes = _HALF_BYTES if half else _FP32_BYTES
+    # These count bytes for one token.
+    norm = (2 * _FP32_BYTES + number_bytes) * config.d_model
+    # transformers' GELU keeps four intermediate results.
+    feed_forward = (3 * number_bytes + 4 * _FP32_BYTES) * config.d_ff
+    projection = number_bytes * config.num_heads * config.d_kv
+    per_attended_token = _FP32_BYTES * config.num_heads
+
+    encoder_layer = inputs * (2 * norm + feed_forward + 4 * projection + inputs * per_attended_token)
+    attention_weights = (inputs + targets) * per_attended_token
+    decoder_layer = targets * (3 * norm + feed_forward + 6 * projection + attention_weights)
+    decoder_layer += inputs * 2 * projection
+    if checkpointing:  # each layer keeps only its input, and one layer at a time is computed again
+        kept_tokens = config.num_layers * inputs + config.num_decoder_layers * targets
+        return _FP32_BYTES * config.d_model * kept_tokens + max(encoder_layer, decoder_layer)
+    logits = 2 * _FP32_BYTES * targets * config.vocab_size
+    return config.num_layers * encoder_layer + config.num_decoder_layers * decoder_layer + logits
 
 
-def _config(recipe: PretrainingRecipe) -> Any:
+def _model_config(recipe: PretrainingRecipe) -> T5Config:
     if not recipe.init_from:
         return create_config(str(recipe.model.size))
     checkpoint = Checkpoint(expand_path(recipe.init_from)).require_torch_weights("pretraining")
     return T5Config.from_dict((checkpoint.base or checkpoint).config)
 
 
-def estimate_costs(mixture: Mixture) -> dict[str, Any]:
-    recipe, objective, config = mixture.recipe, mixture.objective, _config(mixture.recipe)
-    with torch.device("meta"):
-        shapes = [parameter.shape for parameter in T5ForConditionalGeneration(config).parameters()]
-    length, run = objective.example_length, recipe.run
-    inputs, targets = length // 2 + 1, length  # the prefix LM's widest batch
-    if isinstance(objective, SpanCorruption):
-        example = objective(np.zeros((1, length), np.int64), np.random.default_rng(0))
-        inputs, targets = example["input_ids"].shape[1], example["labels"].shape[1]
-    parameters, tokens, half = sum(shape.numel() for shape in shapes), run_tokens(recipe), run.precision != "fp32"
-    weights, optimiser = 4 * parameters, 4 * sum(state_size(recipe.optimiser.kind, shape) for shape in shapes)
-    rows = min(run.micro_batch_size, recipe.batch_size)
-    memory = {
-        "weights": weights + 2 * parameters * half,
-        "gradients": weights,
-        "optimiser": optimiser,
-        "activations": rows * activation_bytes(config, inputs, targets, half, run.gradient_checkpointing),
-    }
-    languages: dict[str, Any] = {}
-    for name, share in mixture.shares.items():
-        available = mixture.available_ids(name)
-        epochs = share * tokens / available if available else None
-        languages[name] = {
-            "size": mixture.sizes[name],
-            "share": share,
-            "tokens": round(share * tokens),
-            "epochs": epochs,
-        }
-    # A new checkpoint is whole before the oldest goes.
-    checkpoints = min(run.keep_checkpoints + 1, -(-recipe.steps // run.save_every_steps))
-    disk = {"checkpoints": checkpoints * (weights + optimiser), "model": weights}
+def _widest_example(objective: Objective) -> tuple[int, int]:
+    """The most input tokens, and the most target tokens, that a batch can have."""
+    length = objective.example_length
+    if not isinstance(objective, SpanCorruption):
+        return length // 2 + 1, length
+    example = objective(np.zeros((1, length), np.int64), np.random.default_rng(0))
+    return example["input_ids"].shape[1], example["labels"].shape[1]
+
+
+def _language_costs(mixture: Mixture, language: str) -> Record:
+    share = mixture.shares[language]
+    tokens = share * run_tokens(mixture.recipe)
+    available = mixture.available_ids(language)
     return {
-        **result_header("pretraining_costs"),
-        "parameters": parameters,
-        "steps": recipe.steps,
-        "tokens": tokens,
-        "spelled_share": recipe.data.spelled_share,
-        "flops": recipe.steps * recipe.batch_size * example_flops(config, inputs, targets),
-        "languages": languages,
-        "memory_bytes": memory | {"total": sum(memory.values())},
-        "disk_bytes": disk | {"total": sum(disk.values())},
-        "prepared_bytes": round(sum(row["tokens"] / max(row["epochs"] or 1, 1) for row in languages.values())),
+        "size": mixture.sizes[language],
+        "share": share,
+        "tokens": round(tokens),
+        "epochs": tokens / available if available else None,
     }

@@ -1,21 +1,41 @@
-"""Span corruption and the prefix LM, on whole batches of packed ids. Needs only NumPy."""
+"""The two objectives, span corruption and the prefix LM. Needs only NumPy.
+
+An objective is called with a matrix of packed ids, one example in each row, and returns the model's
+inputs and labels. It works on the whole batch at once, as a loop over rows would be too slow.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID, SENTINEL_IDS
 from myt5_hf.errors import MyT5Error
 from myt5_hf.pretraining.recipe import ObjectiveSettings
 
-Batch = dict[str, Any]
+Integers = NDArray[np.integer]
+Batch = dict[str, Integers]
+"""`input_ids` and `labels`, and if the rows are padded `attention_mask`."""
+
+
+class RandomSource(Protocol):
+    """What the objectives use of NumPy's generator. Each call draws one number for each row."""
+
+    def random(self, size: int, /) -> NDArray[np.float64]:
+        """Numbers from 0 up to, but without, 1."""
+
+    def integers(self, low: int, high: int, size: int, /) -> NDArray[np.int64]:
+        """Integers from `low` up to, but without, `high`."""
 
 
 @dataclass(frozen=True)
 class SpanCorruption:
-    """T5's objective: the input has a sentinel for each removed span, and the target has each sentinel and its span."""
+    """T5's objective, which removes spans of tokens.
+
+    The input has a sentinel in the place of each span. The target has each sentinel and its span.
+    """
 
     input_length: int = 1024
     noise_density: float = 0.15
@@ -27,104 +47,148 @@ class SpanCorruption:
         if not 0 < self.noise_density < 1 or self.mean_span_length < 1 or self.input_length < 4:
             raise MyT5Error("span corruption needs 0 < noise_density < 1, mean_span_length >= 1 and input_length >= 4")
         if self.sentinel_kind not in SENTINEL_IDS:
-            raise MyT5Error(f"sentinels must be one of {', '.join(SENTINEL_IDS)}, not {self.sentinels!r}")
-        if (spans := self._counts(self.example_length)[1]) > (available := len(SENTINEL_IDS[self.sentinel_kind])):
+            kinds = ", ".join(SENTINEL_IDS)
+            raise MyT5Error(f"sentinels must be one of {kinds}, not {self.sentinels!r}")
+        spans = self._span_count(self.example_length)
+        available = len(SENTINEL_IDS[self.sentinel_kind])
+        if spans > available:
             raise MyT5Error(
-                f"these settings remove {spans} spans, but there are {available} sentinels ({self.sentinel_kind}); "
-                "raise mean_span_length or lower input_length"
+                f"these settings remove {spans} spans, but there are {available} sentinels "
+                f"({self.sentinel_kind}); raise mean_span_length or lower input_length"
             )
 
-    def _counts(self, length: int) -> tuple[int, int]:
-        """Removed tokens and spans in an example of this length."""
-        noise = min(max(round(length * self.noise_density), 1), length - 1)
-        return noise, min(max(round(noise / self.mean_span_length), 1), length - noise)
+    def __call__(self, tokens: Integers, random: RandomSource) -> Batch:
+        """Corrupts `tokens`, of shape (examples, length), with a length from 2 to `example_length`."""
+        count, length = tokens.shape
+        removed = self._removed_count(length)
+        spans = self._span_count(length)
+
+        # A row is a kept run, a removed run, a kept run, and so on. Positions here count only
+        # the kept tokens, or only the removed ones.
+        kept_ends = _random_run_ends(length - removed, spans, count, random)
+        removed_ends = _random_run_ends(removed, spans, count, random)
+        zeros = np.zeros((count, 1), np.int64)
+        removed_starts = np.concatenate([zeros, removed_ends[:, :-1]], axis=1)
+
+        kept_lengths = np.diff(kept_ends, prepend=0)
+        run_lengths = np.stack([kept_lengths, removed_ends - removed_starts], axis=2)
+        run_is_removed = np.tile([False, True], count * spans)
+        is_removed = np.repeat(run_is_removed, run_lengths.ravel()).reshape(count, length)
+
+        kept_tokens = tokens[~is_removed].reshape(count, -1)
+        removed_tokens = tokens[is_removed].reshape(count, -1)
+        sentinels = np.array(SENTINEL_IDS[self.sentinel_kind][:spans])
+        return {
+            "input_ids": _with_sentinels(kept_tokens, kept_ends, sentinels),
+            "labels": _with_sentinels(removed_tokens, removed_starts, sentinels),
+        }
 
     @cached_property
     def example_length(self) -> int:
         """The most tokens whose corrupted form, with its eos, fits `input_length`."""
         length = self.input_length - 1
-        while True:
-            noise, spans = self._counts(length + 1)
-            if length + 1 - noise + spans + 1 > self.input_length:
-                return length
+        while self._corrupted_length(length + 1) <= self.input_length:
             length += 1
+        return length
 
     @cached_property
     def sentinel_kind(self) -> str:
-        enough_bytes = self._counts(self.example_length)[1] <= len(SENTINEL_IDS["bytes"])
-        return self.sentinels or ("bytes" if enough_bytes else "extra_ids")
+        """Which ids mark the spans: `bytes` or `extra_ids`."""
+        if self.sentinels:
+            return self.sentinels
+        if self._span_count(self.example_length) <= len(SENTINEL_IDS["bytes"]):
+            return "bytes"
+        return "extra_ids"
 
-    def __call__(self, tokens: Any, random: np.random.Generator) -> Batch:
-        """`tokens` has shape (examples, length), with length from 2 to `example_length`."""
-        count, length = tokens.shape
-        noise, spans = self._counts(length)
-        kept_ends = _partition(length - noise, spans, count, random)
-        noise_ends = _partition(noise, spans, count, random)
-        noise_starts = np.concatenate([np.zeros((count, 1), np.int64), noise_ends[:, :-1]], axis=1)
-        runs = np.stack([np.diff(kept_ends, prepend=0), noise_ends - noise_starts], axis=2)
-        is_noise = np.repeat(np.tile([False, True], count * spans), runs.ravel()).reshape(count, length)
-        sentinels = np.array(SENTINEL_IDS[self.sentinel_kind][:spans])
-        return {
-            "input_ids": _with_sentinels(tokens[~is_noise].reshape(count, -1), kept_ends, sentinels),
-            "labels": _with_sentinels(tokens[is_noise].reshape(count, -1), noise_starts, sentinels),
-        }
+    def _removed_count(self, length: int) -> int:
+        """How many of an example's tokens are removed: at least one, and never all."""
+        return min(max(round(length * self.noise_density), 1), length - 1)
 
+    def _span_count(self, length: int) -> int:
+        """How many spans the removed tokens form. Each needs a kept token before it."""
+        removed = self._removed_count(length)
+        return min(max(round(removed / self.mean_span_length), 1), length - removed)
 
-def _partition(total: int, parts: int, count: int, random: np.random.Generator) -> Any:
-    """For each example, the ends of `parts` non-empty runs that sum to `total`, uniform over all such partitions."""
-    cuts = np.empty((count, parts), np.int64)
-    # Floyd's sampling without replacement: a step for each cut, where a shuffle takes one for each token.
-    for index, highest in enumerate(range(total - parts + 1, total)):
-        drawn = random.integers(1, highest + 1, count)
-        cuts[:, index] = np.where((cuts[:, :index] == drawn[:, None]).any(axis=1), highest, drawn)
-    cuts[:, -1] = total
-    return np.sort(cuts, axis=1)
-
-
-def _with_sentinels(tokens: Any, positions: Any, sentinels: Any) -> Any:
-    """Inserts the sentinels before these positions, and an eos at the end."""
-    count, length = tokens.shape
-    rows, columns = np.arange(count)[:, None], positions + np.arange(len(sentinels))
-    result = np.empty((count, length + len(sentinels) + 1), tokens.dtype)
-    is_token = np.ones(result.shape, bool)
-    is_token[rows, columns] = is_token[:, -1] = False
-    result[is_token], result[rows, columns], result[:, -1] = tokens.ravel(), sentinels, EOS_ID
-    return result.astype(np.int64)
+    def _corrupted_length(self, length: int) -> int:
+        return length - self._removed_count(length) + self._span_count(length) + 1
 
 
 @dataclass(frozen=True)
 class PrefixLM:
     """The encoder reads a prefix, which may be empty, and the decoder writes the rest.
 
-    An example with an empty prefix starts at a document's start if its first half has one. That is how BPEB
-    presents a sentence, so the model learns how texts begin.
+    An example with an empty prefix starts at a document's start if its first half has one. That is
+    how BPEB presents a sentence, so the model learns how texts begin.
     """
 
     example_length: int = 1024
     empty_prefix_share: float = 0.5
 
-    def __call__(self, tokens: Any, random: np.random.Generator) -> Batch:
+    def __call__(self, tokens: Integers, random: RandomSource) -> Batch:
+        """Cuts each row of `tokens` in two, somewhere in its first half."""
         count, length = tokens.shape
         half = max(length // 2, 1)
         is_empty = random.random(count) < self.empty_prefix_share
-        prefix = np.where(is_empty, 0, random.integers(1, half + 1, count)).clip(max=length - 1)
-        ends = tokens[:, : min(half, length - 1)] == EOS_ID
-        start = np.where(is_empty & ends.any(axis=1), ends.argmax(axis=1) + 1 if ends.size else 0, prefix)
+        drawn_lengths = random.integers(1, half + 1, count)
+        prefix_lengths = np.where(is_empty, 0, drawn_lengths).clip(max=length - 1)
 
-        columns = np.arange(prefix.max() + 1)
-        input_ids = np.where(columns < prefix[:, None], tokens[:, : len(columns)], PAD_ID).astype(np.int64)
-        input_ids[np.arange(count), prefix] = EOS_ID
-        source = start[:, None] + np.arange(length - start.min())
-        labels = np.take_along_axis(tokens, source.clip(max=length - 1), axis=1).astype(np.int64)
-        labels[source >= length] = IGNORED_LABEL
-        return {
-            "input_ids": input_ids,
-            "attention_mask": (columns <= prefix[:, None]).astype(np.int64),
-            "labels": labels,
-        }
+        target_starts = prefix_lengths
+        is_eos = tokens[:, : min(half, length - 1)] == EOS_ID
+        if is_eos.size:
+            after_first_eos = is_eos.argmax(axis=1) + 1
+            target_starts = np.where(is_empty & is_eos.any(axis=1), after_first_eos, prefix_lengths)
+
+        columns = np.arange(prefix_lengths.max() + 1)
+        in_prefix = columns < prefix_lengths[:, None]
+        input_ids = np.where(in_prefix, tokens[:, : len(columns)], PAD_ID).astype(np.int64)
+        input_ids[np.arange(count), prefix_lengths] = EOS_ID
+        attention_mask = (columns <= prefix_lengths[:, None]).astype(np.int64)
+
+        # Each target moves to the left edge, and the places that it does not fill are ignored.
+        sources = target_starts[:, None] + np.arange(length - target_starts.min())
+        labels = np.take_along_axis(tokens, sources.clip(max=length - 1), axis=1).astype(np.int64)
+        labels[sources >= length] = IGNORED_LABEL
+        return {"input_ids": input_ids, "attention_mask": attention_mask, "labels": labels}
 
 
-def create_objective(settings: ObjectiveSettings) -> SpanCorruption | PrefixLM:
+Objective = SpanCorruption | PrefixLM
+
+
+def create_objective(settings: ObjectiveSettings) -> Objective:
+    """The objective that a recipe asks for."""
     if settings.kind == "prefix_lm":
         return PrefixLM(settings.input_length, settings.empty_prefix_share)
     return SpanCorruption(settings.input_length, settings.noise_density, settings.mean_span_length, settings.sentinels)
+
+
+def _random_run_ends(total: int, runs: int, count: int, random: RandomSource) -> Integers:
+    """For each of `count` rows, the ends of non-empty runs whose lengths sum to `total`.
+
+    All such divisions are equally likely.
+    """
+    ends = np.empty((count, runs), np.int64)
+    # Floyd's sampling without replacement takes a step for each cut, where a shuffle would take
+    # one for each token: a number that was drawn before is replaced by the highest so far.
+    for index, highest in enumerate(range(total - runs + 1, total)):
+        drawn = random.integers(1, highest + 1, count)
+        was_drawn_before = (ends[:, :index] == drawn[:, None]).any(axis=1)
+        ends[:, index] = np.where(was_drawn_before, highest, drawn)
+    ends[:, -1] = total
+    return np.sort(ends, axis=1)
+
+
+def _with_sentinels(tokens: Integers, positions: Integers, sentinels: Integers) -> Integers:
+    """Inserts the sentinels before these positions of each row, and an eos at its end."""
+    count, length = tokens.shape
+    rows = np.arange(count)[:, None]
+    columns = positions + np.arange(len(sentinels))  # each sentinel moves the later ones right
+    result = np.empty((count, length + len(sentinels) + 1), tokens.dtype)
+
+    is_token = np.ones(result.shape, bool)
+    is_token[rows, columns] = False
+    is_token[:, -1] = False
+
+    result[is_token] = tokens.ravel()
+    result[rows, columns] = sentinels
+    result[:, -1] = EOS_ID
+    return result.astype(np.int64)

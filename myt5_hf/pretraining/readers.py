@@ -1,12 +1,14 @@
-"""What every kind of corpus offers, and the reading that is the same for all."""
+"""Reads one language's documents from any position: the interface, and local files.
 
-import os
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+A `Corpus` is one language's text, and a `Reader` is one pass over it. `remote_readers` has the
+corpora that are streamed.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from myt5_hf.data.documents import (
     open_documents,
@@ -15,25 +17,55 @@ from myt5_hf.data.documents import (
     text_column,
     text_size,
 )
-from myt5_hf.errors import MyT5Error, NotFoundError
+from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import JSON_LINES, TEXT
-from myt5_hf.files.json_tables import is_one_document
-from myt5_hf.files.recipes import expand_path
-from myt5_hf.files.records import JSON_LINES_SUFFIXES, check_text_fields, parse_object
-from myt5_hf.files.streams import format_suffix, open_binary, sample_line_count
-from myt5_hf.files.text import OnError, report, stream_lines
-from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.hub.dataset_files import BULK_RANGE_BYTES, STREAMING_RANGE_BYTES, HubFile, HubListing, open_hub_file
-from myt5_hf.hub.datasets import dataset_bytes, dataset_records, dataset_text, stream_dataset, using_datasets
+from myt5_hf.files.records import Record
+from myt5_hf.files.streams import open_binary, sample_line_count
+from myt5_hf.files.table import Table
+from myt5_hf.files.text import OnError, report
 from myt5_hf.pretraining.recipe import DataSettings
+
+SAMPLED_DOCUMENTS = 1000
+"""How many documents make a sample, where lines cannot be counted."""
+_SIZED_FILES = 32
+
+Position = list[int] | Record | None
+"""A place in a corpus, as plain JSON. None is the start.
+
+For files it is the index of a file, and how many of its records have been read.
+"""
+_File = TypeVar("_File")
 
 
 class Reader(Protocol):
-    """One pass over one language. `position` is plain data, from which a new reader goes on."""
+    """One pass over one language's documents."""
 
     def __iter__(self) -> Iterator[str]: ...
 
-    def position(self) -> Any: ...
+    def position(self) -> Position:
+        """The place after the last document so far, at which a new reader can resume."""
+
+
+class Corpus(Protocol):
+    """One language's text."""
+
+    def reader(self, position: Position, on_error: OnError | None) -> Reader:
+        """Starts a pass at `position`. A bad record goes to `on_error`, or else is raised."""
+
+    def identity(self) -> str:
+        """A description that must not change on resuming."""
+
+    def describe(self) -> str:
+        """Where the text comes from, for a summary."""
+
+    def size(self) -> float:
+        """The size in bytes."""
+
+    def sample(self) -> "Sample | None":
+        """How far the first documents reach into the corpus, or None if that is unknown."""
+
+    def partitions(self, position: Position, most: int) -> list["Partition"]:
+        """Divides all the text from `position` on into parts that can be read side by side."""
 
 
 class Sample(NamedTuple):
@@ -43,302 +75,182 @@ class Sample(NamedTuple):
     share: float
 
 
-class Corpus(Protocol):
-    def reader(self, position: Any, on_error: OnError | None) -> Reader: ...
+class Partition(NamedTuple):
+    """Some of a language's files, as a corpus of their own, and the place at which to start."""
 
-    def identity(self) -> Any: ...
-
-    def describe(self) -> str: ...
-
-    def size(self) -> float:
-        """In bytes."""
-
-    def sample(self) -> Sample | None:
-        """None if there is no telling."""
-
-    def lanes(self, position: Any, most: int) -> list["Lane"]:
-        """Parts that can be read side by side, and that together are all from `position` on."""
-
-
-class Lane(NamedTuple):
     corpus: Corpus
-    position: Any
+    position: Position
     stored_bytes: int
 
 
-def first_documents(corpus: Corpus, settings: DataSettings, count: int) -> Iterator[str]:
-    return islice(corpus.reader(None, (lambda error: None) if settings.skip_bad_records else None), count)
+@dataclass
+class FileCorpus:
+    """A language's local files, which are read in order."""
+
+    settings: DataSettings
+    files: list[Path] = field(default_factory=list)
+    size_every_file: bool = False
+    """Measure all files and not a sample of them, as the first release did."""
+
+    def reader(self, position: Position, on_error: OnError | None) -> Reader:
+        """Starts a pass at `position`."""
+        return _FileReader(self, position, on_error)
+
+    def identity(self) -> str:
+        """The number of files and their size, which do not change if the files are moved."""
+        return f"{len(self.files)} files of {_stored_bytes(self.files)} bytes"
+
+    def describe(self) -> str:
+        """The first file, its format, and the field that is read."""
+        table = self._first_table()
+        files = describe_files(str(self.files[0]), len(self.files))
+        if table.format == TEXT:
+            return f"{files} ({table.format})"
+        return f"{files} ({table.format}; reading {text_column(table, self.settings.text_field)})"
+
+    def size(self) -> float:
+        """The bytes of text. Of many files of one kind, a few tell how much they expand."""
+        total = 0
+        for suffix in {file.suffix for file in self.files}:
+            files = [file for file in self.files if file.suffix == suffix]
+            sampled = files
+            if not self.size_every_file:
+                sampled = files[:: max(len(files) // _SIZED_FILES, 1)]
+            sampled_text_bytes = sum(map(text_size, sampled))
+            total += sampled_text_bytes * _stored_bytes(files) // max(_stored_bytes(sampled), 1)
+        return total
+
+    def sample(self) -> Sample | None:
+        """Counts the first lines, or in other formats reads the first documents."""
+        stored_bytes = _stored_bytes(self.files)
+        if not stored_bytes:
+            return Sample(0, 1.0)
+        if self._first_table().format in (TEXT, JSON_LINES):
+            with open_binary(self.files[0]) as stream:
+                lines, sampled_bytes = sample_line_count(stream)
+            if lines:
+                return Sample(lines, sampled_bytes / stored_bytes)
+        documents = list(first_documents(self, self.settings, SAMPLED_DOCUMENTS))
+        if len(documents) < SAMPLED_DOCUMENTS:
+            return Sample(len(documents), 1.0)
+        text_bytes = sum(len(document.encode()) for document in documents)
+        return Sample(len(documents), min(text_bytes / self.size(), 1.0))
+
+    def partitions(self, position: Position, most: int) -> list[Partition]:
+        """Divides the files from `position` on. One file is never split."""
+        partitions = []
+        for files, start in divide_files(self.files, position, most):
+            corpus = FileCorpus(self.settings, files, self.size_every_file)
+            partitions.append(Partition(corpus, start, _stored_bytes(files)))
+        return partitions
+
+    def _first_table(self) -> Table:
+        return open_documents(self.files[0], self.settings.text_field, self.settings.encoding)
 
 
-def read_opening(corpus: Corpus, settings: DataSettings) -> tuple[int, list[str]]:
-    """How many documents are held out, which of a small corpus is only a tenth; and those, or else the first."""
-    wanted = settings.validation_documents
-    documents = first_documents(corpus, settings, 10 * wanted or 1)
-    kept = list(islice(documents, wanted or 1))
-    held_out = (len(kept) + sum(1 for _ in documents)) // 10
-    return held_out, kept[: held_out or 1]
+class _FileReader:
+    """Resumes by reading the current file again from its top, as most formats cannot seek."""
 
+    def __init__(self, corpus: FileCorpus, position: Position, on_error: OnError | None) -> None:
+        self._corpus = corpus
+        self._on_error = on_error
+        self._file_index, self._documents_read = file_position(position)
+        self._is_catching_up = False
 
-def take_documents(documents: Iterator[str], characters: int, most: int | None = None) -> list[str]:
-    """Up to the one that reaches `characters`."""
-    taken = []
-    for document in islice(documents, most):
-        taken.append(document)
-        if (characters := characters - len(document)) <= 0:
-            break
-    return taken
+    def __iter__(self) -> Iterator[str]:
+        settings = self._corpus.settings
+        on_error = self._report_if_new if self._on_error else None
+        while self._file_index < len(self._corpus.files):
+            file = self._corpus.files[self._file_index]
+            self._is_catching_up = True
+            documents = read_documents(file, settings.text_field, settings.encoding, on_error)
+            skip_documents(documents, self._documents_read)
+            self._is_catching_up = False
+            for document in documents:
+                self._documents_read += 1
+                yield document
+            self._file_index += 1
+            self._documents_read = 0
 
+    def position(self) -> Position:
+        """The current file, and how many of its documents have been read."""
+        return [self._file_index, self._documents_read]
 
-_SIZED_FILES, _SAMPLED_DOCUMENTS = 32, 1000
+    def _report_if_new(self, error: MyT5Error) -> None:
+        """Bad records before the position were counted when they were first met."""
+        if not self._is_catching_up:
+            report(error, self._on_error)
 
 
 def _stored_bytes(files: list[Path]) -> int:
     return sum(file.stat().st_size for path in files for file in stored_files(path))
 
 
-@dataclass
-class FileCorpus:
-    settings: DataSettings
-    files: list[Path] = field(default_factory=list)
-    size_every_file: bool = False
-
-    def reader(self, position: Any, on_error: OnError | None) -> Reader:
-        return _FileReader(self, position or [0, 0], on_error)
-
-    def identity(self) -> Any:
-        return f"{len(self.files)} files of {_stored_bytes(self.files)} bytes"
-
-    def describe(self) -> str:
-        table = open_documents(self.files[0], self.settings.text_field, self.settings.encoding)
-        more = f" and {len(self.files) - 1:,} more" if len(self.files) > 1 else ""
-        field = "" if table.format == TEXT else f"; reading {text_column(table, self.settings.text_field)}"
-        return f"{self.files[0]}{more} ({table.format}{field})"
-
-    def size(self) -> float:
-        """Of thousands of files of one kind, a few tell how much they expand."""
-        total = 0
-        for suffix in {file.suffix for file in self.files}:
-            files = [file for file in self.files if file.suffix == suffix]
-            some = files[:: 1 if self.size_every_file else len(files) // _SIZED_FILES or 1]
-            total += sum(map(text_size, some)) * _stored_bytes(files) // (_stored_bytes(some) or 1)
-        return total
-
-    def sample(self) -> Sample | None:
-        if not (stored := _stored_bytes(self.files)):
-            return Sample(0, 1.0)
-        if open_documents(self.files[0], self.settings.text_field, self.settings.encoding).format in (TEXT, JSON_LINES):
-            with open_binary(self.files[0]) as stream:
-                count, taken = sample_line_count(stream)
-            if count:
-                return Sample(count, taken / stored)
-        documents = list(first_documents(self, self.settings, _SAMPLED_DOCUMENTS))
-        if len(documents) < _SAMPLED_DOCUMENTS:
-            return Sample(len(documents), 1.0)
-        return Sample(len(documents), min(sum(len(document.encode()) for document in documents) / self.size(), 1.0))
-
-    def lanes(self, position: Any, most: int) -> list[Lane]:
-        files = self.files[position[0] :]
-        parts = [replace(self, files=files[lane::most]) for lane in range(len(files))[:most]]
-        return [Lane(p, [0, 0 if lane else position[1]], _stored_bytes(p.files)) for lane, p in enumerate(parts)]
+def file_position(position: Position) -> list[int]:
+    """A position in files as its two numbers: the file's index, and the records read of it."""
+    assert not isinstance(position, dict)
+    return position or [0, 0]
 
 
-class _FileReader:
-    def __init__(self, corpus: FileCorpus, position: Any, on_error: OnError | None) -> None:
-        self.corpus, self.on_error = corpus, on_error
-        self.file, self.document = position
-
-    def __iter__(self) -> Iterator[str]:
-        settings, files = self.corpus.settings, self.corpus.files
-        while self.file < len(files):
-            self.catching_up = True
-            on_error = self.on_error and self._report_once
-            documents = read_documents(files[self.file], settings.text_field, settings.encoding, on_error)
-            for _ in islice(documents, self.document):
-                pass
-            self.catching_up = False
-            for document in documents:
-                self.document += 1
-                yield document
-            self.file, self.document = self.file + 1, 0
-
-    def _report_once(self, error: MyT5Error) -> None:
-        if not self.catching_up:
-            report(error, self.on_error)
-
-    def position(self) -> Any:
-        return [self.file, self.document]
+def divide_files(files: Sequence[_File], position: Position, most: int) -> Iterator[tuple[list[_File], Position]]:
+    """Deals the files from `position` on into at most `most` groups, each with its own start."""
+    file_index, records_read = file_position(position)
+    remaining = list(files[file_index:])
+    for group in range(min(len(remaining), most)):
+        yield remaining[group::most], [0, records_read]
+        records_read = 0  # only the first group has the file that was begun
 
 
-@dataclass
-class DatasetCorpus:
-    settings: DataSettings
-    language: str
-    retry_policy: RetryPolicy = field(default_factory=RetryPolicy)
-
-    def reader(self, position: Any, on_error: OnError | None) -> Reader:
-        return _DatasetReader(self, position, on_error)
-
-    def source(self) -> tuple[str, str | None, str, str | None]:
-        """The dataset's path, configuration, split and files."""
-        source = self.settings.dataset
-        assert source is not None
-        name, files = (s and expand_path(s, self.language) for s in (source.name, source.data_files))
-        return expand_path(source.path, self.language), name, source.split, files
-
-    def identity(self) -> Any:
-        return "streamed"
-
-    def describe(self) -> str:
-        return f"{' '.join(filter(None, self.source()))} (streamed; reading {self.settings.text_field})"
-
-    def ask(self, request: Any) -> Any:
-        """`request` takes the source and its revision."""
-        revision = self.settings.dataset and self.settings.dataset.revision
-        return self.retry_policy.retry(self.source()[0], lambda: request(*self.source(), revision=revision))
-
-    def size(self) -> float:
-        return self.ask(dataset_bytes)
-
-    def sample(self) -> Sample | None:
-        records = self.ask(dataset_records)
-        return Sample(min(records, _SAMPLED_DOCUMENTS), min(_SAMPLED_DOCUMENTS / records, 1.0)) if records else None
-
-    def lanes(self, position: Any, most: int) -> list[Lane]:
-        return [Lane(self, position, 1)]
+def describe_files(first_name: str, count: int) -> str:
+    """Names the first file, and says how many others there are."""
+    if count == 1:
+        return first_name
+    return f"{first_name} and {count - 1:,} more"
 
 
-class _DatasetReader:
-    """Reads in order, without `datasets`' shuffling, whose buffer is lost on resuming."""
-
-    def __init__(self, corpus: DatasetCorpus, position: Any, on_error: OnError | None) -> None:
-        self.corpus, self.on_error = corpus, on_error
-        self.where = f"{corpus.source()[0]} ({corpus.language})"
-        self._known = position or None
-        self.records = position["records"] if position else 0
-        self._stream: Iterator[Any] | None = None
-
-    def _next_record(self) -> Any:
-        """After a fault, the stream is opened again at the last position that was asked for."""
-        stream, self._stream = self._stream, None
-        with using_datasets(self.corpus.source()[0], self.corpus.language):
-            if stream is None:
-                self.dataset = self.corpus.ask(stream_dataset)
-                if self._known:
-                    self.dataset.load_state_dict(self._known["state"])
-                stream = islice(self.dataset, self.records - (self._known["records"] if self._known else 0), None)
-            record, self._stream = next(stream, None), stream
-        return record
-
-    def __iter__(self) -> Iterator[str]:
-        while (record := self.corpus.retry_policy.retry(self.where, self._next_record)) is not None:
-            self.records += 1
-            try:
-                text = dataset_text(record, self.corpus.settings.text_field, f"{self.where}, record {self.records}")
-            except MyT5Error as error:
-                report(error, self.on_error)
-            else:
-                if text.strip():
-                    yield text
-
-    def position(self) -> Any:
-        if self._stream is not None and self.records:
-            self._known = {"state": self.dataset.state_dict(), "records": self.records}
-        return self._known
+def reader_from_start(corpus: Corpus, settings: DataSettings) -> Reader:
+    """A pass for looking at the first documents. It does not count the bad records that it skips."""
+    if settings.skip_bad_records:
+        return corpus.reader(None, lambda error: None)
+    return corpus.reader(None, None)
 
 
-@dataclass
-class HubCorpus:
-    settings: DataSettings
-    files: list[HubFile]
-    revision: str
-    retry_policy: RetryPolicy
-    range_bytes: int = STREAMING_RANGE_BYTES
-
-    def reader(self, position: Any, on_error: OnError | None) -> Reader:
-        # The first release read through `datasets`, and counted records from the first file on.
-        return _HubReader(
-            self, [0, position["records"]] if isinstance(position, dict) else position or [0, 0], on_error
-        )
-
-    def identity(self) -> Any:
-        return "streamed"  # a run keeps to one commit
-
-    def describe(self) -> str:
-        more = f" and {len(self.files) - 1:,} more" if len(self.files) > 1 else ""
-        return f"{self.files[0].name}{more} (streamed at {self.revision[:8]}; reading {self.settings.text_field})"
-
-    def size(self) -> float:
-        return sum(file.size for file in self.files)
-
-    def sample(self) -> Sample | None:
-        with open_hub_file(self.files[0], self.retry_policy) as stream:
-            documents, stored = sample_line_count(stream)
-        return Sample(documents, stored / self.size()) if documents else None
-
-    def lanes(self, position: Any, most: int) -> list[Lane]:
-        files = self.files[position[0] :]
-        parts = [
-            replace(self, files=files[lane::most], range_bytes=BULK_RANGE_BYTES) for lane in range(len(files))[:most]
-        ]
-        return [Lane(part, [0, 0 if lane else position[1]], int(part.size())) for lane, part in enumerate(parts)]
+def first_documents(corpus: Corpus, settings: DataSettings, count: int) -> Iterator[str]:
+    """The first `count` documents, or all if there are fewer."""
+    return islice(reader_from_start(corpus, settings), count)
 
 
-class _HubReader:
-    def __init__(self, corpus: HubCorpus, position: list[int], on_error: OnError | None) -> None:
-        self.corpus, self.on_error = corpus, on_error
-        self.file, self._start = position
-        self.records = 0
+class Opening(NamedTuple):
+    """The start of a corpus."""
 
-    def __iter__(self) -> Iterator[str]:
-        corpus = self.corpus
-        while self.file < len(corpus.files):
-            file = corpus.files[self.file]
-            is_json = format_suffix(file.name) in JSON_LINES_SUFFIXES
-            with open_hub_file(file, corpus.retry_policy, corpus.range_bytes) as stream:
-                for number, line in stream_lines(stream, file.name, corpus.settings.encoding, self._bad_line):
-                    self.records += not is_json or bool(line.strip())
-                    if self.records > self._start and line.strip():
-                        text = self._field(line, f"{file.name}, line {number}") if is_json else line
-                        if text.strip():
-                            yield text
-            self.file, self._start, self.records = self.file + 1, max(self._start - self.records, 0), 0
-
-    def _field(self, line: str, where: str) -> str:
-        field = self.corpus.settings.text_field
-        try:
-            return check_text_fields(parse_object(line, where), [field], where)[field]
-        except MyT5Error as error:
-            report(error, self.on_error)
-            return ""
-
-    def _bad_line(self, error: MyT5Error) -> None:
-        if self.records >= self._start:
-            report(error, self.on_error)
-
-    def position(self) -> Any:
-        return [self.file, max(self.records, self._start)]
+    held_out_count: int
+    documents: list[str]
+    """The held-out documents, or the first document if none is held out."""
 
 
-def find_hub_corpora(
-    settings: DataSettings, languages: list[str], retry_policy: RetryPolicy
-) -> dict[str, HubCorpus] | None:
-    """None unless `data_files` names JSON Lines or text files in one repository."""
-    source = settings.dataset
-    if source is None or source.name or not source.data_files or source.split != "train":
-        return None
-    repo, pattern = expand_path(source.path), expand_path(source.data_files).removeprefix("./")
-    if not re.fullmatch(r"[\w.-]+/[\w.-]+", repo) or os.path.exists(repo) or "://" in pattern:
-        return None
-    listing, found = HubListing(repo, source.revision, retry_policy), {}
-    for language in languages:
-        if not (files := listing.matching(expand_path(pattern, language))):
-            raise NotFoundError(f"the dataset {repo} has no file like {expand_path(pattern, language)}")
-        if {format_suffix(file.name) for file in files} - {*JSON_LINES_SUFFIXES, ".txt"}:
-            return None
-        found[language] = HubCorpus(settings, files, listing.revision, retry_policy)
-    first = found[languages[0]].files[0]
-    if format_suffix(first.name) == ".json":
-        with open_hub_file(first, retry_policy) as stream:
-            if is_one_document(stream.read(1 << 16).decode(errors="replace").split("\n")):
-                return None
-    return found
+def read_opening(corpus: Corpus, settings: DataSettings) -> Opening:
+    """Reads the documents that are held out for validation: at most a tenth of the corpus."""
+    wanted = settings.validation_documents
+    # Ten times as many are counted, to see whether the corpus can spare them.
+    documents = first_documents(corpus, settings, max(10 * wanted, 1))
+    kept = list(islice(documents, max(wanted, 1)))
+    counted = len(kept) + sum(1 for _ in documents)
+    held_out_count = counted // 10
+    return Opening(held_out_count, kept[: max(held_out_count, 1)])
+
+
+def take_documents(documents: Iterator[str], characters: int, most: int | None = None) -> list[str]:
+    """Takes documents until they have `characters` together, or until there are `most` of them."""
+    taken = []
+    for document in islice(documents, most):
+        taken.append(document)
+        characters -= len(document)
+        if characters <= 0:
+            break
+    return taken
+
+
+def skip_documents(documents: Iterator[str], count: int) -> None:
+    """Reads `count` documents and drops them."""
+    for _ in islice(documents, count):
+        pass

@@ -1,4 +1,8 @@
-"""The settings of a pretraining run. Defaults are the paper's."""
+"""The settings of a pretraining run. Defaults are the paper's.
+
+`PretrainingRecipe`, at the end, holds the sections. The docstring under each field is what
+`--list-settings` prints.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +21,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 @dataclass(frozen=True)
 class ModelSettings(Settings):
+    """The model's shape, and how it computes."""
+
     size: SizeName | None = "small"
     """With `init_from` the shape is that checkpoint's, and results record its size, or None if it has no name."""
     dropout: Share = 0.0
@@ -27,6 +33,8 @@ class ModelSettings(Settings):
 
 @dataclass(frozen=True)
 class DatasetSettings(Settings):
+    """A data set that is streamed."""
+
     path: str
     """A data set on the Hub, or a loader of `datasets`."""
     name: str | None = None
@@ -34,15 +42,17 @@ class DatasetSettings(Settings):
     data_files: str | None = None
     """A pattern for its files."""
     split: str = "train"
-    """The one to train on."""
+    """The split to train on."""
     languages: list[str] | None = None
-    """Those that it has."""
+    """The languages that the data set has."""
     revision: str | None = None
     """A branch, tag or commit on the Hub."""
 
 
 @dataclass(frozen=True)
 class DataSettings(Settings):
+    """Where the text is, how it is read, and how its languages are mixed."""
+
     path: str | None = None
     """A folder of text by language, or one from `myt5 prepare`. It takes the place of `dataset`."""
     dataset: DatasetSettings | None = None
@@ -63,7 +73,7 @@ class DataSettings(Settings):
     encoding: str | None = None
     """The files' charset, if not UTF-8 or UTF-16."""
     skip_bad_records: bool = False
-    """Count them instead of stopping."""
+    """Skip and count records that cannot be read, instead of stopping."""
     shuffle_documents: PositiveInt = 1000
     """Each language is shuffled within blocks of this many documents, or of 1 MiB if that is fewer."""
     validation_documents: NonNegativeInt = 200
@@ -87,14 +97,16 @@ class DataSettings(Settings):
 
 @dataclass(frozen=True)
 class ObjectiveSettings(Settings):
+    """What the model learns to predict."""
+
     kind: Literal["span_corruption", "prefix_lm"] = "span_corruption"
-    """Fill in spans that were removed, or go on from a prefix."""
+    """Fill in spans that were removed, or continue a prefix."""
     input_length: Annotated[int, Field(ge=8)] = 1024
     """The encoder's tokens for span corruption; prefix and target together for the prefix LM."""
     noise_density: Annotated[float, Field(gt=0, lt=1)] = 0.15
     """The share of tokens that span corruption removes."""
     mean_span_length: Annotated[float, Field(ge=1)] = 20.0
-    """In tokens."""
+    """The mean length of a removed span, in tokens."""
     empty_prefix_share: Share = 0.5
     """The share of the prefix LM's examples in which the encoder reads nothing."""
     sentinels: Literal["bytes", "extra_ids"] | None = None
@@ -108,7 +120,7 @@ class RunSettings(Settings):
     micro_batch_size: PositiveInt = 16
     """Examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
     precision: Literal["fp32", "bf16", "fp16"] = "bf16"
-    """Of the computation; weights stay in fp32."""
+    """The number type of the computation; weights stay in fp32."""
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     compile: bool = False
@@ -118,11 +130,11 @@ class RunSettings(Settings):
     validate_every_steps: PositiveInt = 5000
     """How often the held-out documents are scored."""
     validation_examples: PositiveInt = 32
-    """How many are scored for each language."""
+    """How many examples are scored for each language."""
     save_every_steps: PositiveInt = 1000
     """How often a checkpoint is saved."""
     keep_checkpoints: PositiveInt = 2
-    """How many of the latest stay."""
+    """How many of the latest checkpoints are kept."""
     trackers: list[str] = field(default_factory=list)
     """Where else to log, such as `[tensorboard]`."""
     outage_minutes: NonNegativeFloat = 20.0
@@ -131,14 +143,16 @@ class RunSettings(Settings):
 
 @dataclass(frozen=True)
 class PretrainingRecipe(Settings):
+    """All settings of a run."""
+
     encoding: Literal["myte", "utf8"] = "myte"
-    """`utf8` trains the ByT5 twin."""
+    """`utf8` trains the ByT5 baseline."""
     byte_maps: str | None = None
     """The inventory. None is that of `init_from`, or else the bundled one."""
     init_from: str | None = None
     """A checkpoint whose weights to start from."""
     seed: NonNegativeInt = 0
-    """Of the weights, the data's order and the spans."""
+    """The seed of the weights, the order of the data and the spans."""
     steps: PositiveInt = 250_000
     """Updates in the whole schedule."""
     z_loss: NonNegativeFloat = 1e-4
@@ -165,4 +179,6 @@ class PretrainingRecipe(Settings):
 
 
 def load_pretraining_recipe(name_or_path: RecipeSource, overrides: Sequence[Override] = ()) -> PretrainingRecipe:
-    return load_recipe(PretrainingRecipe, name_or_path, resource_path("training/recipes/pretraining"), overrides)
+    """Loads a shipped recipe by its name, or a YAML file, and applies the overrides."""
+    shipped = resource_path("training/recipes/pretraining")
+    return load_recipe(PretrainingRecipe, name_or_path, shipped, overrides)

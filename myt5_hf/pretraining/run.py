@@ -1,4 +1,4 @@
-"""The pretraining loop."""
+"""The pretraining loop: setting a run up, taking its steps, and saving it whatever ends it."""
 
 import signal
 import threading
@@ -9,16 +9,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 import torch
 from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
 from accelerate.state import AcceleratorState
 from accelerate.utils import set_seed
+from transformers import PreTrainedModel
 
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
-from myt5_hf.files.records import result_header
+from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
@@ -27,15 +28,21 @@ from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers
 from myt5_hf.optimising.optimisers import OPTIMISERS
-from myt5_hf.pretraining.adaptation import Parent, comparison_lines
-from myt5_hf.pretraining.data_feed import Feed, anyone
+from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
+from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
 from myt5_hf.pretraining.dry_run import example_flops
+from myt5_hf.pretraining.mixture import ValidationBatch
 from myt5_hf.pretraining.monitor import Monitor, last_logged_step
 from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import choose_codec, starting_model, with_inherited_form
 from myt5_hf.pretraining.steps import first_rows_loss, train_step, validate
-from myt5_hf.pretraining.training_state import Alone, Checkpoints, StepGuard, latest_state
+from myt5_hf.pretraining.training_state import (
+    Checkpoints,
+    SingleProcessAccelerator,
+    StepGuard,
+    latest_state,
+)
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
@@ -45,240 +52,242 @@ from myt5_hf.publishing.run_output import (
     stored_run,
 )
 
-# How long the other processes wait, beyond an outage, while the main one finds its place in each language's file.
+# How long the other processes wait, beyond an outage, while the main one finds its place in each
+# language's file.
 _READING_MINUTES = 60
 
 
-def pretrain(
-    recipe: PretrainingRecipe, output: Path, resume: bool = False, max_steps: int | None = None
-) -> dict[str, Any]:
-    """Trains to `recipe.steps`, or stops early at `max_steps` on the same schedule, and returns the results.
+def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_steps: int | None = None) -> Result:
+    """Trains to `recipe.steps`, or to `max_steps` on the same schedule, and returns the results.
 
-    After SIGTERM or Ctrl-C it saves a checkpoint and returns with `interrupted` set.
+    After SIGTERM or Ctrl-C it saves a checkpoint, and returns with `interrupted` set.
     """
     if max_steps and max_steps > recipe.steps:
-        warnings.warn(f"the recipe ends at step {recipe.steps}; for more, pass --set steps={max_steps}", stacklevel=1)
+        advice = f"for more, pass --set steps={max_steps}"
+        warnings.warn(f"the recipe ends at step {recipe.steps}; {advice}", stacklevel=1)
+    last_step = min(max_steps or recipe.steps, recipe.steps)
     with _stop_requests() as stop:
         run = _Run(with_inherited_form(recipe), output, resume, stop)
-        return run.train(min(max_steps or recipe.steps, recipe.steps))
-
-
-@contextmanager
-def _stop_requests() -> Iterator[threading.Event]:
-    stop = threading.Event()
-
-    def request_stop(number: int, _frame: Any) -> None:
-        if stop.is_set() and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        stop.set()
-
-    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, request_stop) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
-    settings = recipe.run
-    if settings.precision == "fp16":
-        warnings.warn(FP16_WARNING, stacklevel=1)
-    if "tensorboard" in settings.trackers:
-        require("tensorboard")
-    AcceleratorState._reset_state()  # or an earlier run in this process would have fixed the precision
-    accelerator = Accelerator(
-        cpu=not torch.accelerator.is_available(),  # unless told, Accelerate leaves CPU processes unconnected
-        mixed_precision="no" if settings.precision == "fp32" else settings.precision,
-        dynamo_backend="inductor" if settings.compile else None,
-        log_with=settings.trackers or None,
-        project_dir=str(output),
-        kwargs_handlers=[InitProcessGroupKwargs(timeout=timedelta(minutes=settings.outage_minutes + _READING_MINUTES))],
-    )
-    if recipe.batch_size % accelerator.num_processes:
-        raise MyT5Error(f"batch_size {recipe.batch_size} does not divide among {accelerator.num_processes} processes")
-    return accelerator
-
-
-def _began_in_first_release(output: Path) -> bool:
-    """Such a run, which left no `run.json`, goes on with the files as it saw them, and with its arithmetic."""
-    return not stored_run(output) and any((output / CHECKPOINTS_FOLDER).glob("step-*"))
+        return run.train(last_step)
 
 
 class _Run:
+    """One process's share of a run. Creating it sets everything up, and restores a checkpoint."""
+
     def __init__(self, recipe: PretrainingRecipe, output: Path, resume: bool, stop: threading.Event) -> None:
-        self.recipe, self.output, self.stop = recipe, output, stop
-        self.accelerator = accelerator = _accelerator(recipe, output)
+        self.recipe = recipe
+        self.output = output
+        self.stop = stop
+        self.accelerator = _accelerator(recipe, output)
         check_output(output, resume)
-        accelerator.wait_for_everyone()
+        self.accelerator.wait_for_everyone()  # none may write before all have checked
+        self.began_in_first_release = _began_in_first_release(output)
+
         self.codec = choose_codec(recipe)
         self.objective = create_objective(recipe.objective)
-        self.parent = Parent(recipe, self.codec) if recipe.adapt else None
-        retry_policy, revision = (
-            RetryPolicy(recipe.run.outage_minutes, stop.is_set),
-            latest_state(output).get("revision"),
-        )
-        older = _began_in_first_release(output)
-        self.feed = Feed(recipe, self.codec, accelerator, retry_policy, older, revision)
+        self.parent = ParentBaseline(recipe, self.codec) if recipe.adapt else None
+        self.feed = self._open_feed()
 
         set_seed(recipe.seed)
-        model = starting_model(recipe, self.codec)
-        update_record(model.config, objective=recipe.objective.kind)
-        record_form(model.config, recipe.data.form)
-        if isinstance(self.objective, SpanCorruption):
-            update_record(model.config, sentinels=self.objective.sentinel_kind)
+        model = self._create_model()
         self.config = model.config
-        if self.parent:
-            update_record(model.config, adapted_from=self.parent.record)
-            before, self.validation, lengths = self.feed.ask(self.parent.validation)
-            self.parent.measure(model, before, lengths, accelerator)
-        else:
-            self.validation = self.feed.ask(lambda mixture: mixture.validation())
-        plain_cpu = accelerator.device.type == "cpu" and accelerator.distributed_type != DistributedType.FSDP
-        if plain_cpu and not (older or recipe.run.compile):
-            fuse_layers(model)
-        settings = recipe.optimiser
-        reduce_gradients_in_fp32(accelerator)
-        optimiser = OPTIMISERS[settings.kind](model.parameters(), settings.learning_rate, settings.weight_decay)
-        self.guard = StepGuard(optimiser, accelerator.device, bool(recipe.model.dropout))
-        self.model, self.optimiser = accelerator.prepare(model, optimiser)
-        set_seed(recipe.seed, device_specific=True)  # for dropout
+        self.validation = self._set_up_validation(model)
+        self._set_up_training(model)
+        set_seed(recipe.seed, device_specific=True)  # each process drops other activations
 
-        self.checkpoints = Checkpoints(output, accelerator, self._identity(), recipe.run.keep_checkpoints)
-        self.step, self.seconds = 0, 0.0
-        if state := self.checkpoints.restore():
-            self.step, self.seconds = state["step"], state["seconds"]
-            self.feed.restore(state["data"])
-        self.saved_step, self.data_state = self.step, self.feed.state
+        self.step = 0
+        self.seconds = 0.0
+        self.checkpoints = Checkpoints(output, self.accelerator, self._identity(), recipe.run.keep_checkpoints)
+        self._restore()
+        self.saved_step = self.step
+        # The feed moves on before a step is taken, so this lags behind it until the step is whole.
+        self.data_state = self.feed.state
         self.last_batch: Batch = {}
 
-    def _identity(self) -> dict[str, Any]:
-        """Data and inventory count by their content, so that they can be moved."""
-        settings = as_plain(self.recipe)
-        del settings["run"], settings["byte_maps"], settings["data"]["path"], settings["data"]["skip_bad_records"]
-        settings["data"]["normalise"] = self.recipe.data.form
-        if self.recipe.init_from:
-            del settings["model"]["size"]
-        return settings | {"inventory": self.codec.maps.fingerprint, "corpus": self.feed.identity}
+    # Setting up
 
-    def train(self, last_step: int) -> dict[str, Any]:
+    def _open_feed(self) -> Feed:
+        retry_policy = RetryPolicy(self.recipe.run.outage_minutes, self.stop.is_set)
+        revision = latest_state(self.output).get("revision")
+        return Feed(self.recipe, self.codec, self.accelerator, retry_policy, self.began_in_first_release, revision)
+
+    def _create_model(self) -> PreTrainedModel:
+        """The model at step 0, with a record in its config of how it is trained."""
+        model = starting_model(self.recipe, self.codec)
+        update_record(model.config, objective=self.recipe.objective.kind)
+        record_form(model.config, self.recipe.data.form)
+        if isinstance(self.objective, SpanCorruption):
+            update_record(model.config, sentinels=self.objective.sentinel_kind)
+        if self.parent:
+            update_record(model.config, adapted_from=self.parent.record)
+        return model
+
+    def _set_up_validation(self, model: PreTrainedModel) -> dict[str, ValidationBatch]:
+        """Makes the validation batches. When adapting, it scores the parent's weights too."""
+        if not self.parent:
+            return self.feed.run_on_mixture(lambda mixture: mixture.validation())
+        paired = self.feed.run_on_mixture(self.parent.validation)
+        self.parent.measure(model, paired.parent_batches, paired.length_ratios, self.accelerator)
+        return paired.new_batches
+
+    def _set_up_training(self, model: PreTrainedModel) -> None:
+        """Creates the optimiser, and hands it and the model to Accelerate."""
+        accelerator = self.accelerator
+        if self._fuses_layers():
+            fuse_layers(model)
+        reduce_gradients_in_fp32(accelerator)
+        settings = self.recipe.optimiser
+        create_optimiser = OPTIMISERS[settings.kind]
+        optimiser = create_optimiser(model.parameters(), settings.learning_rate, settings.weight_decay)
+        self.guard = StepGuard(optimiser, accelerator.device, bool(self.recipe.model.dropout))
+        self.model, self.optimiser = accelerator.prepare(model, optimiser)
+
+    def _fuses_layers(self) -> bool:
+        """Fused layers are faster on a CPU. They round differently, so an old run does without."""
+        if self.began_in_first_release or self.recipe.run.compile:
+            return False
+        return self.accelerator.device.type == "cpu" and not self._is_sharded()
+
+    def _is_sharded(self) -> bool:
+        return self.accelerator.distributed_type == DistributedType.FSDP
+
+    def _identity(self) -> Record:
+        """All that must be the same on resuming.
+
+        Data and inventory count by their content and not by their paths, so that they can be moved.
+        """
+        identity = as_plain(self.recipe)
+        del identity["run"]
+        del identity["byte_maps"]
+        del identity["data"]["path"]
+        del identity["data"]["skip_bad_records"]
+        identity["data"]["normalise"] = self.recipe.data.form
+        if self.recipe.init_from:
+            del identity["model"]["size"]
+        identity["inventory"] = self.codec.maps.fingerprint
+        identity["corpus"] = self.feed.identity
+        return identity
+
+    def _restore(self) -> None:
+        state = self.checkpoints.restore()
+        if state:
+            self.step = state["step"]
+            self.seconds = state["seconds"]
+            self.feed.restore(state["data"])
+
+    # Training
+
+    def train(self, last_step: int) -> Result:
+        """Trains to `last_step`. After an error it saves what it can, and says what is kept."""
         self._claim_output(last_step)
         monitor = Monitor(self.output, self.accelerator, self.step, last_step)
         try:
-            while self.step < last_step:
-                started = time.perf_counter()
-                if (batch := self._next_batch()) is None:
-                    self._save()
-                    monitor.say(f"Stopped after step {self.step}; go on with --resume.")
-                    return {"steps": self.step, "interrupted": True}
-                self._take_step(batch, started, monitor, last_step)
-            self._save()
-            return self._finish(monitor)
+            return self._take_steps(monitor, last_step)
         except DivergedError as error:
             raise MyT5Error(f"{error}; {self._what_is_kept()}") from None
         except Exception as error:
-            traceback.clear_frames(error.__traceback__)  # they hold the activations, and memory may have run out
+            # The frames hold the activations, and memory may have run out.
+            traceback.clear_frames(error.__traceback__)
             try:
-                self._save_alone()
-            except Exception as second:
-                warnings.warn(f"could not save step {self.step}: {second}", stacklevel=1)
+                self._save_after_error()
+            except Exception as saving_error:
+                warnings.warn(f"could not save step {self.step}: {saving_error}", stacklevel=1)
+            kept = self._what_is_kept()
             if isinstance(error, MyT5Error):
-                raise type(error)(f"{error}; {self._what_is_kept()}") from error
-            warnings.warn(f"the run failed after step {self.step}; {self._what_is_kept()}", stacklevel=1)
+                raise type(error)(f"{error}; {kept}") from error
+            warnings.warn(f"the run failed after step {self.step}; {kept}", stacklevel=1)
             raise
         finally:
             monitor.close()
 
-    def _what_is_kept(self) -> str:
-        kept = self.checkpoints.saved()
-        return f"the last good checkpoint is {kept[-1]}" if kept else "nothing was saved"
+    def _claim_output(self, last_step: int) -> None:
+        """Records that the folder belongs to this run, unless that would destroy earlier work."""
+        protect_model(self.output, self.step, last_step, "--init-from")
+        if not self.step:
+            logged_step = last_logged_step(self.output)
+            if logged_step > self.recipe.run.save_every_steps:
+                raise MyT5Error(
+                    f"{self.output} was trained to step {logged_step}, but its checkpoints are "
+                    "gone; to start again, choose another --output"
+                )
+        defaults = as_plain(PretrainingRecipe())
+        with self.accelerator.main_process_first():
+            claim_run(self.output, "pretraining", self.checkpoints.identity, defaults)
+        self.checkpoints.clear_partial()
+
+    def _take_steps(self, monitor: Monitor, last_step: int) -> Result:
+        settings = self.recipe.run
+        while self.step < last_step:
+            started = time.perf_counter()
+            batch = self._next_batch()
+            if batch is None:
+                self._save()
+                monitor.say(f"Stopped after step {self.step}; pass --resume to continue.")
+                return {"steps": self.step, "interrupted": True}
+            figures = self._update(batch, started)
+            self._report_step(monitor, batch, figures, last_step)
+            if self.step % settings.validate_every_steps == 0 and self.step < last_step:
+                self._validate(monitor)
+            if self.step % settings.save_every_steps == 0:
+                self._save()
+        self._save()
+        return self._finish(monitor)
 
     def _next_batch(self) -> Batch | None:
-        """None once any process is asked to stop."""
-        if anyone(self.accelerator, self.stop.is_set()):
+        """This process's rows for the next step, or None once any process is asked to stop."""
+        if self._is_asked_to_stop():
             return None
         try:
             return self.feed.next(self.step + 1)
         except Exception:
-            if self.feed.failed_everywhere:
-                if anyone(self.accelerator, self.stop.is_set()):  # it cut a wait for the Hub short
-                    return None
-                self._save()
+            if not self.feed.failed_everywhere:
+                raise
+            if self._is_asked_to_stop():  # the request cut a wait for the Hub short
+                return None
+            self._save()  # all processes are here, so they can still save together
             raise
 
-    def _claim_output(self, last_step: int) -> None:
-        protect_model(self.output, self.step, last_step, "--init-from")
-        if not self.step and (logged := last_logged_step(self.output)) > self.recipe.run.save_every_steps:
-            raise MyT5Error(
-                f"{self.output} was trained to step {logged}, but its checkpoints are gone; to start again, choose "
-                "another --output"
-            )
-        with self.accelerator.main_process_first():
-            claim_run(self.output, "pretraining", self.checkpoints.identity, as_plain(PretrainingRecipe()))
-        self.checkpoints.clear_partial()
+    def _is_asked_to_stop(self) -> bool:
+        return true_in_any_process(self.accelerator, self.stop.is_set())
 
-    def _take_step(self, batch: Batch, started: float, monitor: Monitor, last_step: int) -> None:
-        recipe, settings, step = self.recipe, self.recipe.run, self.step + 1
+    def _update(self, batch: Batch, started: float) -> dict[str, float]:
+        step = self.step + 1
         self.guard.begin_step()
-        figures = train_step(self.model, self.optimiser, batch, step, recipe, self.accelerator, own_rows=True)
-        self.step, self.seconds = step, self.seconds + time.perf_counter() - started
-        self.last_batch, self.data_state = batch, self.feed.state
+        figures = train_step(self.model, self.optimiser, batch, step, self.recipe, self.accelerator, own_rows=True)
+        self.step = step
+        self.seconds += time.perf_counter() - started
+        self.last_batch = batch
+        self.data_state = self.feed.state
         self.guard.end_step()
-        flops = example_flops(self.config, batch["input_ids"].shape[1], batch["labels"].shape[1])
-        monitor.count_step(
-            figures.pop("loss"), recipe.batch_size * self.objective.example_length, recipe.batch_size * flops
-        )
-        if step % settings.log_every_steps == 0 or step == last_step:
-            monitor.log_training(step, **figures, bad_records=self.feed.bad_records)
-        if step % settings.validate_every_steps == 0 and step < last_step:
-            self._validate(monitor)
-        if step % settings.save_every_steps == 0:
-            self._save()
-
-    def _validate(self, monitor: Monitor) -> dict[str, Any]:
-        figures = validate(self.model, self.validation, self.recipe.run.micro_batch_size, self.accelerator)
-        figures = self.parent.beside(figures) if self.parent else figures
-        if self.validation:
-            monitor.log(self.step, {"validation": figures})
-            monitor.say(
-                f"step {self.step}: validation loss {figures['loss']:.3f} "
-                f"({figures['bits_per_utf8_byte']:.3f} bits a UTF-8 byte)"
-            )
-            if self.parent:
-                monitor.say("\n".join(comparison_lines(figures)))
         return figures
 
-    def _save(self) -> None:
-        if self.step == self.saved_step:
-            return
-        model, accelerator = self.model, self.accelerator
-        check_sound(model, accelerator, self.step, lambda: first_rows_loss(model, self.last_batch, accelerator))
-        self.checkpoints.save(self._state())
-        self.saved_step = self.step
+    def _report_step(self, monitor: Monitor, batch: Batch, figures: dict[str, float], last_step: int) -> None:
+        examples = self.recipe.batch_size
+        tokens = examples * self.objective.example_length
+        input_length = batch["input_ids"].shape[1]
+        flops = examples * example_flops(self.config, input_length, batch["labels"].shape[1])
+        monitor.count_step(figures.pop("loss"), tokens, flops)
+        if self.step % self.recipe.run.log_every_steps == 0 or self.step == last_step:
+            monitor.log_training(self.step, **figures, bad_records=self.feed.bad_records)
 
-    def _state(self) -> dict[str, Any]:
-        return {"step": self.step, "seconds": self.seconds, "data": self.data_state, "revision": self.feed.revision}
+    def _validate(self, monitor: Monitor) -> Record:
+        micro_batch_size = self.recipe.run.micro_batch_size
+        figures = validate(self.model, self.validation, micro_batch_size, self.accelerator)
+        if not self.validation:
+            return figures
+        if self.parent:
+            figures = self.parent.with_parent_figures(figures)
+        monitor.log(self.step, {"validation": figures})
+        monitor.say(
+            f"step {self.step}: validation loss {figures['loss']:.3f} "
+            f"({figures['bits_per_utf8_byte']:.3f} bits per UTF-8 byte)"
+        )
+        if self.parent:
+            monitor.say("\n".join(comparison_lines(figures)))
+        return figures
 
-    def _save_alone(self) -> None:
-        """After an error that the other processes know nothing of."""
-        accelerator = self.accelerator
-        if (
-            self.step == self.saved_step
-            or self.guard.half_updated
-            or accelerator.distributed_type == DistributedType.FSDP
-        ):
-            return
-        self.optimiser.zero_grad()
-        self.guard.undo_random_draws()
-        if accelerator.num_processes == 1:
-            self._save()
-            return
-        model, alone = accelerator.unwrap_model(self.model, keep_torch_compile=False), Alone(accelerator.device)
-        check_sound(model, alone, self.step, lambda: first_rows_loss(model, self.last_batch, alone))
-        self.checkpoints.save_alone(self._state(), model, self.optimiser)
-
-    def _finish(self, monitor: Monitor) -> dict[str, Any]:
+    def _finish(self, monitor: Monitor) -> Result:
+        """Validates once more, and saves the model with its tokenizer, card and results."""
         recipe = without_paths(as_plain(self.recipe))
         recipe["model"]["size"] = size_of(self.config)
         results = {
@@ -293,3 +302,100 @@ class _Run:
         }
         save_trained(self.accelerator, self.model, tokenizer_for(self.codec), results, self.output)
         return results
+
+    # Saving
+
+    def _save(self) -> None:
+        """Saves the current step, unless it is saved already. All processes must call this."""
+        if self.step == self.saved_step:
+            return
+        self._check_weights(self.model, self.accelerator)
+        self.checkpoints.save(self._state())
+        self.saved_step = self.step
+
+    def _save_after_error(self) -> None:
+        """Saves the last whole step, after an error that the other processes may know nothing of."""
+        if self.step == self.saved_step:
+            return
+        if self.guard.half_updated or self._is_sharded():
+            return  # this process does not have that step's weights
+        self.optimiser.zero_grad()
+        self.guard.undo_random_draws()
+        if self.accelerator.num_processes == 1:
+            self._save()
+            return
+        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+        self._check_weights(model, SingleProcessAccelerator(self.accelerator.device))
+        self.checkpoints.save_from_one_process(self._state(), model, self.optimiser)
+
+    def _check_weights(self, model: torch.nn.Module, accelerator: "Accelerator | SingleProcessAccelerator") -> None:
+        def compute_loss() -> torch.Tensor:
+            return first_rows_loss(model, self.last_batch, accelerator)
+
+        check_sound(model, accelerator, self.step, compute_loss)
+
+    def _state(self) -> Record:
+        return {
+            "step": self.step,
+            "seconds": self.seconds,
+            "data": self.data_state,
+            "revision": self.feed.revision,
+        }
+
+    def _what_is_kept(self) -> str:
+        saved = self.checkpoints.saved()
+        if not saved:
+            return "nothing was saved"
+        return f"the last good checkpoint is {saved[-1]}"
+
+
+def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
+    """An accelerator with the recipe's precision, compilation and trackers."""
+    settings = recipe.run
+    if settings.precision == "fp16":
+        warnings.warn(FP16_WARNING, stacklevel=1)
+    if "tensorboard" in settings.trackers:
+        require("tensorboard")
+    timeout = timedelta(minutes=settings.outage_minutes + _READING_MINUTES)
+    AcceleratorState._reset_state()  # or an earlier run in this process would fix the precision
+    accelerator = Accelerator(
+        cpu=not torch.accelerator.is_available(),  # unless told, it leaves CPU processes unconnected
+        mixed_precision="no" if settings.precision == "fp32" else settings.precision,
+        dynamo_backend="inductor" if settings.compile else None,
+        log_with=settings.trackers or None,
+        project_dir=str(output),
+        kwargs_handlers=[InitProcessGroupKwargs(timeout=timeout)],
+    )
+    processes = accelerator.num_processes
+    if recipe.batch_size % processes:
+        raise MyT5Error(f"batch_size {recipe.batch_size} does not divide among {processes} processes")
+    return accelerator
+
+
+@contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """An event that SIGTERM and Ctrl-C set. A second Ctrl-C stops at once."""
+    stop = threading.Event()
+
+    def request_stop(number: int, _frame: FrameType | None) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous_handlers = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set handlers
+        for number in (signal.SIGTERM, signal.SIGINT):
+            previous_handlers[number] = signal.signal(number, request_stop)
+    try:
+        yield stop
+    finally:
+        for number, handler in previous_handlers.items():
+            signal.signal(number, handler)
+
+
+def _began_in_first_release(output: Path) -> bool:
+    """Whether this is an old run of the first release, which left checkpoints but no `run.json`.
+
+    Such a run resumes with the files as that release saw them, and with its arithmetic.
+    """
+    return not stored_run(output) and any((output / CHECKPOINTS_FOLDER).glob("step-*"))

@@ -1,114 +1,174 @@
 """One update, and one round of validation, over all processes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 import torch
 from accelerate import Accelerator
 
 from myt5_hf.codec.layout import IGNORED_LABEL
+from myt5_hf.files.records import Record
 from myt5_hf.model.batching import decoder_inputs
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.schedules import learning_rate
-from myt5_hf.pretraining.objectives import Batch
+from myt5_hf.pretraining.mixture import ValidationBatch
+from myt5_hf.pretraining.objectives import Batch, Integers
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 
-NonFiniteLossError = DivergedError  # its first name
-
-
-def _micro_batches(batch: Batch, size: int, accelerator: Accelerator, own_rows: bool = False) -> Iterator[Batch]:
-    """This process's rows. Each process gets as many as the others, since their forward passes communicate."""
-    rows = np.arange(len(batch["labels"]))
-    rows = rows if own_rows else rows[accelerator.process_index :: accelerator.num_processes]
-    for start in range(0, len(rows), size):
-        yield {key: torch.from_numpy(a[rows[start : start + size]]).to(accelerator.device) for key, a in batch.items()}
-
-
-def summed_losses(logits: torch.Tensor, labels: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Cross-entropy, and the squared log-partition that the z-loss weighs, each summed over the labelled tokens."""
-    logits = logits.float()
-    return summed_loss(logits, labels), (logits.logsumexp(-1).square() * (labels != IGNORED_LABEL)).sum()
-
-
-def _losses(model: Any, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
-    labels = batch["labels"]
-    shifted = batch["decoder_input_ids"] if "decoder_input_ids" in batch else decoder_inputs(labels)
-    mask = batch.get("attention_mask")
-    logits = model(input_ids=batch["input_ids"], attention_mask=mask, decoder_input_ids=shifted, use_cache=False).logits
-    return summed_losses(logits, labels)
-
-
-def first_rows_loss(model: Any, batch: Batch, accelerator: Accelerator) -> torch.Tensor:
-    return _losses(model, next(_micro_batches(batch, 1, accelerator, own_rows=True)))[0]
+_Tensors = dict[str, torch.Tensor]
 
 
 def train_step(
-    model: Any,
-    optimiser: Any,
+    model: torch.nn.Module,
+    optimiser: torch.optim.Optimizer,
     batch: Batch,
     step: int,
     recipe: PretrainingRecipe,
     accelerator: Accelerator,
     own_rows: bool = False,
 ) -> dict[str, float]:
-    """`batch` is the global one, or with `own_rows` this process's part.
+    """Makes one update, and returns its loss, gradient norm and learning rate.
 
-    Raises `DivergedError` on all processes, before the weights change.
+    `batch` is the global one, or with `own_rows` this process's part of it. If the loss is not
+    finite, all processes raise `DivergedError` before the weights change.
     """
-    settings = recipe.optimiser
     target_tokens = int((batch["labels"] != IGNORED_LABEL).sum())
     if own_rows:
-        target_tokens = int(accelerator.reduce(torch.tensor(target_tokens, device=accelerator.device), "sum"))
-    parts = list(_micro_batches(batch, recipe.run.micro_batch_size, accelerator, own_rows))
-    loss = torch.zeros((), device=accelerator.device)
-    for part in parts:
-        with nullcontext() if part is parts[-1] else accelerator.no_sync(model):
-            cross_entropy, z_term = _losses(model, part)
-            # Processes average their gradients, so this makes every token of the global batch count the same.
-            accelerator.backward((cross_entropy + recipe.z_loss * z_term) * accelerator.num_processes / target_tokens)
-        loss += cross_entropy.detach() / target_tokens
-    figures = {
-        "loss": float(accelerator.reduce(loss, "sum")),
-        "gradient_norm": float(accelerator.clip_grad_norm_(model.parameters(), settings.max_gradient_norm or math.inf)),
-        "learning_rate": learning_rate(settings, step, recipe.steps),
-    }
+        own_tokens = torch.tensor(target_tokens, device=accelerator.device)
+        target_tokens = int(accelerator.reduce(own_tokens, "sum"))
+    else:
+        batch = _rows_of_this_process(batch, accelerator)
+
+    loss = _accumulate_gradients(model, batch, target_tokens, recipe, accelerator)
+    largest_norm = recipe.optimiser.max_gradient_norm or math.inf
+    gradient_norm = float(accelerator.clip_grad_norm_(model.parameters(), largest_norm))
+    if not math.isfinite(loss):
+        raise DivergedError(f"the loss is {loss} at step {step}")
     # With fp16, gradients overflow now and then by design, and the loss scaler skips that update.
-    for name in ("loss",) if accelerator.scaler else ("loss", "gradient_norm"):
-        if not math.isfinite(figures[name]):
-            raise DivergedError(f"the {name.replace('_', ' ')} is {figures[name]} at step {step}")
+    if not accelerator.scaler and not math.isfinite(gradient_norm):
+        raise DivergedError(f"the gradient norm is {gradient_norm} at step {step}")
+
+    rate = learning_rate(recipe.optimiser, step, recipe.steps)
     for group in optimiser.param_groups:
-        group["lr"] = figures["learning_rate"]
+        group["lr"] = rate
     optimiser.step()
     optimiser.zero_grad()
-    return figures
+    return {"loss": loss, "gradient_norm": gradient_norm, "learning_rate": rate}
+
+
+def _accumulate_gradients(
+    model: torch.nn.Module,
+    batch: Batch,
+    target_tokens: int,
+    recipe: PretrainingRecipe,
+    accelerator: Accelerator,
+) -> float:
+    """Runs this process's rows forwards and backwards. Returns the global batch's loss per token."""
+    parts = list(_micro_batches(batch, recipe.run.micro_batch_size, accelerator.device))
+    loss = torch.zeros((), device=accelerator.device)
+    for part in parts:
+        # Processes exchange their gradients only once, in the last backward pass.
+        with nullcontext() if part is parts[-1] else accelerator.no_sync(model):
+            cross_entropy, z_term = _losses(model, part)
+            total = cross_entropy + recipe.z_loss * z_term
+            # Processes average their gradients, so this gives all tokens of the batch equal weight.
+            accelerator.backward(total * accelerator.num_processes / target_tokens)
+        loss += cross_entropy.detach() / target_tokens
+    return float(accelerator.reduce(loss, "sum"))
 
 
 @torch.no_grad()
 def validate(
-    model: Any, batches: dict[str, tuple[Batch, float]], micro_batch_size: int, accelerator: Accelerator
-) -> dict[str, Any]:
-    """Each language's loss in nats a token and bits a UTF-8 byte, beside the unigram entropy of its targets."""
+    model: torch.nn.Module,
+    batches: Mapping[str, ValidationBatch],
+    micro_batch_size: int,
+    accelerator: Accelerator,
+) -> Record:
+    """Scores each language's batch, and returns the figures with their means.
+
+    The loss is in nats per token and in bits per UTF-8 byte. The unigram entropy of the targets is
+    the loss of a model that has learned only how frequent each id is.
+    """
     model.eval()
     languages = {}
     for language, (batch, bytes_per_id) in batches.items():
         targets = batch["labels"][batch["labels"] != IGNORED_LABEL]
-        spare = -len(batch["labels"]) % accelerator.num_processes
-        even = {key: np.concatenate([array, array[:1].repeat(spare, axis=0)]) for key, array in batch.items()}
-        even["labels"][len(batch["labels"]) :] = IGNORED_LABEL
-        total = sum(_losses(model, part)[0] for part in _micro_batches(even, micro_batch_size, accelerator))
-        loss = float(accelerator.reduce(total, "sum")) / len(targets)
-        shares = np.unique(targets, return_counts=True)[1] / len(targets)
+        filled = _with_filler_rows(batch, accelerator.num_processes)
+        own_rows = _rows_of_this_process(filled, accelerator)
+        parts = _micro_batches(own_rows, micro_batch_size, accelerator.device)
+        own_total = sum(_losses(model, part)[0] for part in parts)
+        loss = float(accelerator.reduce(own_total, "sum")) / len(targets)
         languages[language] = {
             "loss": loss,
             "bits_per_utf8_byte": loss / math.log(2) / bytes_per_id,
-            "unigram_entropy": float(-(shares * np.log(shares)).sum()),
+            "unigram_entropy": _unigram_entropy(targets),
         }
     model.train()
-    names = next(iter(languages.values()), ())
-    return {name: sum(row[name] for row in languages.values()) / len(languages) for name in names} | {
-        "languages": languages
-    }
+
+    means = {}
+    for name in next(iter(languages.values()), ()):
+        means[name] = sum(row[name] for row in languages.values()) / len(languages)
+    return {**means, "languages": languages}
+
+
+def first_rows_loss(model: torch.nn.Module, batch: Batch, accelerator: Accelerator) -> torch.Tensor:
+    """The summed loss of the batch's first row, which is a cheap test of the weights."""
+    first_row = next(_micro_batches(batch, 1, accelerator.device))
+    cross_entropy, _ = _losses(model, first_row)
+    return cross_entropy
+
+
+def summed_losses(logits: torch.Tensor, labels: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """The cross-entropy and the z-loss's term, each summed over the labelled tokens.
+
+    That term is the squared logarithm of the softmax's denominator.
+    """
+    logits = logits.float()
+    cross_entropy = summed_loss(logits, labels)
+    z_terms = logits.logsumexp(-1).square() * (labels != IGNORED_LABEL)
+    return cross_entropy, z_terms.sum()
+
+
+def _losses(model: torch.nn.Module, batch: _Tensors) -> tuple[torch.Tensor, torch.Tensor]:
+    decoder_input_ids = batch.get("decoder_input_ids")
+    if decoder_input_ids is None:
+        decoder_input_ids = decoder_inputs(batch["labels"])
+    output = model(
+        input_ids=batch["input_ids"],
+        attention_mask=batch.get("attention_mask"),
+        decoder_input_ids=decoder_input_ids,
+        use_cache=False,
+    )
+    return summed_losses(output.logits, batch["labels"])
+
+
+def _rows_of_this_process(batch: Batch, accelerator: Accelerator) -> Batch:
+    rows = slice(accelerator.process_index, None, accelerator.num_processes)
+    return {key: array[rows] for key, array in batch.items()}
+
+
+def _micro_batches(batch: Batch, size: int, device: torch.device) -> Iterator[_Tensors]:
+    for start in range(0, len(batch["labels"]), size):
+        rows = slice(start, start + size)
+        # The copy is contiguous, which the rows of one process are not.
+        yield {key: torch.from_numpy(array[rows].copy()).to(device) for key, array in batch.items()}
+
+
+def _with_filler_rows(batch: Batch, processes: int) -> Batch:
+    """Adds unscored rows until all processes get equally many, as their forward passes communicate."""
+    row_count = len(batch["labels"])
+    missing = -row_count % processes
+    filled = {}
+    for key, array in batch.items():
+        filled[key] = np.concatenate([array, array[:1].repeat(missing, axis=0)])
+    filled["labels"][row_count:] = IGNORED_LABEL
+    return filled
+
+
+def _unigram_entropy(ids: Integers) -> float:
+    _, counts = np.unique(ids, return_counts=True)
+    shares = counts / len(ids)
+    return float(-(shares * np.log(shares)).sum())

@@ -1,4 +1,8 @@
-"""Saves and restores a run. A checkpoint gets its final name only once it is whole."""
+"""Saves and restores a run: its weights, optimiser, random state and position in the data.
+
+A checkpoint is written under a hidden name, and gets its final one only once it is whole. The end
+of this module has what is needed to save after an error.
+"""
 
 import os
 import re
@@ -7,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import torch
 from accelerate import Accelerator
@@ -16,132 +20,177 @@ from accelerate.utils import OPTIMIZER_NAME, SCALER_NAME, WEIGHTS_NAME
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX, flush_to_disk, write_json
 from myt5_hf.files.recipes import as_plain, check_resumable
-from myt5_hf.files.records import check_format, read_json
+from myt5_hf.files.records import Record, check_format, read_json
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER
 
 STATE_FORMAT_VERSION = 1
 STATE_FILE = "training_state.json"
-_NAME = re.compile(r"step-(\d+)")
+_CHECKPOINT_NAME = re.compile(r"step-\d+")
 _LONGEST_SAVE_SECONDS = 1800
 
 
-def saved_checkpoints(folder: Path) -> list[Path]:
-    """Oldest first."""
-    found = (path for path in folder.glob("step-*") if _NAME.fullmatch(path.name))
-    return sorted(found, key=lambda path: int(path.name.removeprefix("step-")))
-
-
-def latest_state(output: Path) -> dict[str, Any]:
-    """Empty if there is no checkpoint."""
-    saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
-    return check_format(read_json(saved[-1] / STATE_FILE), STATE_FORMAT_VERSION, saved[-1]) if saved else {}
-
-
 class Checkpoints:
-    def __init__(self, output: Path, accelerator: Accelerator, identity: dict[str, Any], keep: int) -> None:
-        """`identity` is all that must be the same for a run to go on."""
-        self.folder, self.accelerator, self.identity, self.keep = (
-            output / CHECKPOINTS_FOLDER,
-            accelerator,
-            identity,
-            keep,
-        )
+    """The checkpoints of one run. All processes must make the same calls, except where noted."""
+
+    def __init__(self, output: Path, accelerator: Accelerator, identity: Record, keep: int) -> None:
+        """`identity` is all that must be the same for the run to resume."""
+        self.folder = output / CHECKPOINTS_FOLDER
+        self.accelerator = accelerator
+        self.identity = identity
+        self.keep = keep
 
     def saved(self) -> list[Path]:
+        """The whole checkpoints, oldest first."""
         return saved_checkpoints(self.folder)
 
-    def clear_partial(self) -> None:
-        with self._on_main_first() as is_main:
-            for stale in self.folder.glob(f".*{PARTIAL_SUFFIX}") if is_main else ():
-                shutil.rmtree(stale)
-
-    def _paths(self, step: int) -> tuple[Path, Path]:
-        return self.folder / f".step-{step:07d}{PARTIAL_SUFFIX}", self.folder / f"step-{step:07d}"
-
-    def save(self, state: dict[str, Any]) -> Path:
-        partial, final = self._paths(state["step"])
+    def save(self, state: Record) -> Path:
+        """Saves a checkpoint with this state, removes old ones, and returns its folder."""
+        final = self._folder_of(state["step"])
+        partial = _hidden(final)
         self.clear_partial()
-        self.accelerator.save_state(str(partial), safe_serialization=False)  # keeps the shared embeddings
-        with self._on_main_first() as is_main:
-            if is_main:
+        # Unlike safetensors, torch's format keeps the embeddings that the two stacks share.
+        self.accelerator.save_state(str(partial), safe_serialization=False)
+        with self._between_barriers():
+            if self.accelerator.is_main_process:
                 self._commit(state, partial, final)
         return final
 
-    def save_alone(self, state: dict[str, Any], model: Any, optimiser: Any) -> None:
-        """For a process that has the whole model and cannot count on the others. Their random state is lost."""
-        partial, final = self._paths(state["step"])
-        partial = partial.with_suffix(f".alone{PARTIAL_SUFFIX}")
+    def save_from_one_process(self, state: Record, model: torch.nn.Module, optimiser: torch.optim.Optimizer) -> None:
+        """Saves without waiting for the other processes, whose random state is therefore lost.
+
+        This process must have the whole model.
+        """
+        final = self._folder_of(state["step"])
+        partial = _hidden(final, ".single")
         try:
             partial.mkdir()
         except FileExistsError:
-            # Another process is at it, and a launcher would kill that one as soon as this one ends.
-            deadline = time.monotonic() + _LONGEST_SAVE_SECONDS
-            while partial.exists() and time.monotonic() < deadline:
-                time.sleep(0.2)
+            # Another process is saving, and a launcher would kill it as soon as this one ends.
+            _wait_until_gone(partial)
             return
         try:
-            if not final.exists():
-                parts = {WEIGHTS_NAME: model, f"{OPTIMIZER_NAME}.bin": optimiser, SCALER_NAME: self.accelerator.scaler}
-                for name, part in parts.items():
-                    if part is not None:
-                        torch.save(part.state_dict(), partial / name)
-                self._commit(state, partial, final)
+            if final.exists():
+                return
+            torch.save(model.state_dict(), partial / WEIGHTS_NAME)
+            torch.save(optimiser.state_dict(), partial / f"{OPTIMIZER_NAME}.bin")
+            if self.accelerator.scaler is not None:
+                torch.save(self.accelerator.scaler.state_dict(), partial / SCALER_NAME)
+            self._commit(state, partial, final)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
-    def _commit(self, state: dict[str, Any], partial: Path, final: Path) -> None:
-        write_json(partial / STATE_FILE, {"format_version": STATE_FORMAT_VERSION, "identity": self.identity} | state)
+    def restore(self) -> Record | None:
+        """Loads the latest checkpoint and returns its state, or None if there is no checkpoint."""
+        saved = self.saved()
+        if not saved:
+            return None
+        output = self.folder.parent
+        state = latest_state(output)
+        check_resumable(output, state["identity"], self.identity, as_plain(PretrainingRecipe()))
+        self._load(saved[-1])
+        return state
+
+    def clear_partial(self) -> None:
+        """Removes what a killed run left half written or half deleted."""
+        with self._between_barriers():
+            if self.accelerator.is_main_process:
+                for stale in self.folder.glob(f".*{PARTIAL_SUFFIX}"):
+                    shutil.rmtree(stale)
+
+    def _load(self, checkpoint: Path) -> None:
+        try:
+            self.accelerator.load_state(os.fspath(checkpoint))
+        except Exception as error:
+            raise MyT5Error(f"{checkpoint} is damaged ({error}); move it away to resume from the one before") from error
+
+    def _folder_of(self, step: int) -> Path:
+        return self.folder / f"step-{step:07d}"
+
+    def _commit(self, state: Record, partial: Path, final: Path) -> None:
+        header = {"format_version": STATE_FORMAT_VERSION, "identity": self.identity}
+        write_json(partial / STATE_FILE, header | state)
         flush_to_disk(partial)
         partial.rename(final)
         for old in self.saved()[: -self.keep]:
-            # Renamed first, so that a half-deleted folder is never taken for a checkpoint.
-            shutil.rmtree(old.rename(old.with_name(f".{old.name}{PARTIAL_SUFFIX}")))
+            # It is renamed first, so that a half-deleted folder is never taken for a checkpoint.
+            shutil.rmtree(old.rename(_hidden(old)))
 
     @contextmanager
-    def _on_main_first(self) -> Iterator[bool]:
+    def _between_barriers(self) -> Iterator[None]:
         self.accelerator.wait_for_everyone()
-        yield self.accelerator.is_main_process
+        yield
         self.accelerator.wait_for_everyone()
 
-    def restore(self) -> dict[str, Any] | None:
-        """Loads the latest checkpoint, if there is one, and returns its state."""
-        if not (saved := self.saved()):
-            return None
-        state = latest_state(self.folder.parent)
-        check_resumable(self.folder.parent, state["identity"], self.identity, as_plain(PretrainingRecipe()))
-        try:
-            self.accelerator.load_state(os.fspath(saved[-1]))
-        except Exception as error:
-            raise MyT5Error(f"{saved[-1]} is damaged ({error}); move it away to resume from the one before") from error
-        return state
+
+def saved_checkpoints(folder: Path) -> list[Path]:
+    """The whole checkpoints in a folder, oldest first."""
+    found = [path for path in folder.glob("step-*") if _CHECKPOINT_NAME.fullmatch(path.name)]
+    return sorted(found, key=lambda path: int(path.name.removeprefix("step-")))
 
 
-class Alone:
-    """Stands in for the accelerator where the other processes may be gone."""
+def latest_state(output: Path) -> Record:
+    """The state in a run's latest checkpoint. It is empty if there is no checkpoint."""
+    saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
+    if not saved:
+        return {}
+    return check_format(read_json(saved[-1] / STATE_FILE), STATE_FORMAT_VERSION, saved[-1])
+
+
+def _hidden(checkpoint: Path, tag: str = "") -> Path:
+    """The name that a checkpoint has while it is not whole."""
+    return checkpoint.with_name(f".{checkpoint.name}{tag}{PARTIAL_SUFFIX}")
+
+
+def _wait_until_gone(path: Path) -> None:
+    deadline = time.monotonic() + _LONGEST_SAVE_SECONDS
+    while path.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+
+
+class StepGuard:
+    """Keeps what is needed to save the last whole step, if the current one fails."""
+
+    def __init__(self, optimiser: torch.optim.Optimizer, device: torch.device, has_dropout: bool) -> None:
+        self.half_updated = False
+        """Whether the optimiser has begun to change the weights, which cannot be undone."""
+        self._random_states: dict[ModuleType, torch.Tensor] = {}
+        self._generators: list[ModuleType] = []
+        if has_dropout:  # nothing else in a step draws from torch
+            self._generators.append(torch)
+            if device.type != "cpu":
+                self._generators.append(torch.get_device_module(device))
+        optimiser.register_step_pre_hook(self._note_update)
+
+    def begin_step(self) -> None:
+        """Remembers the random state before the step."""
+        for generator in self._generators:
+            self._random_states[generator] = generator.get_rng_state()
+
+    def end_step(self) -> None:
+        """Marks the step as whole."""
+        self.half_updated = False
+        self._random_states.clear()
+
+    def undo_random_draws(self) -> None:
+        """Sets the random state back to where it was before an unfinished step."""
+        for generator, state in self._random_states.items():
+            generator.set_rng_state(state)
+
+    def _note_update(self, *_hook_arguments: object) -> None:
+        self.half_updated = True
+
+
+class SingleProcessAccelerator:
+    """Stands in for the accelerator where the other processes may be gone. It never communicates."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
 
     def reduce(self, tensor: torch.Tensor, reduction: str) -> torch.Tensor:
+        """Returns the tensor, as there is no other to combine it with."""
         return tensor
 
-    def unwrap_model(self, model: Any) -> Any:
+    def unwrap_model(self, model: torch.nn.Module) -> torch.nn.Module:
+        """Returns the model, which is unwrapped already."""
         return model
-
-
-class StepGuard:
-    def __init__(self, optimiser: torch.optim.Optimizer, device: torch.device, has_dropout: bool) -> None:
-        self._generators = [torch, *[torch.get_device_module(device)] * (device.type != "cpu")] * has_dropout
-        self.end_step()
-        optimiser.register_step_pre_hook(lambda *_: setattr(self, "half_updated", True))
-
-    def begin_step(self) -> None:
-        self._random_states = [generator.get_rng_state() for generator in self._generators]
-
-    def end_step(self) -> None:
-        self.half_updated, self._random_states = False, []
-
-    def undo_random_draws(self) -> None:
-        for generator, state in zip(self._generators, self._random_states, strict=False):
-            generator.set_rng_state(state)

@@ -31,6 +31,7 @@ def adapt(cli, corpus, maps_file, tmp_path, monkeypatch):
     return lambda parent, output, *more, **checks: cli("adapt", parent, *common, "--output", output, *more, **checks)
 
 
+@pytest.mark.slow
 def test_a_byt5_folder_is_adapted_resumes_and_names_its_parent(adapt, cli, corpus, maps_file, tok, tmp_path):
     parent = write_google_config(tmp_path / "byt5-tiny", "tiny")
     torch.save(create_model("tiny", "utf8").state_dict(), parent / "pytorch_model.bin")
@@ -59,8 +60,9 @@ def test_a_byt5_folder_is_adapted_resumes_and_names_its_parent(adapt, cli, corpu
         ({"objective__sentinels": "extra_ids"}, {"sentinels": "extra_ids"}),
     ],
 )
+@pytest.mark.slow
 def test_the_parents_objective_sentinels_and_lengths_are_kept(adapt, cli, corpus, settings, kept):
-    cli("pretrain", "--recipe", "debug", "--data", corpus, "--output", "parent", "--byt5", *settings_flags(**settings))
+    cli("pretrain", "--recipe", "debug", "--data", corpus, "--output", "parent", "--byt5", "--max-steps", 1, *settings_flags(**settings))
     results = json.loads(adapt("parent", "child", "--max-steps", 1, "--json").out)
     assert kept.items() <= load_model("child").config.myt5_hf.items()
     assert results["recipe"]["objective"]["input_length"] == 48

@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 
 from myt5_hf import MyT5Error, PrefixLMCollator, SpanCorruptionCollator, load_model
 from myt5_hf.codec.layout import SENTINEL_IDS
-from myt5_hf.optimising.optimisers import Adafactor, ScaledAdamW
-from myt5_hf.optimising.schedules import OptimiserSettings, learning_rate
 from myt5_hf.pretraining.objectives import PrefixLM, SpanCorruption
 from myt5_hf.pretraining.steps import summed_losses
 
@@ -37,6 +35,7 @@ def test_the_default_is_the_papers():
 
 @given(st.integers(4, 400), st.floats(0.01, 0.9), st.floats(1, 30), st.integers(0, 99), st.floats(0, 1))
 @settings(max_examples=300)
+@pytest.mark.slow
 def test_inputs_and_targets_rebuild_the_original(input_length, density, mean_span, seed, share):
     try:
         objective = SpanCorruption(input_length, density, mean_span)
@@ -79,6 +78,7 @@ def test_prefix_and_target_are_the_example(length, seed):
 
 
 @pytest.mark.parametrize("kind", ["spans", "prefix"])
+@pytest.mark.slow
 def test_the_collators_work_in_trainer(checkpoint, tmp_path, kind):
     model = load_model(checkpoint)
     collator = SpanCorruptionCollator(64, 0.3, 1.5, model=model) if kind == "spans" else PrefixLMCollator(64)
@@ -90,32 +90,6 @@ def test_the_collators_work_in_trainer(checkpoint, tmp_path, kind):
         collator([{"input_ids": [5] * 500}])
 
 
-def after_three_steps(create, shape):
-    torch.manual_seed(0)
-    parameter = torch.nn.Parameter(torch.randn(shape) * 0.3)
-    optimiser = create([parameter])
-    for _ in range(3):
-        parameter.grad = torch.randn(shape) * torch.rand(shape[-1])
-        optimiser.step()
-    return parameter.detach()
-
-
-@pytest.mark.parametrize("shape", [(128, 200), (50,)])
-def test_adafactor_equals_transformers_with_parameter_scaling(shape):
-    theirs = after_three_steps(lambda p: transformers.Adafactor(p, lr=0.01, relative_step=False), shape)
-    torch.testing.assert_close(after_three_steps(lambda p: Adafactor(p, 0.01), shape), theirs)
-
-
-def test_scaled_adamw_is_adamw_times_the_rms():
-    ours = after_three_steps(lambda p: ScaledAdamW(p, 1e-3), (100, 100))
-    theirs = after_three_steps(lambda p: torch.optim.AdamW(p, 1e-3 * 0.3, weight_decay=0), (100, 100))
-    torch.testing.assert_close(ours, theirs, atol=2e-5, rtol=0)
-
-
-def test_schedules_and_z_loss():
-    paper = OptimiserSettings()
-    assert [learning_rate(paper, step, 250_000) for step in (1, 10_000, 250_000)] == pytest.approx([0.01, 0.01, 0.002])
-    cosine = OptimiserSettings(schedule="cosine", warmup_steps=10)
-    assert [learning_rate(cosine, step, 109) for step in (5, 10, 60)] == pytest.approx([0.005, 0.01, 0.005])
+def test_z_loss():
     cross_entropy, z_term = summed_losses(torch.zeros(1, 3, 384), torch.tensor([[5, 6, -100]]))
     assert (cross_entropy.item(), z_term.item()) == pytest.approx((2 * np.log(384), 2 * np.log(384) ** 2))

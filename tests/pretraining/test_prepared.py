@@ -1,8 +1,6 @@
 import json
 import shutil
 import signal
-import subprocess
-import sys
 from collections import Counter
 from itertools import pairwise
 
@@ -10,16 +8,15 @@ import numpy as np
 import pytest
 import torch
 from samples import largest_difference, python, settings_flags, write_json_lines
-from test_pretraining import log_of, signal_once_there
-from test_streaming import two_ranks
+from pretraining_processes import log_of, signal_once_there, start, two_ranks
 from torch.utils.flop_counter import FlopCounterMode
 
 from myt5_hf import create_model
 from myt5_hf.codec.codec import load_codec, utf8_codec
 from myt5_hf.pretraining.dry_run import activation_bytes, example_flops
-from myt5_hf.pretraining.prepared import encoding_jobs as lanes
-from myt5_hf.pretraining.prepared import planning
-from myt5_hf.pretraining.prepared.reading import PreparedBatches, RowRandom, mixed, permuted
+from myt5_hf.pretraining.prepared import encoding_jobs, plan
+from myt5_hf.pretraining.prepared.reading import PreparedBatches
+from myt5_hf.pretraining.prepared.shuffle import RowRandom, shuffled_positions, splitmix64
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 
 TEXTS = {
@@ -31,8 +28,8 @@ TEXTS = {
 @pytest.fixture
 def prepare(cli, maps_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, value in ((lanes, "SHARD_BYTES"), (planning, "LANE_BYTES")):
-        monkeypatch.setattr(name, value, 2000)
+    monkeypatch.setattr(encoding_jobs, "SHARD_BYTES", 2000)
+    monkeypatch.setattr(plan, "PARTITION_BYTES", 2000)
     for language, texts in TEXTS.items():
         size = len(texts) // 3
         for part in range(3):
@@ -70,6 +67,7 @@ def test_shards_hold_each_document_once_and_none_that_is_held_out(prepare, maps_
     assert result["lanes"] == 6 and str(tmp_path) not in (tmp_path / "data/manifest.json").read_text()
 
 
+@pytest.mark.slow
 def test_only_what_the_recipe_uses_is_taken_and_sizes_stay_true(prepare, train, tmp_path):
     prepare("data")
     for language, entry in manifest(tmp_path / "data")["languages"].items():
@@ -86,6 +84,7 @@ def test_only_what_the_recipe_uses_is_taken_and_sizes_stay_true(prepare, train, 
     prepare("other", "--data", "data", fails="is prepared already")
 
 
+@pytest.mark.slow
 def test_parts_and_workers_write_the_same_folder(prepare, train, tmp_path):
     prepare("whole", "--all", "--workers", 2)
     assert "3 of 6 lanes" in prepare("data", "--all", "--part", "2/2").out
@@ -101,26 +100,30 @@ def test_parts_and_workers_write_the_same_folder(prepare, train, tmp_path):
 SLOWLY = """
 import sys, time
 from myt5_hf.cli.main import main
-from myt5_hf.pretraining.prepared import lanes, planning
-lanes.SHARD_BYTES = planning.LANE_BYTES = 2000
-take = lanes.take_documents
-lanes.take_documents = lambda *arguments: time.sleep(0.2) or take(*arguments)
-main(sys.argv[1:])
+from myt5_hf.pretraining.prepared import encoding_jobs, plan
+encoding_jobs.SHARD_BYTES = plan.PARTITION_BYTES = 2000
+take = encoding_jobs.take_documents
+encoding_jobs.take_documents = lambda *arguments: time.sleep(0.2) or take(*arguments)
+main(["prepare", *sys.argv[1:]])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_preparation_keeps_its_shards(prepare, maps_file, tmp_path):
-    prepare("whole", "--all")
-    command = ["prepare", "--recipe", "debug", "--data", "text", "--byte-maps", maps_file, "--workers", "1", "--all"]
-    process = subprocess.Popen([sys.executable, "-c", SLOWLY, *command, "--output", "data"], stderr=subprocess.DEVNULL)
+    flags = "--all", "--set", "data.spelled_share=0.3"
+    prepare("whole", *flags)
+    command = ["prepare", "--recipe", "debug", "--data", "text", "--byte-maps", maps_file, "--workers", "1", *flags]
+    (tmp_path / "slowly.py").write_text(SLOWLY)
+    process = start([*command, "--output", "data"], tmp_path / "slowly.py")
     assert signal_once_there(process, tmp_path / "data", "shards/*-00001.myte", signal.SIGKILL) == -9
     first = tmp_path / "data/shards/000-de-000-00000.myte"
     written = first.stat().st_mtime_ns
-    prepare("data", "--all")
+    prepare("data", *flags)
     assert manifest(tmp_path / "data") == manifest(tmp_path / "whole") and first.stat().st_mtime_ns == written
     assert not list((tmp_path / "data").rglob(".*"))
 
 
+@pytest.mark.slow
 def test_a_bad_record_stops_it_or_is_counted(prepare, tmp_path):
     with open("text/de/2.jsonl", "a") as file:
         file.write("{oops\n")
@@ -132,6 +135,7 @@ def test_a_bad_record_stops_it_or_is_counted(prepare, tmp_path):
 @pytest.mark.parametrize(
     "name", ["shards/001-te-001-00000.myte", "shards/000-de-000-00001.offsets", "held_out/000-de.jsonl"]
 )
+@pytest.mark.slow
 def test_damage_is_refused_by_name_and_mended(prepare, train, tmp_path, name):
     prepare("data", "--all")
     whole = (file := tmp_path / "data" / name).read_bytes()
@@ -142,6 +146,7 @@ def test_damage_is_refused_by_name_and_mended(prepare, train, tmp_path, name):
         assert file.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_another_inventory_manifest_or_corpus_is_refused(prepare, train, tmp_path):
     prepare("data", "--all")
     train("run", "--byte-maps", "utf8", fails="but this run has utf8")
@@ -164,6 +169,7 @@ def rows_of(batch):
 
 
 @pytest.mark.parametrize("objective", ["span_corruption", "prefix_lm"])
+@pytest.mark.slow
 def test_rows_depend_neither_on_the_processes_nor_on_resuming(prepare, objective):
     prepare("data", "--all", "--byte-maps", "utf8")
     settings = f"objective.kind={objective}", "batch_size=96"
@@ -191,25 +197,27 @@ def test_an_epoch_covers_the_whole_language_once_in_no_order(prepare):
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 16, 17, 1000, 70_000])
 def test_the_shuffle_is_one_and_mixes(size):
-    order = permuted(np.arange(size), np.full(size, size), np.full(size, 7, np.uint64))
+    order = shuffled_positions(np.arange(size), np.full(size, size), np.full(size, 7, np.uint64))
     assert sorted(order) == list(range(size))
     if size >= 1000:
         assert abs(np.corrcoef(order, np.arange(size))[0, 1]) < 0.1 > abs(np.corrcoef(order[1:], order[:-1])[0, 1])
 
 
 def test_each_row_draws_evenly_and_anew():
-    random = RowRandom(mixed(np.zeros(1, np.uint64), np.arange(40_000)))
+    random = RowRandom(splitmix64(np.zeros(1, np.uint64), np.arange(40_000)))
     pairs = 4 * random.integers(0, 4, 40_000) + random.integers(0, 4, 40_000)
     assert np.bincount(pairs) / 40_000 == pytest.approx([1 / 16] * 16, abs=0.005)
 
 
+@pytest.mark.slow
 def test_training_resumes_exactly_and_on_another_number_of_processes(prepare, train, maps_file, tmp_path):
     flags = settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor", optimiser__learning_rate=0.002)
+    flags += settings_flags(data__spelled_share=0.3)
     prepare("data", *flags)
     shutil.rmtree("text")
     train("whole", *flags)
-    for output in ("same", "moved"):
-        train(output, *flags, "--max-steps", 3)
+    train("same", *flags, "--max-steps", 3)
+    shutil.copytree("same", "moved")
     command = ["pretrain", "--recipe", "debug", "--data", "data", "--byte-maps", maps_file, *flags, "--resume"]
     assert two_ranks([*command, "--output", "moved", "--max-steps", 7]) == [0, 0]
     for output in ("same", "moved"):
@@ -219,6 +227,7 @@ def test_training_resumes_exactly_and_on_another_number_of_processes(prepare, tr
 
 
 @pytest.mark.parametrize("optimiser", ["adafactor", "adamw_scaled"])
+@pytest.mark.slow
 def test_a_dry_run_tells_what_the_run_then_takes(prepare, train, tmp_path, optimiser):
     prepare("data", "--all")
     flags = "--set", f"optimiser.kind={optimiser}"
@@ -239,6 +248,7 @@ def test_a_dry_run_tells_what_the_run_then_takes(prepare, train, tmp_path, optim
     assert ratio == pytest.approx(costs["flops"] / costs["tokens"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_flops_and_activations_are_those_that_torch_counts(maps_file):
     model, kept = create_model("tiny", maps_file, attn_implementation="eager", dropout_rate=0.0), {}
 
@@ -253,6 +263,7 @@ def test_flops_and_activations_are_those_that_torch_counts(maps_file):
     assert activations == pytest.approx(8 * activation_bytes(model.config, 200, 50, False, False), rel=0.2)
 
 
+@pytest.mark.slow
 def test_preparing_needs_neither_torch_nor_transformers(corpus, tmp_path):
     code = "import sys; sys.modules.update(torch=None, transformers=None); from myt5_hf.cli.main import main; main()"
     arguments = (

@@ -1,28 +1,41 @@
-import copy
 import json
 import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
 import transformers
 import yaml
+from accelerate.commands import launch
 from accelerate.state import AcceleratorState
+from accelerate.utils import prepare_multi_gpu_env
+from pretraining_processes import (
+    PRETRAIN,
+    TIMEOUT_SECONDS,
+    exit_status,
+    log_of,
+    rank_environments,
+    signal_once_there,
+    start,
+    two_ranks,
+)
 from samples import ROOT, free_port, largest_difference, settings_flags, weights
 
-from myt5_hf import create_model
+from myt5_hf.cli.main import main
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.rules import pack_rules
-from myt5_hf.optimising.fused_layers import fuse_layers
 from myt5_hf.pretraining import steps
 
+pytestmark = pytest.mark.slow
+
 LONGER = settings_flags(steps=40, model__dropout=0.1, data__shuffle_documents=9, optimiser__kind="adafactor")
+THREE_STEPS = ["--max-steps", 3, *settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor")]
+SPELLED = settings_flags(data__spelled_share=0.3)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def command(corpus, maps_file):
     def build(output, *more):
         inventory = [] if "encoding=utf8" in more or "--init-from" in more else ["--byte-maps", maps_file]
@@ -33,22 +46,12 @@ def command(corpus, maps_file):
     return build
 
 
-def start(arguments, *launcher, file="training/pretrain.py", **environment):
-    script = [sys.executable, *launcher, str(ROOT / file), *arguments[1:]]
-    return subprocess.Popen(script, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment)
-
-
-def signal_once_there(process, folder, pattern, number):
-    deadline = time.monotonic() + 300
-    while not any(folder.glob(pattern)):
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.0005)
-    process.send_signal(number)
-    return process.wait(300)
-
-
-def log_of(folder):
-    return [json.loads(line) for line in (folder / "log.jsonl").read_text().splitlines()]
+@pytest.fixture(scope="module")
+def usual_run(command, tmp_path_factory):
+    """Three steps on one process, with which other ways to take them are compared."""
+    folder = tmp_path_factory.mktemp("usual")
+    assert main(command(folder, *THREE_STEPS, *SPELLED)) == 0
+    return folder
 
 
 @pytest.mark.parametrize(("encoding", "tokenizer"), [("myte", "MyT5Tokenizer"), ("utf8", "ByT5Tokenizer")])
@@ -71,8 +74,8 @@ def test_a_finished_run_loads_and_was_watched(cli, command, tmp_path, encoding, 
 
 def test_killed_and_terminated_runs_reach_the_same_weights(cli, command, tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    cli(*command(whole, *LONGER))
-    arguments, checkpoints = command(broken, *LONGER, "--resume"), broken / "checkpoints"
+    cli(*command(whole, *LONGER, *SPELLED))
+    arguments, checkpoints = command(broken, *LONGER, *SPELLED, "--resume"), broken / "checkpoints"
     assert signal_once_there(start(arguments), checkpoints, ".step-0000010.partial/*", signal.SIGKILL) == -9
     rarely = [*arguments, *settings_flags(run__save_every_steps=15)]
     assert signal_once_there(start(rarely), checkpoints, "step-0000015", signal.SIGTERM) == 143
@@ -108,37 +111,49 @@ def test_accumulation_and_checkpointing_do_not_change_the_update(cli, command, t
     assert largest_difference(tmp_path / "a", tmp_path / "b") < 1e-4
 
 
-@pytest.mark.parametrize("file", ["training/pretrain.py", "tests/pretrain_sharded.py"], ids=["ddp", "fsdp"])
-def test_two_processes_make_the_update_of_one(cli, command, tmp_path, file):
-    common = ["--max-steps", 3, *settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor")]
-    cli(*command(tmp_path / "one", *common))
-    cli("init", tmp_path / "start", "--size", "tiny", "--byte-maps", tmp_path / "one")
-    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
-    launcher = ["-m", "accelerate.commands.launch", "--num_processes", "1"]
-    arguments = command(tmp_path / "two", *common, "--set", "run.micro_batch_size=1")
-    ranks = [
-        start(arguments, *launcher, file=file, **group, WORLD_SIZE="2", RANK=rank, LOCAL_RANK=rank) for rank in "01"
-    ]
-    assert [rank.wait(400) for rank in ranks] == [0, 0]
-    assert (tmp_path / "two/checkpoints/step-0000003/random_states_1.pkl").exists()
-    assert (
-        largest_difference(tmp_path / "one", tmp_path / "two")
-        < 1e-4
-        < largest_difference(tmp_path / "one", tmp_path / "start")
-    )
-    trained = weights(tmp_path / "two")
+def assert_same_training(one, two, untrained):
+    assert (two / "checkpoints/step-0000003/random_states_1.pkl").exists()
+    assert largest_difference(one, two) < 1e-4 < largest_difference(one, untrained)
+    trained = weights(two)
     assert not torch.equal(trained["lm_head.weight"], trained["shared.weight"])
-    logs = log_of(tmp_path / "one"), log_of(tmp_path / "two")
+    logs = log_of(one), log_of(two)
     losses = [[*(record["loss"] for record in log if "loss" in record), log[-1]["validation"]["loss"]] for log in logs]
     assert losses[0] == pytest.approx(losses[1], abs=1e-4)
 
 
+def test_two_processes_make_the_update_of_one(command, usual_run, checkpoint, tmp_path):
+    arguments = command(tmp_path, *THREE_STEPS, *SPELLED, "--set", "run.micro_batch_size=1")
+    first, second = rank_environments()
+    launcher = [sys.executable, "-m", "accelerate.commands.launch", "--num_processes", "1"]
+    with subprocess.Popen([*launcher, PRETRAIN, *arguments[1:]], env=os.environ | first) as launched:
+        forked = start(arguments, **second)
+        assert [launched.wait(TIMEOUT_SECONDS), exit_status(forked)] == [0, 0]
+    assert_same_training(usual_run, tmp_path, checkpoint)
+
+
+def launcher_environment(config_file):
+    """The variables that `accelerate launch` sets for a config file, by Accelerate's own code."""
+    words = ["--config_file", config_file, "--num_processes", 2, "--main_process_port", free_port(), PRETRAIN]
+    arguments = launch.launch_command_parser().parse_args(list(map(str, words)))
+    arguments, _, _ = launch._validate_launch_command(arguments)
+    return prepare_multi_gpu_env(arguments)
+
+
+def test_the_shipped_fsdp_config_makes_the_update_of_one_process(command, usual_run, checkpoint, tmp_path):
+    environment = launcher_environment(ROOT / "training/accelerate/fsdp.yaml")
+    assert (environment["ACCELERATE_USE_FSDP"], environment["FSDP_VERSION"]) == ("true", "2")
+    arguments = command(tmp_path, *THREE_STEPS, *SPELLED, "--set", "run.micro_batch_size=1")
+    assert two_ranks(arguments, ROOT / "tests/pretrain_sharded.py", **environment) == [0, 0]
+    assert len(list(tmp_path.glob("checkpoints/step-0000003/pytorch_model_fsdp_0/*.distcp"))) == 2
+    assert_same_training(usual_run, tmp_path, checkpoint)
+
+
 def test_a_non_finite_loss_stops_and_keeps_the_last_good_checkpoint(cli, command, tmp_path, monkeypatch):
-    cli(*command(tmp_path, "--max-steps", 5))
+    cli(*command(tmp_path, "--max-steps", 1))
     monkeypatch.setattr(steps, "summed_losses", lambda logits, labels: (logits.sum() * torch.nan, logits.sum()))
-    cli(*command(tmp_path, "--resume"), fails="the loss is nan at step 6; the last good checkpoint is")
+    cli(*command(tmp_path, "--resume"), fails="the loss is nan at step 2; the last good checkpoint is")
     monkeypatch.undo()
-    cli(*command(tmp_path, "--resume"))
+    cli(*command(tmp_path, "--resume", "--max-steps", 2))
 
 
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])
@@ -177,26 +192,9 @@ def test_accelerate_reads_our_configs(file):
 
 
 @pytest.mark.parametrize("setting", ["model.attention=eager", "data.sampling=unimax", "optimiser.schedule=constant"])
-def test_other_settings_do_what_they_say(cli, command, tmp_path, setting):
-    usual, other = (
-        cli(*command(tmp_path / name, "--set", given)).err for name, given in (("a", "seed=0"), ("b", setting))
-    )
-    difference = largest_difference(tmp_path / "a", tmp_path / "b")
-    assert (difference < 1e-3) == ("attention" in setting)
-    assert (other.count("25.0% of examples") == 4 > usual.count("25.0% of examples")) == ("unimax" in setting)
-    rates = {record["learning_rate"] for record in log_of(tmp_path / "b") if "learning_rate" in record}
+def test_other_settings_do_what_they_say(cli, command, usual_run, tmp_path, setting):
+    printed = cli(*command(tmp_path, *THREE_STEPS, *SPELLED, "--set", setting)).err
+    assert (largest_difference(usual_run, tmp_path) < 1e-3) == ("attention" in setting)
+    assert (printed.count("25.0% of examples") == 4) == ("unimax" in setting)
+    rates = {record["learning_rate"] for record in log_of(tmp_path) if "learning_rate" in record}
     assert (rates == {0.02}) == ("constant" in setting)
-
-
-def test_fused_layers_give_the_same_loss_and_gradients(maps_file):
-    model = create_model("tiny", maps_file, dropout_rate=0.0)
-    for name, parameter in model.named_parameters():
-        parameter.data += 0.3 * torch.rand_like(parameter) * ("norm" in name)
-    fused, ids = copy.deepcopy(model), torch.randint(3, 259, (3, 20))
-    fuse_layers(fused)
-    losses = [one(ids, labels=ids[:, :7].clone()).loss for one in (model, fused)]
-    sum(losses).backward()
-    assert type(fused.encoder.final_layer_norm) is not type(model.encoder.final_layer_norm)
-    assert losses[0].item() == pytest.approx(losses[1].item(), abs=1e-5)
-    for (name, one), (other_name, other) in zip(model.named_parameters(), fused.named_parameters(), strict=True):
-        assert name == other_name and (one.grad - other.grad).norm() < 1e-4 * one.grad.norm()

@@ -26,7 +26,7 @@ def documents_in(ids):
     return bytes(10 if token == 1 else token - 3 for token in ids.tolist()).decode().split("\n")[:-1]
 
 
-@pytest.fixture(params=["files", "dataset"])
+@pytest.fixture(params=["files", pytest.param("dataset", marks=pytest.mark.slow)])
 def source(request, tmp_path):
     for shard in range(2):
         write_json_lines(tmp_path / f"xx/{shard}.jsonl", [{"text": f"{shard}{index:02d}"} for index in range(25)])

@@ -10,7 +10,7 @@ import pytest
 import torch
 from samples import SENTENCES, free_port, largest_difference, settings_flags
 from stand_in_hub import Repo
-from test_pretraining import log_of, start
+from pretraining_processes import log_of, two_ranks
 
 from myt5_hf.codec.codec import utf8_codec
 from myt5_hf.hub import client as retry_policy
@@ -18,9 +18,11 @@ from myt5_hf.hub import dataset_files as hub_files
 from myt5_hf.optimising.optimisers import ScaledAdamW
 from myt5_hf.pretraining import run, steps
 from myt5_hf.pretraining.corpora import find_corpora
-from myt5_hf.pretraining.readers import DatasetCorpus
+from myt5_hf.pretraining.remote_readers import DatasetCorpus
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 from myt5_hf.pretraining.streamed import Batches, LanguageStream
+
+pytestmark = pytest.mark.slow
 
 DATASET = {"data__dataset": '{path: some/corpus, data_files: "{language}/*.json.gz", languages: [aa, bb]}'}
 FLAGS = settings_flags(**DATASET, data__shuffle_documents=3, data__validation_documents=1, model__dropout=0.1)
@@ -186,15 +188,6 @@ def test_any_error_saves_the_last_whole_step(served, train, tmp_path, monkeypatc
     assert largest_difference(tmp_path / "whole", tmp_path / "broken") == 0
 
 
-def two_ranks(arguments, file="training/pretrain.py", **environment):
-    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo", "WORLD_SIZE": "2"}
-    arguments = list(map(str, arguments))
-    ranks = [
-        start(arguments, file=file, **group, **environment, RANK=r, LOCAL_RANK=r, LOCAL_WORLD_SIZE="2") for r in "01"
-    ]
-    return [rank.wait(300) for rank in ranks]
-
-
 def test_one_of_two_processes_reads_and_a_fault_in_either_is_saved(served, train, tmp_path):
     flags = settings_flags(steps=30, model__dropout=0, run__outage_minutes=0, run__save_every_steps=100)
     flags += settings_flags(optimiser__kind="adafactor", optimiser__learning_rate=0.001)
@@ -210,7 +203,7 @@ def test_one_of_two_processes_reads_and_a_fault_in_either_is_saved(served, train
 
     script = tmp_path / "failing.py"
     script.write_text(FAILING_RANK)
-    assert two_ranks(arguments, file=script, **online) == [1, 1]
+    assert two_ranks(arguments, script, **online) == [1, 1]
     assert sorted(path.name for path in (tmp_path / "two/checkpoints").iterdir()) == [first.name, "step-0000024"]
     train("two", *flags, "--resume")
     assert largest_difference(tmp_path / "one", tmp_path / "two") < 1e-4
@@ -226,7 +219,7 @@ sys.exit(main(["pretrain", *sys.argv[1:]]))
 """
 
 
-def test_prepare_goes_on_after_an_outage_and_training_needs_no_hub(served, train, cli, monkeypatch, tmp_path):
+def test_prepare_resumes_after_an_outage_and_training_needs_no_hub(served, train, cli, monkeypatch, tmp_path):
     monkeypatch.setenv("HF_HUB_OFFLINE", "0")
     prepare = "prepare", "--recipe", "debug", "--byt5", *FLAGS, "--all", "--set", "run.outage_minutes=0", "--output"
     cli(*prepare, "whole", "--workers", 2)

@@ -17,8 +17,9 @@ from transformers.models.myt5.tokenization_myt5 import MyT5Tokenizer
 
 from myt5_hf import create_model
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from test_adapting import write_google_config
+TESTS = Path(__file__).parents[1]
+sys.path[:0] = [str(TESTS), str(TESTS / "pretraining")]
+from test_adapting import write_google_config  # noqa: E402
 
 SHORT = ["batch_size=1", "objective.input_length=64", "run.validation_examples=1", "data.validation_documents=2"]
 

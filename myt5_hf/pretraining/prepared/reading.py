@@ -1,237 +1,322 @@
-"""Random numbers that are a function of a row alone, so that a process can make any rows without the others."""
+"""Makes training batches from a prepared corpus.
+
+The order of the data is decided in three steps, none of which needs the steps before:
+
+1. The seed and the step's number say how many rows of the batch each language gives.
+2. A row is known by its serial number: how many rows of its language came before it in the run.
+   That number gives its epoch, and its index within the epoch.
+3. Each epoch has a key. The key chooses the place from which the language's ids are cut into rows,
+   so that the cuts differ between epochs, and it chooses the shuffle of those rows.
+
+So the whole state is a count for each language. Each process reads only its own rows, resuming takes
+no time, and the batches do not depend on the number of processes.
+"""
 
 import warnings
 import zlib
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, IGNORED_LABEL
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
-from myt5_hf.pretraining.corpora import sizes_of
-from myt5_hf.pretraining.mixture import Mixture, run_tokens, treatment_lines
-from myt5_hf.pretraining.objectives import Batch
-from myt5_hf.pretraining.prepared import shards as layout
+from myt5_hf.files.records import Record
+from myt5_hf.pretraining.corpora import setup_progress, sizes_of
+from myt5_hf.pretraining.mixture import SHOWN_CHARACTERS, Mixture, run_tokens, treatment_lines
+from myt5_hf.pretraining.objectives import Batch, Integers
+from myt5_hf.pretraining.prepared import shards
+from myt5_hf.pretraining.prepared.shuffle import RowRandom, shuffled_positions, splitmix64
 from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
 
-_GOLDEN = 0x9E3779B97F4A7C15
-_ROUNDS = 4
-
-
-def mixed(keys: Any, values: Any) -> Any:
-    """SplitMix64's output for each of `values` in the sequence of its key. Keys are an array of uint64."""
-    state = keys + (np.atleast_1d(values).astype(np.uint64) + np.uint64(1)) * np.uint64(_GOLDEN)
-    state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return state ^ state >> np.uint64(31)
-
-
-def permuted(indices: Any, sizes: Any, keys: Any) -> Any:
-    """Where each index goes in its key's shuffle of `range(size)`, with no table.
-
-    A Feistel network shuffles the next power of four, and is applied again until the result is in range.
-    """
-    half_bits = ((np.frexp(sizes)[1] + 1) // 2).astype(np.uint64)
-    values, sizes, pending = indices.astype(np.uint64), sizes.astype(np.uint64), np.arange(len(indices))
-    while len(pending):
-        bits, key = half_bits[pending], keys[pending]
-        mask = (np.uint64(1) << bits) - np.uint64(1)
-        left, right = values[pending] >> bits, values[pending] & mask
-        for round_ in range(_ROUNDS):
-            left, right = right, left ^ (mixed(key, right * np.uint64(_ROUNDS) + np.uint64(round_)) & mask)
-        values[pending] = left << bits | right
-        pending = pending[values[pending] >= sizes[pending]]
-    return values.astype(np.int64)
-
-
-class RowRandom:
-    """What the objectives use of NumPy's generator, with one number for each row."""
-
-    def __init__(self, keys: Any) -> None:
-        self._keys, self._drawn = keys, 0
-
-    def random(self, size: int) -> Any:
-        assert size == len(self._keys)
-        self._drawn += 1
-        return (mixed(self._keys, self._drawn) >> np.uint64(11)) * 2.0**-53
-
-    def integers(self, low: int, high: int, size: int) -> Any:
-        return low + (self.random(size) * (high - low)).astype(np.int64)
-
-
-# NumPy's cost for a call outweighs that of a few rows, so a process with few makes several steps at once.
+# A call to NumPy costs more than a few rows do, so a process with few makes several steps at once.
 _ROWS_AT_ONCE = 256
-_ID_OF_BYTE = np.where(np.arange(256) == layout.DOCUMENT_END, EOS_ID, np.arange(256) + BYTE_OFFSET).astype(np.int16)
-
-
-class _Language:
-    """Its shards end to end, as a ring. Rows are read and not mapped, which would count against a job's memory."""
-
-    def __init__(self, folder: Path, shards: list[layout.Shard]) -> None:
-        self.paths = [str(folder / shard["data"]["file"]) for shard in shards]
-        self.starts = [0, *accumulate(shard["data"]["bytes"] for shard in shards)]
-
-    def read(self, start: int, row: memoryview) -> None:
-        while row:
-            start %= self.starts[-1]
-            shard = bisect_right(self.starts, start) - 1
-            with open(self.paths[shard], "rb", buffering=0) as file:
-                file.seek(start - self.starts[shard])
-                if not (size := file.readinto(row[: self.starts[shard + 1] - start])):
-                    raise MyT5Error(f"{self.paths[shard]} was cut short during the run")
-            start, row = start + size, row[size:]
+_ID_OF_BYTE = np.arange(BYTE_OFFSET, BYTE_OFFSET + 256, dtype=np.int16)
+_ID_OF_BYTE[shards.DOCUMENT_END] = EOS_ID
 
 
 class PreparedBatches(Mixture):
-    """Each epoch cuts a language into rows from a new place and shuffles them all. A row is known by how many of
-    its language came before it, so the state is a count for each, and holds for any number of processes."""
+    """The rows that process number `rank`, of `ranks` processes, takes from each batch."""
 
     def __init__(self, recipe: PretrainingRecipe, codec: Codec, rank: int = 0, ranks: int = 1) -> None:
-        data, self.rank, self.ranks = recipe.data, rank, ranks
-        self.folder = folder = Path(expand_path(str(data.path)))
-        self.manifest = manifest = layout.read_manifest(folder)
-        if (inventory := manifest["inventory"])["fingerprint"] != codec.maps.fingerprint:
-            raise MyT5Error(
-                f"{folder} was encoded with the inventory {inventory['name']} ({inventory['fingerprint']}), but this "
-                f"run has {codec.maps.name} ({codec.maps.fingerprint}); pass the same --byte-maps, or prepare it again"
-            )
-        self._refuse_other_treatment(data)
-        names = data.languages or list(manifest["languages"])
-        if missing := [name for name in names if name not in manifest["languages"]]:
-            raise MyT5Error(
-                f"{folder} has no shards for {', '.join(missing)}; it has {', '.join(manifest['languages'])}"
-            )
-        self.entries = {name: manifest["languages"][name] for name in names}
-        sizes = data.sizes or {name: entry["size"].get(data.size_unit) for name, entry in self.entries.items()}
-        if None in sizes.values():
-            raise MyT5Error(
-                f"{folder} has no sizes in {data.size_unit}; give data.sizes, or prepare it with this recipe"
-            )
-        super().__init__(recipe, codec, sizes_of(names, sizes))
-        if empty := [name for name in names if self.shares[name] and not self.entries[name]["ids"]]:
-            raise MyT5Error(f"the data of {', '.join(empty)} holds no documents")
-        self._languages = [_Language(folder, entry["shards"]) for entry in self.entries.values()]
-        self._ids = np.array([entry["ids"] for entry in self.entries.values()])
-        self._key = np.random.SeedSequence(recipe.seed).generate_state(2, np.uint64)
-        self._language_keys = mixed(self._key[:1], [zlib.crc32(name.encode()) for name in names])
-        self.restore(dict.fromkeys(names, 0))
+        self.rank = rank
+        self.ranks = ranks
+        self.folder = Path(expand_path(str(recipe.data.path)))
+        self.manifest = shards.read_manifest(self.folder)
+        self._refuse_other_inventory(codec)
+        self._refuse_other_treatment(recipe.data)
+        self.entries = self._chosen_entries(recipe.data)
+        super().__init__(recipe, codec, self._language_sizes(recipe.data))
+        self._refuse_empty_languages()
 
-    def _refuse_other_treatment(self, data: DataSettings) -> None:
-        """Refuses a recipe that would spell or convert documents in another way than the shards hold them."""
-        prepared = layout.EARLIER_DATA_SETTINGS | self.manifest["data"]
-        for name, wanted in (("spelled_share", data.spelled_share), ("normalise", data.form)):
-            if prepared[name] != wanted:
-                found, asked = ("none" if value is None else value for value in (prepared[name], wanted))
-                raise MyT5Error(
-                    f"{self.folder} was prepared with data.{name}={found}, but this run has {asked}; pass --set "
-                    f"data.{name}={found}, or run `myt5 prepare` into another folder with --set data.{name}={asked}"
-                )
+        self._rings = [_ShardRing(self.folder, entry["shards"]) for entry in self.entries.values()]
+        self._id_counts = np.array([entry["ids"] for entry in self.entries.values()])
+        keys = np.random.SeedSequence(recipe.seed).generate_state(2, np.uint64)
+        name_hashes = [zlib.crc32(language.encode()) for language in self.entries]
+        self._language_keys = splitmix64(keys[:1], name_hashes)
+        self._objective_key = keys[1:]
+        self.restore(dict.fromkeys(self.entries, 0))
 
-    def check(self, part: int = 0, parts: int = 1) -> None:
-        """Compares files with their checksums. The processes of a machine can share the work."""
-        files = [file for e in self.entries.values() for file in (e["held_out"], *layout.files_of(e["shards"]))]
-        own = sorted(files, key=lambda file: file["bytes"])[part::parts]
-        for file in tqdm(own, "Checking", unit="file", delay=2, disable=bool(part)):
-            layout.check_content(self.folder, file)
+    # Batches
 
     def next(self, step: int) -> Batch:
+        """This process's rows of the step's batch."""
         if not self._ready:
             self._make_ahead(step)
-        batch, self._taken = self._ready.popleft()
-        return batch
+        ready = self._ready.popleft()
+        self._rows_taken = ready.rows_taken
+        return ready.batch
+
+    def state(self) -> Record:
+        """How many rows each language has given, to all processes together."""
+        return dict(zip(self.entries, self._rows_taken.tolist(), strict=True))
+
+    def restore(self, state: Record) -> None:
+        """Moves to a position that `state` gave."""
+        self._rows_taken: Integers = np.array([state[name] for name in self.entries], np.int64)
+        self._ready: deque[_ReadyBatch] = deque()
 
     def _make_ahead(self, first_step: int) -> None:
-        size, shares = self.recipe.batch_size, np.array(list(self.shares.values()))
-        own = np.arange(self.rank, size, self.ranks)
-        steps = np.arange(first_step, first_step + max(_ROWS_AT_ONCE // len(own), 1))
-        counts = np.array(
-            [np.random.default_rng([self.recipe.seed, s]).multinomial(size, shares) for s in steps.tolist()]
-        )
-        taken = self._taken + counts.cumsum(0)
-        # A batch lists its rows by language, so all steps' rows are one sorted run.
-        rows, ends = ((steps - first_step)[:, None] * size + own).ravel(), counts.cumsum()
-        cells = np.searchsorted(ends, rows, side="right")
-        ids = self._read(cells % len(shares), taken.ravel()[cells] - (ends[cells] - rows))
-        random: Any = RowRandom(mixed(self._key[1:], first_step * size + rows))
-        made = self.objective(ids, random)
-        for index in range(len(steps)):
-            part = {key: array[index * len(own) : (index + 1) * len(own)] for key, array in made.items()}
-            self._ready.append((_trimmed(part) if "attention_mask" in part else part, taken[index]))
+        """Makes this process's rows for one or more steps, and queues them."""
+        batch_size = self.recipe.batch_size
+        own_rows = np.arange(self.rank, batch_size, self.ranks)
+        step_count = max(_ROWS_AT_ONCE // len(own_rows), 1)
+        counts = self._draw_counts(range(first_step, first_step + step_count))
+        rows_taken = self._rows_taken + counts.cumsum(axis=0)  # after each step
 
-    def _read(self, languages: Any, numbers: Any) -> Any:
-        length, ids = self.objective.example_length, self._ids[languages]
-        rows_in_epoch = np.maximum(ids // length, 1)
-        keys = mixed(self._language_keys[languages], numbers // rows_in_epoch)
-        origins = (keys % ids.astype(np.uint64)).astype(np.int64)
-        starts = origins + permuted(numbers % rows_in_epoch, rows_in_epoch, keys) * length
+        # Lay the steps' batches end to end. A batch lists its rows by language, so they form groups,
+        # one for each cell of `counts`. A row's group tells its language, and its distance from the
+        # group's end tells its serial number.
+        rows = (np.arange(step_count)[:, None] * batch_size + own_rows).ravel()
+        group_ends = counts.cumsum()
+        groups = np.searchsorted(group_ends, rows, side="right")
+        languages = groups % len(self.shares)
+        serial_numbers = rows_taken.ravel()[groups] - (group_ends[groups] - rows)
+
+        ids = self._read_rows(languages, serial_numbers)
+        row_keys = splitmix64(self._objective_key, first_step * batch_size + rows)
+        all_steps = self.objective(ids, RowRandom(row_keys))
+        for index in range(step_count):
+            step_rows = slice(index * len(own_rows), (index + 1) * len(own_rows))
+            batch = {key: array[step_rows] for key, array in all_steps.items()}
+            self._ready.append(_ReadyBatch(_trimmed(batch), rows_taken[index]))
+
+    def _draw_counts(self, steps: range) -> Integers:
+        """How many rows each language gives at each step, with shape (steps, languages)."""
+        shares = np.array(list(self.shares.values()))
+        counts = []
+        for step in steps:
+            random = np.random.default_rng([self.recipe.seed, step])
+            counts.append(random.multinomial(self.recipe.batch_size, shares))
+        return np.array(counts)
+
+    def _read_rows(self, languages: Integers, serial_numbers: Integers) -> NDArray[np.int16]:
+        """The ids of rows, each given by the index of its language and its serial number."""
+        length = self.objective.example_length
+        id_counts = self._id_counts[languages]
+        rows_per_epoch = np.maximum(id_counts // length, 1)
+        epochs, indices = np.divmod(serial_numbers, rows_per_epoch)
+        epoch_keys = splitmix64(self._language_keys[languages], epochs)
+        first_cuts = (epoch_keys % id_counts.astype(np.uint64)).astype(np.int64)
+        starts = first_cuts + shuffled_positions(indices, rows_per_epoch, epoch_keys) * length
+
         data = np.empty((len(starts), length), np.uint8)
         for language, start, row in zip(languages.tolist(), starts.tolist(), data, strict=True):
-            self._languages[language].read(start, row.data)
+            self._rings[language].read(start, row.data)
         return _ID_OF_BYTE.take(data)
 
+    # What the corpus holds
+
     def held_out(self, language: str) -> list[str]:
-        return layout.read_held_out(self.folder, self.entries[language]["held_out"])
+        """The language's validation documents."""
+        return shards.read_held_out(self.folder, self.entries[language]["held_out"])
 
     def available_ids(self, language: str) -> float | None:
+        """How many ids the language's shards hold."""
         return self.entries[language]["ids"]
-
-    def summary(self) -> list[str]:
-        """Warns too of what the recipe asks for and the folder cannot give."""
-        lines, data, defaults = [self._heading()], self.recipe.data, DataSettings()
-        lines += treatment_lines(data)
-        self.form_check.warn(text for name in self.entries for text in self.held_out(name))
-        for name in ("text_field", "encoding", "validation_documents", "shuffle_documents"):
-            unasked = name != "validation_documents" and getattr(data, name) == getattr(defaults, name)
-            fixed = self.manifest["data"].get(name)
-            if not unasked and getattr(data, name) != fixed:
-                made = (
-                    f", which was prepared with {fixed}"
-                    if name in self.manifest["data"]
-                    else ", which is shuffled whole"
-                )
-                warnings.warn(f"data.{name} has no effect on {self.folder}{made}", stacklevel=1)
-        tokens = run_tokens(self.recipe)
-        if short := [n for n, e in self.entries.items() if not e["whole"] and e["ids"] < tokens * self.shares[n]]:
-            warnings.warn(
-                f"{self.folder} holds only a part of {', '.join(short)}, which this run will repeat; for more text, "
-                "prepare it with this recipe, or with --all",
-                stacklevel=1,
-            )
-        for name, entry in self.entries.items():
-            lines.append(self._language_line(name, f"{entry['documents']:,} prepared documents ({entry['ids']:,} ids)"))
-        return [*lines, f"  first document: {self._first_document()[:300]}"]
-
-    def _first_document(self) -> str:
-        opening = bytearray(1200)
-        next(language for language in self._languages if language.paths).read(0, memoryview(opening))
-        return self.codec.decode(bytes(opening.partition(bytes([layout.DOCUMENT_END]))[0]), "ignore")
 
     @property
     def bad_records(self) -> int:
+        """How many records were skipped when the corpus was prepared."""
         return sum(entry["bad_records"] for entry in self.entries.values())
 
-    def identity(self) -> dict[str, Any]:
-        return {
-            "languages": list(self.entries),
-            **{name: f"prepared {layout.checksum([e['size'], e['shards']])[:16]}" for name, e in self.entries.items()},
-        }
+    def identity(self) -> Record:
+        """The languages, and for each a checksum of its size and of its shards in their order."""
+        identity: Record = {"languages": list(self.entries)}
+        for language, entry in self.entries.items():
+            digest = shards.checksum([entry["size"], entry["shards"]])
+            identity[language] = f"prepared {digest[:16]}"
+        return identity
 
-    def state(self) -> dict[str, Any]:
-        return dict(zip(self.entries, self._taken.tolist(), strict=True))
+    def summary(self) -> list[str]:
+        """Describes each language, and warns of what the recipe asks for and the folder lacks."""
+        self.form_check.warn(text for name in self.entries for text in self.held_out(name))
+        self._warn_of_unused_settings()
+        self._warn_of_repeated_text()
+        lines = [self._heading(), *treatment_lines(self.recipe.data)]
+        for language, entry in self.entries.items():
+            origin = f"{entry['documents']:,} prepared documents ({entry['ids']:,} ids)"
+            lines.append(self._language_line(language, origin))
+        lines.append(f"  first document: {self._first_document()[:SHOWN_CHARACTERS]}")
+        return lines
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._taken = np.array([state[name] for name in self.entries], np.int64)
-        self._ready: deque[tuple[Batch, Any]] = deque()
+    def _first_document(self) -> str:
+        opening = bytearray(4 * SHOWN_CHARACTERS)
+        first_ring = next(ring for ring in self._rings if ring.paths)
+        first_ring.read(0, memoryview(opening))
+        document, _, _ = opening.partition(bytes([shards.DOCUMENT_END]))
+        return self.codec.decode(bytes(document), "ignore")
+
+    # Whether it suits the recipe
+
+    def check(self, part: int = 0, parts: int = 1) -> None:
+        """Compares the files with their checksums. Processes can share the work as `parts`."""
+        files = []
+        for entry in self.entries.values():
+            files += [entry["held_out"], *shards.files_of(entry["shards"])]
+        files.sort(key=lambda file: file["bytes"])  # so that the parts are about equal
+        own_files: Iterable[shards.StoredFile] = files[part::parts]
+        if part == 0:
+            own_files = setup_progress(own_files, "Checking", unit="file")
+        for file in own_files:
+            shards.check_content(self.folder, file)
+
+    def _refuse_other_inventory(self, codec: Codec) -> None:
+        inventory = self.manifest["inventory"]
+        if inventory["fingerprint"] != codec.maps.fingerprint:
+            raise MyT5Error(
+                f"{self.folder} was encoded with the inventory {inventory['name']} "
+                f"({inventory['fingerprint']}), but this run has {codec.maps.name} "
+                f"({codec.maps.fingerprint}); pass the same --byte-maps, or prepare it again"
+            )
+
+    def _refuse_other_treatment(self, data: DataSettings) -> None:
+        """Refuses a recipe that would spell or convert documents otherwise than the shards do."""
+        prepared = shards.data_settings(self.manifest)
+        for name, wanted in (("spelled_share", data.spelled_share), ("normalise", data.form)):
+            if prepared[name] == wanted:
+                continue
+            found = _as_setting(prepared[name])
+            asked = _as_setting(wanted)
+            raise MyT5Error(
+                f"{self.folder} was prepared with data.{name}={found}, but this run has {asked}; "
+                f"pass --set data.{name}={found}, or run `myt5 prepare` into another folder with "
+                f"--set data.{name}={asked}"
+            )
+
+    def _chosen_entries(self, data: DataSettings) -> dict[str, Record]:
+        """The manifest's entries of the languages that the recipe asks for."""
+        available = self.manifest["languages"]
+        languages = data.languages or list(available)
+        missing = [language for language in languages if language not in available]
+        if missing:
+            found = ", ".join(available)
+            raise MyT5Error(f"{self.folder} has no shards for {', '.join(missing)}; it has {found}")
+        return {language: available[language] for language in languages}
+
+    def _language_sizes(self, data: DataSettings) -> dict[str, float]:
+        """The recipe's sizes, or those of the whole text, of which the shards may hold only a part."""
+        if data.sizes:
+            return sizes_of(list(self.entries), data.sizes)
+        unit = data.size_unit
+        if any(unit not in entry["size"] for entry in self.entries.values()):
+            advice = "give data.sizes, or prepare it with this recipe"
+            raise MyT5Error(f"{self.folder} has no sizes in {unit}; {advice}")
+        return {language: entry["size"][unit] for language, entry in self.entries.items()}
+
+    def _refuse_empty_languages(self) -> None:
+        drawn = [language for language, share in self.shares.items() if share]
+        empty = [language for language in drawn if not self.entries[language]["ids"]]
+        if empty:
+            raise MyT5Error(f"the data of {', '.join(empty)} holds no documents")
+
+    def _warn_of_unused_settings(self) -> None:
+        """Warns of settings that only apply to text, if the recipe asks for other values."""
+        prepared = self.manifest["data"]
+        defaults = DataSettings()
+        for name in ("text_field", "encoding", "validation_documents", "shuffle_documents"):
+            value = getattr(self.recipe.data, name)
+            if value == prepared.get(name):
+                continue
+            # A default is no request, except that the validation figures depend on this one.
+            if value == getattr(defaults, name) and name != "validation_documents":
+                continue
+            reason = "is shuffled whole"
+            if name in prepared:
+                reason = f"was prepared with {prepared[name]}"
+            message = f"data.{name} has no effect on {self.folder}, which {reason}"
+            warnings.warn(message, stacklevel=1)
+
+    def _warn_of_repeated_text(self) -> None:
+        """Warns of languages that the run would repeat although their source has more text."""
+        tokens = run_tokens(self.recipe)
+        repeated = []
+        for language, entry in self.entries.items():
+            if not entry["whole"] and entry["ids"] < tokens * self.shares[language]:
+                repeated.append(language)
+        if repeated:
+            warnings.warn(
+                f"{self.folder} holds only a part of {', '.join(repeated)}, which this run will "
+                "repeat; for more text, prepare it with this recipe, or with --all",
+                stacklevel=1,
+            )
+
+
+@dataclass(frozen=True)
+class _ReadyBatch:
+    """A batch that was made ahead, and each language's count of rows after it."""
+
+    batch: Batch
+    rows_taken: Integers
+
+
+class _ShardRing:
+    """One language's shards end to end, where the first follows the last again.
+
+    Rows are read and not mapped, as mapped pages would count against a job's memory.
+    """
+
+    def __init__(self, folder: Path, language_shards: list[shards.Shard]) -> None:
+        self.paths = [str(folder / shard["data"]["file"]) for shard in language_shards]
+        self._starts = [0, *accumulate(shard["data"]["bytes"] for shard in language_shards)]
+
+    def read(self, start: int, row: memoryview) -> None:
+        """Fills `row` with the bytes from `start` on, which may lie in several shards."""
+        while row:
+            start %= self._starts[-1]
+            shard = bisect_right(self._starts, start) - 1
+            left_in_shard = self._starts[shard + 1] - start
+            with open(self.paths[shard], "rb", buffering=0) as file:
+                file.seek(start - self._starts[shard])
+                size = file.readinto(row[:left_in_shard])
+            if not size:
+                raise MyT5Error(f"{self.paths[shard]} was cut short during the run")
+            start += size
+            row = row[size:]
 
 
 def _trimmed(batch: Batch) -> Batch:
-    """Without the padding that only other steps' rows needed."""
-    inputs, labels = batch["attention_mask"].sum(1).max(), (batch["labels"] != IGNORED_LABEL).sum(1).max()
-    return {key: array[:, : labels if key == "labels" else inputs] for key, array in batch.items()}
+    """The batch without the padding that only the rows of other steps needed."""
+    if "attention_mask" not in batch:
+        return batch
+    input_width = batch["attention_mask"].sum(axis=1).max()
+    label_width = (batch["labels"] != IGNORED_LABEL).sum(axis=1).max()
+    return {
+        "input_ids": batch["input_ids"][:, :input_width],
+        "attention_mask": batch["attention_mask"][:, :input_width],
+        "labels": batch["labels"][:, :label_width],
+    }
+
+
+def _as_setting(value: object) -> str:
+    """A value as the user would write it after `--set`."""
+    if value is None:
+        return "none"
+    return str(value)

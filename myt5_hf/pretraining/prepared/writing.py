@@ -1,29 +1,30 @@
-"""Reads a corpus once and writes it as encoded shards."""
+"""`myt5 prepare`: reads a corpus once, and writes it as encoded shards.
 
-from concurrent.futures import FIRST_EXCEPTION, wait
-from concurrent.futures.process import BrokenProcessPool
+It makes a plan or reads the folder's own, runs the jobs that are not done, and writes the manifest.
+Each step keeps what is there, so the same command starts, resumes and mends a folder.
+"""
+
 from pathlib import Path
-from typing import Any
-
-from tqdm import tqdm
 
 from myt5_hf.codec.codec import Codec, available_cores
 from myt5_hf.codec.unicode_form import FormCheck
-from myt5_hf.diagnostics import show, skipped_lines
+from myt5_hf.diagnostics import progress_bar, show, skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import is_empty
 from myt5_hf.files.recipes import differences, expand_path
-from myt5_hf.files.records import Record, result_header
+from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import OutageError, RetryPolicy
-from myt5_hf.pretraining.corpora import list_corpora, list_folder, pinned
+from myt5_hf.pretraining.corpora import list_corpora, list_folder, pin_revision, setup_progress
 from myt5_hf.pretraining.mixture import treatment_lines
-from myt5_hf.pretraining.prepared import encoding_jobs as lanes
-from myt5_hf.pretraining.prepared import shards as layout
-from myt5_hf.pretraining.prepared.planning import make_plan, plan_settings, write_held_out
+from myt5_hf.pretraining.prepared import encoding_jobs, shards
+from myt5_hf.pretraining.prepared.encoding_jobs import EncodingJob, ShardWriter, ids_in
+from myt5_hf.pretraining.prepared.plan import make_plan, plan_settings, write_held_out
 from myt5_hf.pretraining.readers import Corpus
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import with_inherited_form
-from myt5_hf.process import SPAWN, worker_pool
+
+_LISTED_CHANGES = 8
+_REPORTED_KEYS = ("documents", "ids", "whole", "bad_records")
 
 
 def prepare(
@@ -34,176 +35,252 @@ def prepare(
     part: tuple[int, int] = (1, 1),
     everything: bool = False,
     workers: int | None = None,
-) -> dict[str, Any]:
-    """Goes on with whatever `output` holds, and makes damaged files again. `part` is this machine's number, from 1,
-    and the number of machines; whichever finds all parts done writes the manifest."""
-    if not 1 <= part[0] <= part[1]:
-        raise MyT5Error(f"parts run from 1/{part[1]} to {part[1]}/{part[1]}, so there is no {part[0]}/{part[1]}")
+) -> Result:
+    """Encodes the recipe's data into `output`, resuming from whatever that folder holds.
+
+    Args:
+        part: This machine's number, from 1, and the number of machines. Whichever machine finds
+            all parts done writes the manifest.
+        everything: Take all the text, and not only as much as the recipe will read.
+        workers: How many processes encode. The default is one for each core.
+    """
+    machine, machines = part
+    if not 1 <= machine <= machines:
+        raise MyT5Error(f"parts run from 1/{machines} to {machines}/{machines}, so there is no {machine}/{machines}")
     recipe = with_inherited_form(recipe)
+    preparation = _Preparation(recipe, codec, output)
     try:
-        plan, corpora = _plan(recipe, plan_settings(recipe, codec, everything), output)
-        show(treatment_lines(recipe.data))
-        check = FormCheck(codec.encode, recipe.data.normalise, "sampled documents")
-        for entry in plan["languages"].values():
-            check.add(layout.read_held_out(output, entry["held_out"]))
-        check.warn()
-        jobs = _jobs(plan, output)
-        own = sorted(jobs, key=lambda job: -(job.quota or 0))[part[0] - 1 :: part[1]]
-        _write_lanes(recipe, codec, plan, corpora, own, workers or available_cores())
+        preparation.open(plan_settings(recipe, codec, everything))
+        jobs = preparation.jobs()
+        # Dealing the largest jobs first gives the machines about equal work.
+        by_size = sorted(jobs, key=lambda job: -(job.quota or 0))
+        preparation.run_jobs(by_size[machine - 1 :: machines], workers or available_cores())
     except OutageError as error:
         raise OutageError(f"{error}; the same command goes on from here") from error
-    return _finish(plan, jobs, output)
+    return preparation.finish(jobs)
 
 
-def _plan(recipe: PretrainingRecipe, settings: Record, output: Path) -> tuple[Record, dict[str, Corpus]]:
-    data, stored = recipe.data, _stored_plan(output)
-    source = Path(expand_path(data.path)).resolve() if data.path else None
-    if source and layout.is_prepared(source):
-        raise MyT5Error(f"{data.path} is prepared already; --data takes the text")
-    if source and output.resolve().is_relative_to(source):
-        raise MyT5Error(f"{output} lies within the corpus, and would be read as part of it; choose another output")
-    if stored:
-        _refuse_changes(output, stored["settings"] | {"data": _data_settings(stored)}, settings)
-    listing = list_folder(data) if source else None
-    corpora = list_corpora(
-        pinned(data, stored["revision"] if stored else None), listing, RetryPolicy(recipe.run.outage_minutes)
-    )
-    show(f"  {language}: {corpus.describe()}" for language, corpus in corpora.items())
-    show(skipped_lines(listing.skipped if listing else {}))
-    if stored is None:
-        plan = make_plan(recipe, settings, corpora, output)
-        if not (output / layout.PLAN).exists():  # another machine may have been quicker
-            layout.write_record(output / layout.PLAN, plan)
-        stored = layout.read_record(output / layout.PLAN)
-        begun = stored["settings"] | {"data": _data_settings(stored)}
-        _refuse_changes(output, {"settings": begun, "revision": stored["revision"]}, plan)
-    before = {language: entry["corpus"] for language, entry in stored["languages"].items()}
-    now = {language: corpus.identity() for language, corpus in corpora.items()}
-    _refuse_changes(output, {"languages": list(before), **before}, {"languages": list(now), **now})
-    for language, entry in stored["languages"].items():
-        try:
-            layout.check_content(output, entry["held_out"])
-        except MyT5Error:
-            write_held_out(recipe, corpora[language], output, entry["prefix"])
-            layout.check_content(output, entry["held_out"])
-    return stored, corpora
+class _Preparation:
+    """The work on one output folder. Call `open` first."""
 
+    plan: Record
+    corpora: dict[str, Corpus]
 
-def _data_settings(plan: Record) -> Record:
-    """A plan's data settings, with those that it may predate."""
-    return layout.EARLIER_DATA_SETTINGS | plan["settings"]["data"]
+    def __init__(self, recipe: PretrainingRecipe, codec: Codec, output: Path) -> None:
+        self.recipe = recipe
+        self.codec = codec
+        self.output = output
 
+    # The plan
 
-def _stored_plan(output: Path) -> Record | None:
-    if (output / layout.PLAN).exists() and layout.is_prepared(output):
-        return layout.read_record(output / layout.PLAN)
-    # The plan is written after the held-out documents, so this may be a run that stopped between the two.
-    ours = (output / layout.HELD_OUT).is_dir() and all(
-        path.name in (layout.HELD_OUT, layout.PLAN) or path.name.startswith(".") for path in output.iterdir()
-    )
-    if output.is_file() or (output.is_dir() and not is_empty(output) and not ours):
-        raise MyT5Error(f"{output} is not empty; choose another output folder")
-    return None
+    def open(self, settings: Record) -> None:
+        """Finds the corpora, and reads or makes the plan. A plan for other work is refused."""
+        stored = self._stored_plan()
+        self._check_source()
+        if stored:
+            self._refuse_changes(_settings_of(stored), settings)
+        self.corpora = self._list_corpora(stored)
+        self.plan = stored or self._write_plan(settings)
+        self._refuse_other_data()
+        self._mend_held_out()
+        show(treatment_lines(self.recipe.data))
+        self._check_unicode_form()
 
+    def _stored_plan(self) -> Record | None:
+        """The folder's plan, or None if the folder is free to be used."""
+        output = self.output
+        if (output / shards.PLAN).exists() and shards.is_prepared(output):
+            return shards.read_record(output / shards.PLAN)
+        has_files = output.is_dir() and not is_empty(output)
+        if output.is_file() or (has_files and not _was_stopped_while_planning(output)):
+            raise MyT5Error(f"{output} is not empty; choose another output folder")
+        return None
 
-def _refuse_changes(output: Path, stored: Record, now: Record) -> None:
-    if changes := list(differences(stored, now)):
-        raise MyT5Error(
-            f"{output} was begun with other settings or data: {'; '.join(changes[:8])}; choose another output"
-        )
+    def _check_source(self) -> None:
+        path = self.recipe.data.path
+        if not path:
+            return
+        source = Path(expand_path(path)).resolve()
+        if shards.is_prepared(source):
+            raise MyT5Error(f"{path} is prepared already; --data takes the text")
+        if self.output.resolve().is_relative_to(source):
+            raise MyT5Error(
+                f"{self.output} lies within the corpus, and would be read as part of it; choose another output"
+            )
 
+    def _list_corpora(self, stored_plan: Record | None) -> dict[str, Corpus]:
+        data = self.recipe.data
+        if stored_plan:
+            data = pin_revision(data, stored_plan["revision"])
+        listing = list_folder(data) if data.path else None
+        corpora = list_corpora(data, listing, RetryPolicy(self.recipe.run.outage_minutes))
+        show(f"  {language}: {corpus.describe()}" for language, corpus in corpora.items())
+        if listing:
+            show(skipped_lines(listing.skipped))
+        return corpora
 
-def _jobs(plan: Record, output: Path) -> list[lanes.LaneJob]:
-    digest = layout.checksum(plan)
-    data = _data_settings(plan)
-    return [
-        lanes.LaneJob(
-            output,
-            f"{entry['prefix']}-{index:03d}",
-            digest,
-            language,
-            index,
-            quota,
-            data["spelled_share"],
-            data["normalise"],
-        )
-        for language, entry in plan["languages"].items()
-        for index, quota in enumerate(entry["quotas"])
-    ]
+    def _write_plan(self, settings: Record) -> Record:
+        """Makes and writes the plan. If another machine was quicker, its plan must agree."""
+        path = self.output / shards.PLAN
+        own = make_plan(self.recipe, settings, self.corpora, self.output)
+        if not path.exists():
+            shards.write_record(path, own)
+        stored = shards.read_record(path)
+        begun = {"settings": _settings_of(stored), "revision": stored["revision"]}
+        self._refuse_changes(begun, own)
+        return stored
 
+    def _refuse_other_data(self) -> None:
+        """Refuses corpora that are not those which the plan was made for."""
+        planned = {name: entry["corpus"] for name, entry in self.plan["languages"].items()}
+        found = {name: corpus.identity() for name, corpus in self.corpora.items()}
+        self._refuse_changes({"languages": list(planned), **planned}, {"languages": list(found), **found})
 
-def _write_lanes(
-    recipe: PretrainingRecipe,
-    codec: Codec,
-    plan: Record,
-    corpora: dict[str, Corpus],
-    jobs: list[lanes.LaneJob],
-    workers: int,
-) -> None:
-    found = {job: job.progress(layout.check_content) for job in tqdm(jobs, "Checking", unit="lane", delay=2)}
-    pending = {job: progress for job, progress in found.items() if not (progress and progress["done"])}
-    if not pending:
-        return
-    (jobs[0].folder / layout.MANIFEST).unlink(missing_ok=True)
-    entries = {job.language: plan["languages"][job.language] for job in pending}
-    parts = {name: corpora[name].lanes(entry["start"], len(entry["quotas"])) for name, entry in entries.items()}
-    options = recipe.data.skip_bad_records, max(workers // len(pending), 1), lanes.SHARD_BYTES
-    writers = [lanes.LaneWriter(job, parts[job.language][job.index], pending[job], *options) for job in pending]
-    total = sum(job.quota or 0 for job in pending) or None
-    with tqdm(
-        desc="Encoding", total=total, initial=sum(map(lanes.ids_in, pending.values())), unit="id", unit_scale=True
-    ) as bar:
-        if workers == 1 or len(writers) == 1:
-            for writer in writers:
-                writer.run(codec, bar.update)
-        else:
-            _run_in_pool(writers, codec, min(workers, len(writers)), bar)
-        bar.total = bar.n  # a small language ends before its quota
+    def _refuse_changes(self, stored: Record, now: Record) -> None:
+        changes = list(differences(stored, now))
+        if changes:
+            listed = "; ".join(changes[:_LISTED_CHANGES])
+            raise MyT5Error(f"{self.output} was begun with other settings or data: {listed}; choose another output")
 
+    def _mend_held_out(self) -> None:
+        for language, entry in self.plan["languages"].items():
+            try:
+                shards.check_content(self.output, entry["held_out"])
+            except MyT5Error:
+                write_held_out(self.recipe, self.corpora[language], self.output, entry["prefix"])
+                shards.check_content(self.output, entry["held_out"])
 
-def _run_in_pool(writers: list[lanes.LaneWriter], codec: Codec, workers: int, bar: Any) -> None:
-    counter = SPAWN.Value("q", bar.n)
-    try:
-        with worker_pool(workers, lanes.set_up_worker, codec, counter) as pool:
-            running = {pool.submit(lanes.run_in_worker, writer) for writer in writers}
-            while running:
-                ended, running = wait(running, 0.5, FIRST_EXCEPTION)
-                for future in ended:
-                    future.result()
-                bar.update(counter.get_obj().value - bar.n)
-    except BrokenProcessPool:
-        raise MyT5Error("a worker was killed, perhaps for want of memory; run again, with fewer --workers") from None
+    def _check_unicode_form(self) -> None:
+        check = FormCheck(self.codec.encode, self.recipe.data.normalise, "sampled documents")
+        for entry in self.plan["languages"].values():
+            check.add(shards.read_held_out(self.output, entry["held_out"]))
+        check.warn()
 
+    # The jobs
 
-def _finish(plan: Record, jobs: list[lanes.LaneJob], output: Path) -> dict[str, Any]:
-    done = {job: progress for job in jobs if (progress := job.progress()) and progress["done"]}
-    languages = {}
-    for language, entry in plan["languages"].items():
-        own = [progress for job, progress in done.items() if job.language == language]
-        shards = [shard for progress in own for shard in progress["shards"]]
-        languages[language] = {
-            "size": entry["size"],
-            "documents": sum(shard["documents"] for shard in shards),
-            "ids": sum(map(lanes.ids_in, own)),
-            "whole": len(own) == len(entry["quotas"]) and all(progress["whole"] for progress in own),
-            "bad_records": sum(progress["bad_records"] for progress in own),
-            "held_out": entry["held_out"],
-            "shards": shards,
+    def jobs(self) -> list[EncodingJob]:
+        """The plan's jobs, for all machines: one for each partition of each language."""
+        plan_checksum = shards.checksum(self.plan)
+        data = shards.data_settings(self.plan["settings"])
+        jobs = []
+        for language, entry in self.plan["languages"].items():
+            for index, quota in enumerate(entry["quotas"]):
+                job = EncodingJob(
+                    folder=self.output,
+                    name=f"{entry['prefix']}-{index:03d}",
+                    plan=plan_checksum,
+                    language=language,
+                    index=index,
+                    quota=quota,
+                    spelled_share=data["spelled_share"],
+                    form=data["normalise"],
+                )
+                jobs.append(job)
+        return jobs
+
+    def run_jobs(self, jobs: list[EncodingJob], workers: int) -> None:
+        """Runs those of the jobs that are unfinished, or whose shards are damaged."""
+        pending = {}
+        for job in setup_progress(jobs, "Checking", unit="job"):
+            progress = job.progress(shards.check_content)
+            if not progress or not progress["done"]:
+                pending[job] = progress
+        if not pending:
+            return
+        (self.output / shards.MANIFEST).unlink(missing_ok=True)
+        writers = self._writers(pending, threads=max(workers // len(pending), 1))
+        processes = min(workers, len(writers))
+
+        total = sum(job.quota or 0 for job in pending) or None
+        written = sum(ids_in(progress) for progress in pending.values())
+        bar = progress_bar(None, "Encoding", total=total, initial=written, unit="id", unit_scale=True)
+        with bar:
+            if processes == 1:
+                for writer in writers:
+                    writer.run(self.codec, bar.update)
+            else:
+                encoding_jobs.run_in_pool(writers, self.codec, processes, bar.update)
+            bar.total = bar.n  # a small language ends before its quota
+
+    def _writers(self, pending: dict[EncodingJob, Record | None], threads: int) -> list[ShardWriter]:
+        partitions = {}
+        for language in {job.language for job in pending}:
+            entry = self.plan["languages"][language]
+            corpus = self.corpora[language]
+            partitions[language] = corpus.partitions(entry["start"], len(entry["quotas"]))
+
+        skips = self.recipe.data.skip_bad_records
+        shard_bytes = encoding_jobs.SHARD_BYTES
+        writers = []
+        for job, progress in pending.items():
+            partition = partitions[job.language][job.index]
+            writers.append(ShardWriter(job, partition, progress, skips, threads, shard_bytes))
+        return writers
+
+    # The manifest
+
+    def finish(self, jobs: list[EncodingJob]) -> Result:
+        """Writes the manifest if the jobs of all machines are done, and returns the results."""
+        done: dict[str, list[Record]] = {language: [] for language in self.plan["languages"]}
+        for job in jobs:
+            progress = job.progress()
+            if progress and progress["done"]:
+                done[job.language].append(progress)
+        done_count = sum(len(records) for records in done.values())
+        languages = {}
+        for language, entry in self.plan["languages"].items():
+            languages[language] = _manifest_entry(entry, done[language])
+
+        finished = done_count == len(jobs)
+        if finished:
+            self._write_manifest(languages)
+
+        reported = {}
+        for language, entry in languages.items():
+            reported[language] = {key: entry[key] for key in _REPORTED_KEYS}
+        settings = _settings_of(self.plan)
+        return {
+            **result_header("preparation"),
+            "inventory": settings["inventory"],
+            "spelled_share": settings["data"]["spelled_share"],
+            "normalise": settings["data"]["normalise"],
+            "finished": finished,
+            "lanes": len(jobs),  # the released name for jobs
+            "lanes_done": done_count,
+            "languages": reported,
         }
-    if finished := len(done) == len(jobs):
+
+    def _write_manifest(self, languages: dict[str, Record]) -> None:
         if not any(entry["ids"] for entry in languages.values()):
             raise MyT5Error("the data holds no documents")
+        plan = self.plan
         manifest = {**plan["settings"], "revision": plan["revision"], "languages": languages}
-        layout.write_record(output / layout.MANIFEST, manifest)
+        shards.write_record(self.output / shards.MANIFEST, manifest)
+
+
+def _settings_of(plan: Record) -> Record:
+    """A plan's settings, with those that an old plan predates."""
+    return plan["settings"] | {"data": shards.data_settings(plan["settings"])}
+
+
+def _was_stopped_while_planning(output: Path) -> bool:
+    """Whether the folder holds only the held-out documents, which are written before the plan."""
+    if not (output / shards.HELD_OUT).is_dir():
+        return False
+    names = {path.name for path in output.iterdir() if not path.name.startswith(".")}
+    return names <= {shards.HELD_OUT, shards.PLAN}
+
+
+def _manifest_entry(planned: Record, done: list[Record]) -> Record:
+    """One language's entry, from its entry in the plan and the progress of its finished jobs."""
+    language_shards = [shard for progress in done for shard in progress["shards"]]
+    all_done = len(done) == len(planned["quotas"])
     return {
-        **result_header("preparation"),
-        "inventory": plan["settings"]["inventory"],
-        **{name: _data_settings(plan)[name] for name in ("spelled_share", "normalise")},
-        "finished": finished,
-        "lanes": len(jobs),
-        "lanes_done": len(done),
-        "languages": {
-            name: {key: entry[key] for key in ("documents", "ids", "whole", "bad_records")}
-            for name, entry in languages.items()
-        },
+        "size": planned["size"],
+        "documents": sum(shard["documents"] for shard in language_shards),
+        "ids": sum(ids_in(progress) for progress in done),
+        "whole": all_done and all(progress["whole"] for progress in done),
+        "bad_records": sum(progress["bad_records"] for progress in done),
+        "held_out": planned["held_out"],
+        "shards": language_shards,
     }
