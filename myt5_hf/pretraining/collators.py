@@ -44,7 +44,7 @@ class _Collator:
             for key, array in batch.items():
                 for index, row in zip(indices, array, strict=True):
                     rows[key][index] = row
-        return {key: pad_rows(rows[key], padding, "cpu")[0] for key, padding in _PADDING.items()}
+        return {key: pad_rows(rows[key], padding)[0] for key, padding in _PADDING.items()}
 
     def _check_length(self, length: int) -> None:
         if not 2 <= length <= self.example_length:

@@ -111,10 +111,9 @@ class Mixture(ABC):
     def _language_line(self, language: str, origin: str) -> str:
         """The summary's line on one language."""
         data = self.recipe.data
+        size = f"{self.sizes[language]:,.0f} {data.size_unit}"
         if data.sizes:  # the user's own, in a unit that we do not know
             size = f"size {self.sizes[language]:,.0f}"
-        else:
-            size = f"{self.sizes[language]:,.0f} {data.size_unit}"
         return f"  {language}: {size}, {self.shares[language]:.1%} of examples, from {origin}"
 
 

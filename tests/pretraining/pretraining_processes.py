@@ -34,7 +34,9 @@ def _run_script(script, arguments, environment):
 
 def start(arguments, script=PRETRAIN, **environment):
     """Starts a script with the arguments of a `myt5` command, without the command's name."""
-    process = _FORK_SERVER.Process(target=_run_script, args=(script, arguments[1:], os.environ | environment), daemon=True)
+    process = _FORK_SERVER.Process(
+        target=_run_script, args=(script, arguments[1:], os.environ | environment), daemon=True
+    )
     process.start()
     return process
 

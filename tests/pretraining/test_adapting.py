@@ -62,7 +62,19 @@ def test_a_byt5_folder_is_adapted_resumes_and_names_its_parent(adapt, cli, corpu
 )
 @pytest.mark.slow
 def test_the_parents_objective_sentinels_and_lengths_are_kept(adapt, cli, corpus, settings, kept):
-    cli("pretrain", "--recipe", "debug", "--data", corpus, "--output", "parent", "--byt5", "--max-steps", 1, *settings_flags(**settings))
+    cli(
+        "pretrain",
+        "--recipe",
+        "debug",
+        "--data",
+        corpus,
+        "--output",
+        "parent",
+        "--byt5",
+        "--max-steps",
+        1,
+        *settings_flags(**settings),
+    )
     results = json.loads(adapt("parent", "child", "--max-steps", 1, "--json").out)
     assert kept.items() <= load_model("child").config.myt5_hf.items()
     assert results["recipe"]["objective"]["input_length"] == 48

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from samples import largest_difference, python, settings_flags, write_json_lines
 from pretraining_processes import log_of, signal_once_there, start, two_ranks
+from samples import largest_difference, python, settings_flags, write_json_lines
 from torch.utils.flop_counter import FlopCounterMode
 
 from myt5_hf import create_model

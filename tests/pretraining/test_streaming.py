@@ -8,9 +8,9 @@ from dataclasses import replace
 import mc4
 import pytest
 import torch
+from pretraining_processes import log_of, two_ranks
 from samples import SENTENCES, free_port, largest_difference, settings_flags
 from stand_in_hub import Repo
-from pretraining_processes import log_of, two_ranks
 
 from myt5_hf.codec.codec import utf8_codec
 from myt5_hf.hub import client as retry_policy
@@ -18,8 +18,8 @@ from myt5_hf.hub import dataset_files as hub_files
 from myt5_hf.optimising.optimisers import ScaledAdamW
 from myt5_hf.pretraining import run, steps
 from myt5_hf.pretraining.corpora import find_corpora
-from myt5_hf.pretraining.remote_readers import DatasetCorpus
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
+from myt5_hf.pretraining.remote_readers import DatasetCorpus
 from myt5_hf.pretraining.streamed import Batches, LanguageStream
 
 pytestmark = pytest.mark.slow

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.unicode_form import Form, normalised
-from myt5_hf.diagnostics import is_quiet, logger, visible
+from myt5_hf.diagnostics import logger, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.files.records import Record
@@ -224,8 +224,7 @@ def run_in_pool(writers: list[ShardWriter], codec: Codec, workers: int, report: 
 def _log_messages(messages: "SimpleQueue[tuple[int, str]]") -> None:
     while not messages.empty():
         level, text = messages.get()
-        if not is_quiet():
-            logger.log(level, "%s", text)
+        logger.log(level, "%s", text)
 
 
 class _Worker:
