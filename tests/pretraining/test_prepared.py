@@ -35,14 +35,21 @@ def prepare(cli, maps_file, tmp_path, monkeypatch):
         for part in range(3):
             records = [{"text": text} for text in texts[part * size : (part + 1) * size]]
             write_json_lines(tmp_path / f"text/{language}/{part}.jsonl", records)
-    common = "--recipe", "debug", "--data", "text", "--byte-maps", maps_file, "--workers", 1
-    return lambda output, *more, **checks: cli("prepare", *common, "--output", output, *more, **checks)
+
+    def run(output, *more, data="text", maps=maps_file, **checks):
+        common = "--recipe", "debug", "--data", data, "--byte-maps", maps, "--workers", 1
+        return cli("prepare", *common, "--output", output, *more, **checks)
+
+    return run
 
 
 @pytest.fixture
 def train(cli, maps_file):
-    common = "--recipe", "debug", "--data", "data", "--byte-maps", maps_file
-    return lambda output, *more, **checks: cli("pretrain", *common, "--output", output, *more, **checks)
+    def run(output, *more, data="data", maps=maps_file, **checks):
+        common = "--recipe", "debug", "--data", data, "--byte-maps", maps
+        return cli("pretrain", *common, "--output", output, *more, **checks)
+
+    return run
 
 
 def manifest(folder):
@@ -81,7 +88,7 @@ def test_only_what_the_recipe_uses_is_taken_and_sizes_stay_true(prepare, train, 
     (tmp_path / "text/te/2.jsonl").unlink()
     prepare("data", fails="te: was 3 files")
     prepare("text/inside", fails="lies within the corpus")
-    prepare("other", "--data", "data", fails="is prepared already")
+    prepare("other", data="data", fails="is prepared already")
 
 
 @pytest.mark.slow
@@ -149,10 +156,10 @@ def test_damage_is_refused_by_name_and_mended(prepare, train, tmp_path, name):
 @pytest.mark.slow
 def test_another_inventory_manifest_or_corpus_is_refused(prepare, train, tmp_path):
     prepare("data", "--all")
-    train("run", "--byte-maps", "utf8", fails="but this run has utf8")
+    train("run", maps="utf8", fails="but this run has utf8")
     train("run", "--languages", "fr", fails="has no shards for fr")
     train("run", "--max-steps", 1)
-    train("run", "--resume", "--data", "text", fails="corpus.de: was prepared")
+    train("run", "--resume", data="text", fails="corpus.de: was prepared")
     text = (file := tmp_path / "data/manifest.json").read_text()
     file.write_text(text.replace('"whole": true', '"whole": false'))
     train("other", fails="manifest.json was altered")
@@ -171,7 +178,7 @@ def rows_of(batch):
 @pytest.mark.parametrize("objective", ["span_corruption", "prefix_lm"])
 @pytest.mark.slow
 def test_rows_depend_neither_on_the_processes_nor_on_resuming(prepare, objective):
-    prepare("data", "--all", "--byte-maps", "utf8")
+    prepare("data", "--all", maps="utf8")
     settings = f"objective.kind={objective}", "batch_size=96"
     whole, ranks = batches_of(*settings), [batches_of(*settings, rank=rank, ranks=8) for rank in range(8)]
     for step in range(1, 30):
@@ -184,7 +191,7 @@ def test_rows_depend_neither_on_the_processes_nor_on_resuming(prepare, objective
 
 
 def test_an_epoch_covers_the_whole_language_once_in_no_order(prepare):
-    prepare("data", "--all", "--byte-maps", "utf8")
+    prepare("data", "--all", maps="utf8")
     batches = batches_of(
         "data.languages=[de]", "batch_size=890", "objective.kind=prefix_lm", "objective.input_length=19"
     )
@@ -232,7 +239,7 @@ def test_a_dry_run_tells_what_the_run_then_takes(prepare, train, tmp_path, optim
     prepare("data", "--all")
     flags = "--set", f"optimiser.kind={optimiser}"
     costs, of_text = (
-        json.loads(train("run", *flags, "--dry-run", "--json", *more).out) for more in ([], ["--data", "text"])
+        json.loads(train("run", *flags, "--dry-run", "--json", data=data).out) for data in ("data", "text")
     )
     assert "1,083,008 parameters, 10 steps" in train("run", "--dry-run").out and not (tmp_path / "run").exists()
     assert of_text["languages"]["te"] == pytest.approx(costs["languages"]["te"], rel=0.05)

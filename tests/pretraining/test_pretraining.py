@@ -32,13 +32,14 @@ pytestmark = pytest.mark.slow
 
 LONGER = settings_flags(steps=40, model__dropout=0.1, data__shuffle_documents=9, optimiser__kind="adafactor")
 THREE_STEPS = ["--max-steps", 3, *settings_flags(objective__kind="prefix_lm", optimiser__kind="adafactor")]
+THREE_STEPS += settings_flags(data__sampling_exponent=3)  # far from even shares
 SPELLED = settings_flags(data__spelled_share=0.3)
 
 
 @pytest.fixture(scope="module")
 def command(corpus, maps_file):
     def build(output, *more):
-        inventory = [] if "encoding=utf8" in more or "--init-from" in more else ["--byte-maps", maps_file]
+        inventory = [] if {"encoding=utf8", "--init-from", "--byte-maps"} & set(more) else ["--byte-maps", maps_file]
         return list(
             map(str, ["pretrain", "--recipe", "debug", "--data", corpus, *inventory, "--output", output, *more])
         )

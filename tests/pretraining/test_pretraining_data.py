@@ -80,6 +80,7 @@ def test_a_bad_record_is_named_or_skipped_and_counted(tmp_path, bad):
     assert stream.bad_records == 1
 
 
+@pytest.mark.slow
 def test_sampling_shares(tmp_path):
     assert power_shares({"a": 1, "b": 1024}, 0.3) == pytest.approx({"a": 1 / 9, "b": 8 / 9})
     assert unimax_shares({"a": 5, "b": 1000, "c": 500}, 100, 2) == pytest.approx({"a": 0.1, "b": 0.45, "c": 0.45})

@@ -3,6 +3,7 @@ import json
 import os
 import signal
 import threading
+import time
 from dataclasses import replace
 
 import mc4
@@ -120,6 +121,7 @@ def test_a_stream_through_the_datasets_library_is_reopened_at_its_position(serve
 
     monkeypatch.setattr(datasets.config, "STREAMING_READ_MAX_RETRIES", 1)
     monkeypatch.setattr(datasets.config, "STREAMING_READ_RETRY_INTERVAL", 0)
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)  # the Hub's client has waits of its own
     data = recipe_of().data
     expected = list(find_corpora(data)[0]["aa"].reader(None, None))
     reader = DatasetCorpus(data, "aa").reader(None, None)
