@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from myt5_hf.cli import options
+from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.models import is_main_process, prepare_push
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
@@ -61,6 +62,7 @@ def add_data_arguments(parser: ArgumentParser) -> None:
         metavar="C",
         help="the field that holds the text (default: text)",
     )
+    add_quotes(parser)
     options.add_byte_maps(parser)
     options.add_languages(parser)
     options.add_normalise(parser)
@@ -146,6 +148,7 @@ def recipe_of(args: Namespace) -> "PretrainingRecipe":
         "data.languages": args.languages,
         "data.encoding": args.encoding,
         "data.skip_bad_records": args.skip_bad_records,
+        "data.quotes": None if args.quotes == "auto" else args.quotes,
         "encoding": "utf8" if args.byt5 else None,
     }
     overrides = options.overrides(args, flags)

@@ -271,9 +271,9 @@ def _encode_examples(examples: list[_TextExample], codec: Codec, sentinels: Sequ
         decoder_rows.append([PAD_ID, *targets][:-1])
         label_rows.append(labels)
 
-    input_ids, attention_mask = pad_rows(input_rows, PAD_ID, "cpu")
-    decoder_input_ids, _ = pad_rows(decoder_rows, PAD_ID, "cpu")
-    padded_labels, _ = pad_rows(label_rows, IGNORED_LABEL, "cpu")
+    input_ids, attention_mask = pad_rows(input_rows, PAD_ID)
+    decoder_input_ids, _ = pad_rows(decoder_rows, PAD_ID)
+    padded_labels, _ = pad_rows(label_rows, IGNORED_LABEL)
     batch = {
         "input_ids": input_ids.numpy(),
         "labels": padded_labels.numpy(),

@@ -1,14 +1,20 @@
 """Finds the corpus of each language that a recipe names, and measures its size."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from myt5_hf.data.documents import CorpusListing, list_as_first_release, list_corpus
+from myt5_hf.data.documents import (
+    CorpusListing,
+    list_as_first_release,
+    list_as_second_release,
+    list_corpus,
+)
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
+from myt5_hf.files.table import EARLIER_QUOTES
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.pretraining.readers import Corpus, FileCorpus
 from myt5_hf.pretraining.recipe import DataSettings
@@ -41,12 +47,28 @@ def list_corpora(
     return _streamed_corpora(settings, retry_policy or RetryPolicy())
 
 
-def list_folder(settings: DataSettings, first_release: bool = False) -> CorpusListing:
-    """The files of `settings.path` by language; with `first_release`, as that release saw them."""
+def list_folder(settings: DataSettings, first_release: bool = False, second_release: bool = False) -> CorpusListing:
+    """The files of `settings.path` by language.
+
+    Old work resumes with the files and labels that it began with, so say which release began it.
+    """
     root = Path(expand_path(str(settings.path)))
     if first_release:
         return list_as_first_release(root)
-    return list_corpus(root, settings.text_field, settings.encoding)
+    if second_release:
+        return list_as_second_release(root, settings.text_field, settings.encoding)
+    return list_corpus(
+        root,
+        settings.text_field,
+        settings.encoding,
+        languages=settings.languages,
+        quotes=settings.quotes,
+    )
+
+
+def with_earlier_quotes(settings: DataSettings) -> DataSettings:
+    """The settings for resuming old work, which reads a table's quotes as the second release did."""
+    return replace(settings, quotes=EARLIER_QUOTES)
 
 
 def _file_corpora(settings: DataSettings, listing: CorpusListing) -> dict[str, Corpus]:
@@ -83,6 +105,25 @@ def revision_of(corpora: dict[str, Corpus]) -> str | None:
     if isinstance(first, HubCorpus):
         return first.revision
     return None
+
+
+def fingerprints_of(corpora: Mapping[str, Corpus]) -> dict[str, str]:
+    """Each language's fingerprint."""
+    items = setup_progress(corpora.items(), "Hashing")
+    return {language: corpus.fingerprint() for language, corpus in items}
+
+
+def changed_languages(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """The languages whose fingerprint is not the stored one. Old work has stored none."""
+    return [language for language in stored if stored[language] != now.get(language)]
+
+
+def changed_text_message(languages: list[str]) -> str:
+    """Says that these languages' text is not that which the work began with."""
+    return (
+        f"the text of {', '.join(languages)} has changed, or is in another order, so documents "
+        "would be repeated or left out; restore the data, or start again with another --output"
+    )
 
 
 def measure_sizes(corpora: dict[str, Corpus], unit: str) -> dict[str, float]:

@@ -20,7 +20,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.files.records import Record
 from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.pretraining.corpora import list_folder, pin_revision
+from myt5_hf.pretraining.corpora import list_folder, pin_revision, with_earlier_quotes
 from myt5_hf.pretraining.mixture import Mixture
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
@@ -48,8 +48,9 @@ class Feed:
         retry_policy: RetryPolicy,
         first_release: bool,
         revision: str | None,
+        second_release: bool = False,
     ) -> None:
-        """Opens the data. `first_release` and `revision` say how a resumed run began to read it."""
+        """Opens the data. The last three arguments say how a resumed run began to read it."""
         self.accelerator = accelerator
         self.retry_policy = retry_policy
         self.prepared = takes_prepared(recipe)
@@ -57,11 +58,13 @@ class Feed:
         if self.prepared:
             self._run_in_readers(lambda: self._open_prepared(recipe, codec))
         else:
-            self._run_in_readers(lambda: self._open_text(recipe, codec, first_release, revision))
+            recipe = replace(recipe, data=pin_revision(recipe.data, revision))
+            self._run_in_readers(lambda: self._open_text(recipe, codec, first_release, second_release))
 
         self.run_on_mixture(self._show_summary)
         self.languages = self.run_on_mixture(lambda mixture: list(mixture.shares))
         self.identity = self.run_on_mixture(lambda mixture: mixture.identity())
+        self.fingerprints = self.run_on_mixture(lambda mixture: mixture.fingerprints())
         self.revision = self.run_on_mixture(lambda mixture: mixture.revision)
         self.state = self.run_on_mixture(lambda mixture: mixture.state())
         self.bad_records = self.run_on_mixture(lambda mixture: mixture.bad_records)
@@ -120,9 +123,12 @@ class Feed:
         mixture.check(accelerator.local_process_index % local_processes, local_processes)
         self._mixture = mixture
 
-    def _open_text(self, recipe: PretrainingRecipe, codec: Codec, first_release: bool, revision: str | None) -> None:
-        listing = list_folder(recipe.data, first_release) if recipe.data.path else None
-        recipe = replace(recipe, data=pin_revision(recipe.data, revision))
+    def _open_text(self, recipe: PretrainingRecipe, codec: Codec, first_release: bool, second_release: bool) -> None:
+        listing = None
+        if recipe.data.path:
+            listing = list_folder(recipe.data, first_release, second_release)
+        if second_release:
+            recipe = replace(recipe, data=with_earlier_quotes(recipe.data))
         self._mixture = Batches(recipe, codec, listing, self.retry_policy)
 
     def _show_summary(self, mixture: Mixture) -> None:

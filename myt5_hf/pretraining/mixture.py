@@ -82,6 +82,10 @@ class Mixture(ABC):
     def restore(self, state: Record) -> None:
         """Moves to a position that `state` gave."""
 
+    def fingerprints(self) -> dict[str, str]:
+        """A hash of each language's content, for the changes that `identity` does not show."""
+        return {}
+
     def validation(self) -> dict[str, ValidationBatch]:
         """A fixed batch for each language that has enough held-out text."""
         batches = {}

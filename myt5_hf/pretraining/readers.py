@@ -4,6 +4,7 @@ A `Corpus` is one language's text, and a `Reader` is one pass over it. `remote_r
 corpora that are streamed.
 """
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -20,7 +21,7 @@ from myt5_hf.data.documents import (
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import JSON_LINES, TEXT
 from myt5_hf.files.records import Record
-from myt5_hf.files.streams import open_binary, sample_line_count
+from myt5_hf.files.streams import is_compressed, open_binary, sample_line_count
 from myt5_hf.files.table import Table
 from myt5_hf.files.text import OnError, report
 from myt5_hf.pretraining.recipe import DataSettings
@@ -28,6 +29,13 @@ from myt5_hf.pretraining.recipe import DataSettings
 SAMPLED_DOCUMENTS = 1000
 """How many documents make a sample, where lines cannot be counted."""
 _SIZED_FILES = 32
+
+# How much of one language is read for its fingerprint. A corpus may have terabytes.
+_FINGERPRINT_BYTES = 8 << 20
+_PIECE_BYTES = 32 << 10
+_FEWEST_PIECES = 3
+_DECOMPRESSED_FILES = 8
+_DECOMPRESSED_BYTES = 256 << 10
 
 Position = list[int] | Record | None
 """A place in a corpus, as plain JSON. None is the start.
@@ -54,6 +62,9 @@ class Corpus(Protocol):
 
     def identity(self) -> str:
         """A description that must not change on resuming."""
+
+    def fingerprint(self) -> str:
+        """A hash that changes with the text or its order, even if `identity` does not."""
 
     def describe(self) -> str:
         """Where the text comes from, for a summary."""
@@ -100,6 +111,10 @@ class FileCorpus:
         """The number of files and their size, which do not change if the files are moved."""
         return f"{len(self.files)} files of {_stored_bytes(self.files)} bytes"
 
+    def fingerprint(self) -> str:
+        """A hash of the files' content."""
+        return fingerprint_files(self.files)
+
     def describe(self) -> str:
         """The first file, its format, and the field that is read."""
         table = self._first_table()
@@ -145,7 +160,8 @@ class FileCorpus:
         return partitions
 
     def _first_table(self) -> Table:
-        return open_documents(self.files[0], self.settings.text_field, self.settings.encoding)
+        settings = self.settings
+        return open_documents(self.files[0], settings.text_field, settings.encoding, quotes=settings.quotes)
 
 
 class _FileReader:
@@ -163,7 +179,7 @@ class _FileReader:
         while self._file_index < len(self._corpus.files):
             file = self._corpus.files[self._file_index]
             self._is_catching_up = True
-            documents = read_documents(file, settings.text_field, settings.encoding, on_error)
+            documents = read_documents(file, settings.text_field, settings.encoding, on_error, quotes=settings.quotes)
             skip_documents(documents, self._documents_read)
             self._is_catching_up = False
             for document in documents:
@@ -184,6 +200,41 @@ class _FileReader:
 
 def _stored_bytes(files: list[Path]) -> int:
     return sum(file.stat().st_size for path in files for file in stored_files(path))
+
+
+def fingerprint_files(paths: list[Path]) -> str:
+    """A hash of the files' sizes and content, in their order. Names and dates do not count.
+
+    Up to a few megabytes are hashed whole. Of more, pieces from all over each file are hashed. They
+    show any shuffle, but may miss a small edit that keeps the file's size.
+    """
+    files = [file for path in paths for file in stored_files(path)]
+    pieces = max(_FINGERPRINT_BYTES // _PIECE_BYTES // max(len(files), 1), _FEWEST_PIECES)
+    stride = max(len(files) // _DECOMPRESSED_FILES, 1)
+    digest = hashlib.sha256()
+    for index, file in enumerate(files):
+        size = file.stat().st_size
+        digest.update(size.to_bytes(8, "little"))
+        if not is_compressed(file):
+            digest.update(_read_pieces(file, size, pieces))
+        elif index % stride == 0:
+            # Stored bytes will not do, as gzip's hold a date. A few files are enough, because a
+            # compressed file's size changes with nearly any change of its text.
+            with open_binary(file) as stream:
+                digest.update(stream.read(_DECOMPRESSED_BYTES))
+    return digest.hexdigest()[:16]
+
+
+def _read_pieces(file: Path, size: int, count: int) -> bytes:
+    """Evenly spaced pieces from the file's start to its end, or all of it if that is no more."""
+    if size <= count * _PIECE_BYTES:
+        return file.read_bytes()
+    pieces = []
+    with open(file, "rb") as stream:
+        for index in range(count):
+            stream.seek((size - _PIECE_BYTES) * index // (count - 1))
+            pieces.append(stream.read(_PIECE_BYTES))
+    return b"".join(pieces)
 
 
 def file_position(position: Position) -> list[int]:

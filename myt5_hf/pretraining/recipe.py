@@ -1,10 +1,10 @@
 """The settings of a pretraining run. Defaults are the paper's.
 
-`PretrainingRecipe`, at the end, holds the sections. The docstring under each field is what
+`PretrainingRecipe`, the last class, holds the sections. The docstring under each field is what
 `--list-settings` prints.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -12,11 +12,16 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.files.table import Quotes
 from myt5_hf.model.sizes import SizeName
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
 
 Share = Annotated[float, Field(ge=0, le=1)]
+
+EARLIER_DATA_SETTINGS = {"spelled_share": 0.0, "normalise": None, "quotes": "auto"}
+"""The data settings that the first two releases lack, with the values that their files imply."""
+NEWEST_FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,8 @@ class DataSettings(Settings):
     """The share of training documents that are spelled, which prepares the model for `myt5 finetune --spelled`."""
     normalise: FormChoice | None = None
     """Convert documents to this Unicode form, or with `none` to no form. None does as `init_from` does."""
+    quotes: Quotes = "auto"
+    """Whether a table's quotes enclose cells or are text. `auto` tells from the whole file."""
 
     @property
     def form(self) -> Form | None:
@@ -176,6 +183,17 @@ class PretrainingRecipe(Settings):
             raise ValueError("adapt needs the model to start from, as init_from")
         if not self.model.size and not self.init_from:
             raise ValueError("model.size is needed unless init_from gives the shape")
+
+
+def format_version_for(data: Mapping[str, object]) -> int:
+    """The format version of a stored run or prepared corpus that has these data settings.
+
+    It is 2 only if the second release would ignore one of them. That release then refuses the file.
+    """
+    for name, earlier_value in EARLIER_DATA_SETTINGS.items():
+        if data.get(name, earlier_value) != earlier_value:
+            return NEWEST_FORMAT_VERSION
+    return 1
 
 
 def load_pretraining_recipe(name_or_path: RecipeSource, overrides: Sequence[Override] = ()) -> PretrainingRecipe:

@@ -4,6 +4,8 @@
 Both wait out the Hub's outages, and resume at their position.
 """
 
+import hashlib
+import json
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -11,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from myt5_hf.data.documents import matching_files
 from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.json_tables import is_one_document
 from myt5_hf.files.recipes import expand_path
@@ -41,6 +44,7 @@ from myt5_hf.pretraining.readers import (
     describe_files,
     divide_files,
     file_position,
+    fingerprint_files,
 )
 from myt5_hf.pretraining.recipe import DatasetSettings, DataSettings
 
@@ -50,6 +54,7 @@ if TYPE_CHECKING:
 _LINE_SUFFIXES = (*JSON_LINES_SUFFIXES, ".txt")
 _REPOSITORY_NAME = re.compile(r"[\w.-]+/[\w.-]+")
 _SNIFFED_BYTES = 1 << 16
+_FINGERPRINT_DOCUMENTS = 100
 
 _Answer = TypeVar("_Answer")
 
@@ -75,6 +80,10 @@ class HubCorpus:
     def identity(self) -> str:
         """Always the same, because a run keeps to one commit."""
         return "streamed"
+
+    def fingerprint(self) -> str:
+        """The commit, which fixes the files' content."""
+        return self.revision
 
     def describe(self) -> str:
         """The first file, the commit, and the field that is read."""
@@ -225,6 +234,17 @@ class DatasetCorpus:
     def identity(self) -> str:
         """Always the same, as `datasets` tells nothing cheaply about a stream."""
         return "streamed"
+
+    def fingerprint(self) -> str:
+        """A hash of the files if they are local, and otherwise of the first documents."""
+        source = self.source()
+        if source.data_files and "/" not in source.path:  # a loader such as `json`, not a repository
+            local_files = matching_files(source.data_files)
+            if local_files:
+                return fingerprint_files(local_files)
+        reader = self.reader(None, lambda error: None)
+        documents = list(islice(reader, _FINGERPRINT_DOCUMENTS))
+        return hashlib.sha256(json.dumps(documents).encode()).hexdigest()[:16]
 
     def describe(self) -> str:
         """The source, and the field that is read."""

@@ -17,18 +17,21 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import set_seed
 from transformers import PreTrainedModel
 
+from myt5_hf.data.examples import DATA_RULES
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
-from myt5_hf.model.devices import FP16_WARNING, peak_memory_mb
+from myt5_hf.model.devices import peak_memory_mb
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers
 from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.run_setup import choose_mixed_precision
 from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
+from myt5_hf.pretraining.corpora import changed_languages, changed_text_message
 from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
 from myt5_hf.pretraining.dry_run import example_flops
 from myt5_hf.pretraining.mixture import ValidationBatch
@@ -82,6 +85,7 @@ class _Run:
         check_output(output, resume)
         self.accelerator.wait_for_everyone()  # none may write before all have checked
         self.began_in_first_release = _began_in_first_release(output)
+        self.began_in_second_release = _began_in_second_release(output)
 
         self.codec = choose_codec(recipe)
         self.objective = create_objective(recipe.objective)
@@ -108,8 +112,15 @@ class _Run:
 
     def _open_feed(self) -> Feed:
         retry_policy = RetryPolicy(self.recipe.run.outage_minutes, self.stop.is_set)
-        revision = latest_state(self.output).get("revision")
-        return Feed(self.recipe, self.codec, self.accelerator, retry_policy, self.began_in_first_release, revision)
+        return Feed(
+            self.recipe,
+            self.codec,
+            self.accelerator,
+            retry_policy,
+            first_release=self.began_in_first_release,
+            second_release=self.began_in_second_release,
+            revision=latest_state(self.output).get("revision"),
+        )
 
     def _create_model(self) -> PreTrainedModel:
         """The model at step 0, with a record in its config of how it is trained."""
@@ -166,14 +177,20 @@ class _Run:
             del identity["model"]["size"]
         identity["inventory"] = self.codec.maps.fingerprint
         identity["corpus"] = self.feed.identity
+        if not (self.began_in_first_release or self.began_in_second_release):
+            identity["data_rules"] = DATA_RULES
         return identity
 
     def _restore(self) -> None:
         state = self.checkpoints.restore()
-        if state:
-            self.step = state["step"]
-            self.seconds = state["seconds"]
-            self.feed.restore(state["data"])
+        if not state:
+            return
+        changed = changed_languages(state.get("fingerprints", {}), self.feed.fingerprints)
+        if changed:
+            raise MyT5Error(f"cannot resume {self.output}, as {changed_text_message(changed)}")
+        self.step = state["step"]
+        self.seconds = state["seconds"]
+        self.feed.restore(state["data"])
 
     # Training
 
@@ -210,9 +227,10 @@ class _Run:
                     f"{self.output} was trained to step {logged_step}, but its checkpoints are "
                     "gone; to start again, choose another --output"
                 )
+        identity = self.checkpoints.identity
         defaults = as_plain(PretrainingRecipe())
         with self.accelerator.main_process_first():
-            claim_run(self.output, "pretraining", self.checkpoints.identity, defaults)
+            claim_run(self.output, "pretraining", identity, defaults, self.checkpoints.format_version)
         self.checkpoints.clear_partial()
 
     def _take_steps(self, monitor: Monitor, last_step: int) -> Result:
@@ -340,6 +358,7 @@ class _Run:
             "seconds": self.seconds,
             "data": self.data_state,
             "revision": self.feed.revision,
+            "fingerprints": self.feed.fingerprints,
         }
 
     def _what_is_kept(self) -> str:
@@ -352,15 +371,13 @@ class _Run:
 def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
     """An accelerator with the recipe's precision, compilation and trackers."""
     settings = recipe.run
-    if settings.precision == "fp16":
-        warnings.warn(FP16_WARNING, stacklevel=1)
     if "tensorboard" in settings.trackers:
         require("tensorboard")
     timeout = timedelta(minutes=settings.outage_minutes + _READING_MINUTES)
     AcceleratorState._reset_state()  # or an earlier run in this process would fix the precision
     accelerator = Accelerator(
         cpu=not torch.accelerator.is_available(),  # unless told, it leaves CPU processes unconnected
-        mixed_precision="no" if settings.precision == "fp32" else settings.precision,
+        mixed_precision=choose_mixed_precision(settings.precision),
         dynamo_backend="inductor" if settings.compile else None,
         log_with=settings.trackers or None,
         project_dir=str(output),
@@ -399,3 +416,12 @@ def _began_in_first_release(output: Path) -> bool:
     Such a run resumes with the files as that release saw them, and with its arithmetic.
     """
     return not stored_run(output) and any((output / CHECKPOINTS_FOLDER).glob("step-*"))
+
+
+def _began_in_second_release(output: Path) -> bool:
+    """Whether this is an old run of the second release, which did not record its rules for data.
+
+    Such a run resumes with that release's language labels, and its way of reading quotes.
+    """
+    stored = stored_run(output)
+    return stored is not None and "data_rules" not in stored["identity"]

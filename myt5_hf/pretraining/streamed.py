@@ -19,7 +19,14 @@ from myt5_hf.diagnostics import skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
 from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.pretraining.corpora import find_corpora, list_folder, revision_of, setup_progress
+from myt5_hf.pretraining.corpora import (
+    changed_text_message,
+    find_corpora,
+    fingerprints_of,
+    list_folder,
+    revision_of,
+    setup_progress,
+)
 from myt5_hf.pretraining.mixture import (
     BLOCK_CHARACTERS,
     REPORTED_BAD_RECORDS,
@@ -128,6 +135,10 @@ class Batches(Mixture):
             identity[language] = stream.corpus.identity()
         return identity
 
+    def fingerprints(self) -> dict[str, str]:
+        """The fingerprint of each language's corpus."""
+        return fingerprints_of({name: stream.corpus for name, stream in self.streams.items()})
+
     def state(self) -> Record:
         """The state of each language's stream."""
         return {language: stream.state() for language, stream in self.streams.items()}
@@ -167,8 +178,7 @@ class LanguageStream:
     def take(self, count: int) -> NDArray[np.int16]:
         """The next `count` ids."""
         if self._ids is None:
-            self._open(self._block_start["position"])
-            self._ids = self._read_block(self._block_start["block"])
+            self._ids = self._reopen_block()
         parts = []
         while count:
             if self._used == len(self._ids):
@@ -181,7 +191,9 @@ class LanguageStream:
         return np.concatenate(parts)
 
     def state(self) -> Record:
-        """Where the current block starts, and how many of its ids are used."""
+        """Where the current block starts, its checksum, and how many of its ids are used."""
+        if self._ids is not None and "checksum" not in self._block_start:
+            self._block_start["checksum"] = zlib.crc32(self._ids.data)
         return self._block_start | {"used": self._used}
 
     def restore(self, state: Record) -> None:
@@ -212,6 +224,17 @@ class LanguageStream:
     @cached_property
     def _held_out_count(self) -> int:
         return self._opening.held_out_count
+
+    def _reopen_block(self) -> NDArray[np.int16]:
+        """Makes the block of a restored state again, and refuses one that has come out otherwise."""
+        start = self._block_start
+        self._open(start["position"])
+        ids = self._read_block(start["block"])
+        checksum = zlib.crc32(ids.data)
+        # An old run has no checksum, and a change shows only if the block has become too short.
+        if start.get("checksum", checksum) != checksum or self._used > len(ids):
+            raise MyT5Error(f"cannot resume, as {changed_text_message([self.language])}")
+        return ids
 
     def _open(self, position: Position) -> None:
         on_error = self._count_bad_record if self.settings.skip_bad_records else None

@@ -14,19 +14,23 @@ from pathlib import Path
 from types import ModuleType
 
 import torch
-from accelerate import Accelerator
+from accelerate import Accelerator, DistributedType
 from accelerate.utils import OPTIMIZER_NAME, SCALER_NAME, WEIGHTS_NAME
+from torch.distributed.checkpoint import CheckpointException
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX, flush_to_disk, write_json
 from myt5_hf.files.recipes import as_plain, check_resumable
 from myt5_hf.files.records import Record, check_format, read_json
-from myt5_hf.pretraining.recipe import PretrainingRecipe
+from myt5_hf.optimising.run_setup import reading_checkpoint
+from myt5_hf.pretraining.recipe import NEWEST_FORMAT_VERSION, PretrainingRecipe, format_version_for
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER
 
 STATE_FORMAT_VERSION = 1
+"""That of a run which needs no later one. See `format_version_for`."""
 STATE_FILE = "training_state.json"
 _CHECKPOINT_NAME = re.compile(r"step-\d+")
+_FSDP_WEIGHTS = "pytorch_model_fsdp*"
 _LONGEST_SAVE_SECONDS = 1800
 
 
@@ -39,6 +43,7 @@ class Checkpoints:
         self.accelerator = accelerator
         self.identity = identity
         self.keep = keep
+        self.format_version = format_version_for(identity.get("data", {}))
 
     def saved(self) -> list[Path]:
         """The whole checkpoints, oldest first."""
@@ -99,16 +104,28 @@ class Checkpoints:
                     shutil.rmtree(stale)
 
     def _load(self, checkpoint: Path) -> None:
-        try:
-            self.accelerator.load_state(os.fspath(checkpoint))
-        except Exception as error:
-            raise MyT5Error(f"{checkpoint} is damaged ({error}); move it away to resume from the one before") from error
+        self._refuse_other_sharding(checkpoint)
+        with reading_checkpoint(checkpoint):
+            try:
+                self.accelerator.load_state(os.fspath(checkpoint))
+            except CheckpointException as error:
+                # FSDP wraps each process's error in this, which is not even an `Exception`.
+                cause, _ = next(iter(error.failures.values()))
+                raise cause from None
+
+    def _refuse_other_sharding(self, checkpoint: Path) -> None:
+        """Accelerate would miss its files, and a sound checkpoint would be reported as damaged."""
+        is_sharded = self.accelerator.distributed_type == DistributedType.FSDP
+        if is_sharded and (checkpoint / WEIGHTS_NAME).exists():
+            raise MyT5Error(f"{checkpoint} was saved without FSDP; resume it without FSDP too")
+        if not is_sharded and any(checkpoint.glob(_FSDP_WEIGHTS)):
+            raise MyT5Error(f"{checkpoint} was saved with FSDP; resume it with the same Accelerate config")
 
     def _folder_of(self, step: int) -> Path:
         return self.folder / f"step-{step:07d}"
 
     def _commit(self, state: Record, partial: Path, final: Path) -> None:
-        header = {"format_version": STATE_FORMAT_VERSION, "identity": self.identity}
+        header = {"format_version": self.format_version, "identity": self.identity}
         write_json(partial / STATE_FILE, header | state)
         flush_to_disk(partial)
         partial.rename(final)
@@ -134,7 +151,7 @@ def latest_state(output: Path) -> Record:
     saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
     if not saved:
         return {}
-    return check_format(read_json(saved[-1] / STATE_FILE), STATE_FORMAT_VERSION, saved[-1])
+    return check_format(read_json(saved[-1] / STATE_FILE), NEWEST_FORMAT_VERSION, saved[-1])
 
 
 def _hidden(checkpoint: Path, tag: str = "") -> Path:

@@ -131,12 +131,16 @@ def test_a_killed_preparation_keeps_its_shards(prepare, maps_file, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_bad_record_stops_it_or_is_counted(prepare, tmp_path):
+def test_a_bad_record_stops_it_or_is_counted(prepare, tmp_path, caplog):
     with open("text/de/2.jsonl", "a") as file:
         file.write("{oops\n")
     prepare("data", "--all", "--workers", 2, fails="2.jsonl, line 301")
     prepare("data", "--all", "--skip-bad-records")
     assert manifest(tmp_path / "data")["languages"]["de"]["bad_records"] == 1
+    in_workers = "--all", "--skip-bad-records", "--workers", 2
+    assert "myt5: warning: skipped text/de/2.jsonl, line 301" in prepare("heard", *in_workers).err
+    caplog.set_level("ERROR", "myt5_hf")
+    assert prepare("silenced", *in_workers).err == ""
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 The plan depends on the recipe and the data alone, so that several machines agree without talking.
 """
 
+import hashlib
 import json
 import math
 import re
@@ -11,10 +12,17 @@ from pathlib import Path
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.unicode_form import normalised
+from myt5_hf.data.examples import DATA_RULES
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record
-from myt5_hf.pretraining.corpora import measure_sizes, revision_of, setup_progress, sizes_of
+from myt5_hf.pretraining.corpora import (
+    fingerprints_of,
+    measure_sizes,
+    revision_of,
+    setup_progress,
+    sizes_of,
+)
 from myt5_hf.pretraining.mixture import language_shares
 from myt5_hf.pretraining.objectives import create_objective
 from myt5_hf.pretraining.prepared.shards import HELD_OUT, StoredFile, write_stored
@@ -76,7 +84,13 @@ def make_plan(recipe: PretrainingRecipe, settings: Record, corpora: dict[str, Co
             "start": start,
             "quotas": _quotas(corpus, start, size.get("bytes", 0), wanted_ids),
         }
-    return {"settings": settings, "revision": revision_of(corpora), "languages": languages}
+    return {
+        "settings": settings,
+        "revision": revision_of(corpora),
+        "languages": languages,
+        "data_rules": DATA_RULES,
+        "fingerprints": fingerprints_of(corpora),
+    }
 
 
 def needed_ids(run: Record, share: float) -> int:
@@ -95,9 +109,22 @@ def write_held_out(recipe: PretrainingRecipe, corpus: Corpus, folder: Path, pref
     documents = iter(reader)
     with write_stored(folder, f"{HELD_OUT}/{prefix}.jsonl") as file:
         for text in islice(documents, count):
-            record = {"text": normalised(text, recipe.data.form)}
-            file.write(json.dumps(record, ensure_ascii=False).encode() + b"\n")
+            file.write(_held_out_line(text, recipe.data))
     return file.stored(), reader.position()
+
+
+def starts_with_held_out(corpus: Corpus, data: DataSettings, held_out: StoredFile) -> bool:
+    """Whether the corpus still starts with the documents that were written to this file."""
+    opening = read_opening(corpus, data)
+    digest = hashlib.sha256()
+    for text in opening.documents[: opening.held_out_count]:
+        digest.update(_held_out_line(text, data))
+    return digest.hexdigest() == held_out["sha256"]
+
+
+def _held_out_line(text: str, data: DataSettings) -> bytes:
+    record = {"text": normalised(text, data.form)}
+    return json.dumps(record, ensure_ascii=False).encode() + b"\n"
 
 
 def _measure(data: DataSettings, corpora: dict[str, Corpus]) -> dict[str, dict[str, float]]:

@@ -38,6 +38,7 @@ from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
 
 # A call to NumPy costs more than a few rows do, so a process with few makes several steps at once.
 _ROWS_AT_ONCE = 256
+_SETTINGS_FOR_TEXT = ("text_field", "encoding", "quotes", "validation_documents", "shuffle_documents")
 _ID_OF_BYTE = np.arange(BYTE_OFFSET, BYTE_OFFSET + 256, dtype=np.int16)
 _ID_OF_BYTE[shards.DOCUMENT_END] = EOS_ID
 
@@ -155,6 +156,13 @@ class PreparedBatches(Mixture):
             identity[language] = f"prepared {digest[:16]}"
         return identity
 
+    def fingerprints(self) -> dict[str, str]:
+        """For each language, a hash of the checksums of its shards and its held-out documents."""
+        return {
+            language: shards.checksum([entry["shards"], entry["held_out"]])[:16]
+            for language, entry in self.entries.items()
+        }
+
     def summary(self) -> list[str]:
         """Describes each language, and warns of what the recipe asks for and the folder lacks."""
         self.form_check.warn(text for name in self.entries for text in self.held_out(name))
@@ -239,9 +247,9 @@ class PreparedBatches(Mixture):
 
     def _warn_of_unused_settings(self) -> None:
         """Warns of settings that only apply to text, if the recipe asks for other values."""
-        prepared = self.manifest["data"]
+        prepared = shards.data_settings(self.manifest)
         defaults = DataSettings()
-        for name in ("text_field", "encoding", "validation_documents", "shuffle_documents"):
+        for name in _SETTINGS_FOR_TEXT:
             value = getattr(self.recipe.data, name)
             if value == prepared.get(name):
                 continue

@@ -21,9 +21,15 @@ from typing import IO, TypedDict
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_file, write_json
 from myt5_hf.files.records import Record, check_format, read_json
+from myt5_hf.pretraining.recipe import (
+    EARLIER_DATA_SETTINGS,
+    NEWEST_FORMAT_VERSION,
+    format_version_for,
+)
 from myt5_hf.resources import cache_folder
 
 PREPARED_FORMAT_VERSION = 1
+"""That of a record which needs no later one. See `format_version_for`."""
 MANIFEST = "manifest.json"
 PLAN = "plan.json"
 SHARDS = "shards"
@@ -33,8 +39,6 @@ DATA_SUFFIX = ".myte"
 OFFSETS_SUFFIX = ".offsets"
 DOCUMENT_END = 0xFF
 """Stands for the eos, so that any stretch of ids takes one read. Neither UTF-8 nor a code has it."""
-EARLIER_DATA_SETTINGS = {"spelled_share": 0.0, "normalise": None}
-"""For old folders: how the release that did not record these settings prepared a corpus."""
 
 _KIND = "prepared_corpus"
 _REMEMBERED_BYTES = 8 << 20  # smaller files are checked anew each time
@@ -80,7 +84,12 @@ def read_manifest(folder: Path) -> Record:
 
 def read_record(path: Path) -> Record:
     """Reads and checks what `write_record` wrote."""
-    record = check_format(read_json(path), PREPARED_FORMAT_VERSION, path)
+    record = check_format(read_json(path), NEWEST_FORMAT_VERSION, path)
+    if record["format_version"] > _format_version(record):
+        raise MyT5Error(
+            f"{path} has format version {record['format_version']} for a reason that this release "
+            "does not know: upgrade myt5-hf"
+        )
     stored_checksum = record.pop("checksum", None)
     if stored_checksum != checksum(record):
         raise _altered(path)
@@ -89,8 +98,14 @@ def read_record(path: Path) -> Record:
 
 def write_record(path: Path, record: Record) -> None:
     """Writes a record with its format version and checksum, replacing any earlier one."""
-    with_header = {"format_version": PREPARED_FORMAT_VERSION, "kind": _KIND} | record
+    with_header = {"format_version": _format_version(record), "kind": _KIND} | record
     write_json(path, with_header | {"checksum": checksum(with_header)}, force=True)
+
+
+def _format_version(record: Record) -> int:
+    """The version that a record needs. A plan nests its settings, and a progress file has none."""
+    settings = record.get("settings", record)
+    return format_version_for(settings.get("data", {}))
 
 
 def checksum(record: object) -> str:

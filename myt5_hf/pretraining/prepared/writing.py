@@ -14,11 +14,25 @@ from myt5_hf.files.outputs import is_empty
 from myt5_hf.files.recipes import differences, expand_path
 from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import OutageError, RetryPolicy
-from myt5_hf.pretraining.corpora import list_corpora, list_folder, pin_revision, setup_progress
+from myt5_hf.pretraining.corpora import (
+    changed_languages,
+    changed_text_message,
+    fingerprints_of,
+    list_corpora,
+    list_folder,
+    pin_revision,
+    setup_progress,
+    with_earlier_quotes,
+)
 from myt5_hf.pretraining.mixture import treatment_lines
 from myt5_hf.pretraining.prepared import encoding_jobs, shards
 from myt5_hf.pretraining.prepared.encoding_jobs import EncodingJob, ShardWriter, ids_in
-from myt5_hf.pretraining.prepared.plan import make_plan, plan_settings, write_held_out
+from myt5_hf.pretraining.prepared.plan import (
+    make_plan,
+    plan_settings,
+    starts_with_held_out,
+    write_held_out,
+)
 from myt5_hf.pretraining.readers import Corpus
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import with_inherited_form
@@ -82,6 +96,8 @@ class _Preparation:
         self.corpora = self._list_corpora(stored)
         self.plan = stored or self._write_plan(settings)
         self._refuse_other_data()
+        if stored:
+            self._refuse_changed_text()
         self._mend_held_out()
         show(treatment_lines(self.recipe.data))
         self._check_unicode_form()
@@ -112,7 +128,10 @@ class _Preparation:
         data = self.recipe.data
         if stored_plan:
             data = pin_revision(data, stored_plan["revision"])
-        listing = list_folder(data) if data.path else None
+        is_old = stored_plan is not None and "data_rules" not in stored_plan
+        listing = list_folder(data, second_release=is_old) if data.path else None
+        if is_old:
+            data = with_earlier_quotes(data)
         corpora = list_corpora(data, listing, RetryPolicy(self.recipe.run.outage_minutes))
         show(f"  {language}: {corpus.describe()}" for language, corpus in corpora.items())
         if listing:
@@ -127,6 +146,7 @@ class _Preparation:
             shards.write_record(path, own)
         stored = shards.read_record(path)
         begun = {"settings": _settings_of(stored), "revision": stored["revision"]}
+        begun["fingerprints"] = stored.get("fingerprints", {})
         self._refuse_changes(begun, own)
         return stored
 
@@ -135,6 +155,22 @@ class _Preparation:
         planned = {name: entry["corpus"] for name, entry in self.plan["languages"].items()}
         found = {name: corpus.identity() for name, corpus in self.corpora.items()}
         self._refuse_changes({"languages": list(planned), **planned}, {"languages": list(found), **found})
+
+    def _refuse_changed_text(self) -> None:
+        """Refuses text that has its old size, but not its old content or order."""
+        if "fingerprints" in self.plan:
+            changed = changed_languages(self.plan["fingerprints"], fingerprints_of(self.corpora))
+        elif self.plan["revision"]:
+            changed = []  # a commit on the Hub cannot change
+        else:
+            # An old plan has no fingerprints, but its held-out documents show a shuffle too.
+            changed = [
+                language
+                for language, entry in self.plan["languages"].items()
+                if not starts_with_held_out(self.corpora[language], self.recipe.data, entry["held_out"])
+            ]
+        if changed:
+            raise MyT5Error(f"cannot resume {self.output}, as {changed_text_message(changed)}")
 
     def _refuse_changes(self, stored: Record, now: Record) -> None:
         changes = list(differences(stored, now))
