@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from accelerate import Accelerator
 
@@ -13,6 +13,9 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_text
 from myt5_hf.files.records import Record, parse_object
 from myt5_hf.files.text import read_lines
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 LOG_FILE = "log.jsonl"
 LOG_FORMAT_VERSION = 1
@@ -25,7 +28,7 @@ class Monitor:
         self.accelerator = accelerator
         self.path = output / LOG_FILE
         is_main = accelerator.is_main_process
-        self.bar = progress_bar(total=last_step, initial=step, unit="step", disable=not is_main)
+        self.bar: tqdm[None] = progress_bar(total=last_step, initial=step, unit="step", disable=not is_main)
         self._start_interval()
         if is_main:
             self._drop_records_after(step)

@@ -157,6 +157,9 @@ class LanguageStream:
     where the block starts and how much of it is used, and resuming makes the block again.
     """
 
+    _ids: NDArray[np.int16] | None  # of the current block, once it has been read
+    _used: int
+
     def __init__(
         self,
         language: str,
@@ -199,10 +202,10 @@ class LanguageStream:
     def restore(self, state: Record) -> None:
         """Moves to a place that `state` gave. Nothing is read until ids are taken."""
         self._block_start = dict(state)
-        self._used: int = state["used"]
+        self._used = state["used"]
         self.epoch: int = state["epoch"]
         self.bad_records: int = state["bad_records"]
-        self._ids: NDArray[np.int16] | None = None
+        self._ids = None
 
     @property
     def opening_documents(self) -> list[str]:

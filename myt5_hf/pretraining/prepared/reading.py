@@ -46,6 +46,8 @@ _ID_OF_BYTE[shards.DOCUMENT_END] = EOS_ID
 class PreparedBatches(Mixture):
     """The rows that process number `rank`, of `ranks` processes, takes from each batch."""
 
+    _rows_taken: Integers  # by language, after the last batch that was handed out
+
     def __init__(self, recipe: PretrainingRecipe, codec: Codec, rank: int = 0, ranks: int = 1) -> None:
         self.rank = rank
         self.ranks = ranks
@@ -59,7 +61,7 @@ class PreparedBatches(Mixture):
 
         self._rings = [_ShardRing(self.folder, entry["shards"]) for entry in self.entries.values()]
         self._id_counts = np.array([entry["ids"] for entry in self.entries.values()])
-        keys = np.random.SeedSequence(recipe.seed).generate_state(2, np.uint64)
+        keys = np.random.SeedSequence(recipe.seed).generate_state(2, np.uint64).astype(np.uint64)
         name_hashes = [zlib.crc32(language.encode()) for language in self.entries]
         self._language_keys = splitmix64(keys[:1], name_hashes)
         self._objective_key = keys[1:]
@@ -81,7 +83,7 @@ class PreparedBatches(Mixture):
 
     def restore(self, state: Record) -> None:
         """Moves to a position that `state` gave."""
-        self._rows_taken: Integers = np.array([state[name] for name in self.entries], np.int64)
+        self._rows_taken = np.array([state[name] for name in self.entries], np.int64)
         self._ready: deque[_ReadyBatch] = deque()
 
     def _make_ahead(self, first_step: int) -> None:

@@ -5,6 +5,7 @@ Each step keeps what is there, so the same command starts, resumes and mends a f
 """
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myt5_hf.codec.codec import Codec, available_cores
 from myt5_hf.codec.unicode_form import FormCheck
@@ -36,6 +37,9 @@ from myt5_hf.pretraining.prepared.plan import (
 from myt5_hf.pretraining.readers import Corpus
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import with_inherited_form
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _LISTED_CHANGES = 8
 _REPORTED_KEYS = ("documents", "ids", "whole", "bad_records")
@@ -229,7 +233,7 @@ class _Preparation:
 
         total = sum(job.quota or 0 for job in pending) or None
         written = sum(ids_in(progress) for progress in pending.values())
-        bar = progress_bar(None, "Encoding", total=total, initial=written, unit="id", unit_scale=True)
+        bar: tqdm[None] = progress_bar(None, "Encoding", total=total, initial=written, unit="id", unit_scale=True)
         with bar:
             if processes == 1:
                 for writer in writers:
