@@ -1,7 +1,12 @@
-"""Chooses the compiled core, or its Python twin where that was not built."""
+"""Chooses `core`: the compiled extension, or the Python reference if that was not built.
+
+Both have the same functions and give the same results. Type checkers read the reference.
+"""
 
 import warnings
 from typing import TYPE_CHECKING
+
+__all__ = ["COMPILED", "core"]
 
 if TYPE_CHECKING:
     from myt5_hf.codec import reference as core
@@ -19,4 +24,3 @@ else:
         )
 
 COMPILED = core.__name__.endswith("_core")
-__all__ = ["COMPILED", "core"]

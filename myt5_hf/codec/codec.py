@@ -1,53 +1,83 @@
-"""Text to MYTE bytes and back, with one inventory."""
+"""Text to MYTE bytes and back, with one inventory, and the ways to load an inventory.
+
+Encoding is two rewritings, decompose and then merge. Decoding undoes them: expand, then compose.
+"""
 
 import codecs
 import lzma
+import math
 import os
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol, SupportsIndex
 
 from myt5_hf.codec.backend import core
-from myt5_hf.codec.byte_maps import ADDITIONS_KEY, ADDITIONS_SUFFIX, FILE_NAME, ByteMaps, parse_document
+from myt5_hf.codec.byte_maps import (
+    ADDITIONS_KEY,
+    ADDITIONS_SUFFIX,
+    FILE_NAME,
+    ByteMaps,
+    parse_document,
+)
 from myt5_hf.codec.layout import BYTE_OFFSET, FIRST_ADDED_ID
+from myt5_hf.codec.reference import Span, TokenTexts, character_kinds
 from myt5_hf.codec.rules import invert_decomposition, unpack_rules
-from myt5_hf.codec.spans import Span, character_kinds
 from myt5_hf.errors import MissingFileError, MyT5Error
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import adapter_base, locate_file
 from myt5_hf.resources import resource_path
 
 if TYPE_CHECKING:
+    import numpy as np
     from numpy.typing import NDArray
 
-BUNDLED_NAME, WIDE_NAME = "myte-204-v1", "myte-wide-v1"
+BUNDLED_NAME = "myte-204-v1"
+WIDE_NAME = "myte-wide-v1"
 SHIPPED_NAMES = (BUNDLED_NAME, WIDE_NAME)
 ERROR_MODES = ("ignore", "replace", "strict")
 # Less text than this is encoded sooner than a thread is started.
 _CHARACTERS_PER_THREAD = 100_000
+# More parts than threads even out the load.
+_PARTS_PER_THREAD = 8
+# The size of a batch is estimated from this many of its texts.
+_SAMPLED_TEXTS = 64
+
+Joined = tuple[bytearray, bytearray]
+"""The encodings of several texts end to end, and the int64 offsets between them."""
 
 
 class Codec:
-    """Immutable, so threads and copies of a tokenizer share it."""
+    """Encodes and decodes with one inventory. It never changes, so threads and copies share it.
 
-    def __init__(self, maps: ByteMaps, source: str = "byte maps", known_good: bool = False) -> None:
-        self.maps, self._source = maps, source
-        self.decompose = _rewriter(maps.decompose, False, f"{source}: decompose_map")
-        self.merge = _rewriter(b"" if maps.spelled else maps.merge, False, f"{source}: merge_map")
+    `source` names the inventory in error messages. `known_good` skips the check that no two
+    morphemes have one code, which a program that only encodes then never pays for.
+    """
+
+    def __init__(
+        self,
+        maps: ByteMaps,
+        source: str = "byte maps",
+        known_good: bool = False,
+    ) -> None:
+        self.maps = maps
+        self._source = source
         self._other_form: Codec | None = None
+        merge_table = b"" if maps.spelled else maps.merge
+        self.decompose = _rewriter(maps.decompose, f"{source}: decompose_map")
+        self.merge = _rewriter(merge_table, f"{source}: merge_map")
         if not known_good:
-            _ = self.expand  # building it finds two morphemes with one code
+            _ = self.expand  # building it is the check
 
     @property
     def spelled(self) -> bool:
-        """Whether encoding leaves out the merge step. Decoding reads codes either way."""
+        """Whether encoding skips the merge step. Decoding reads codes either way."""
         return self.maps.spelled
 
     def with_spelled(self, spelled: bool) -> "Codec":
-        """The codec of the same inventory that writes spelled text, or the one that writes codes."""
+        """The codec of this inventory that writes spelled text, or the one that writes codes."""
         if spelled == self.spelled:
             return self
         if self._other_form is None:
@@ -58,189 +88,189 @@ class Codec:
 
     @cached_property
     def expand(self) -> core.Rewriter:
+        """The rewriter from codes to morphemes. It is large, so both forms share it."""
         if self._other_form is not None and "expand" in vars(self._other_form):
             return self._other_form.expand
-        return _rewriter(self.maps.merge, True, f"{self._source}: merge_map")
+        return _rewriter(self.maps.merge, f"{self._source}: merge_map", reverse=True)
 
     @cached_property
     def compose(self) -> core.Rewriter:
+        """The rewriter from decomposed text to UTF-8."""
         table, freed = invert_decomposition(self.maps.decompose)
         return core.Rewriter(table, invalid=freed)
 
-    def encode(self, text: str) -> bytes:
-        return bytes(self.encode_joined((text,))[0])
+    # Encoding
 
-    def encode_joined(self, texts: tuple[str, ...]) -> tuple[bytearray, bytearray]:
+    def encode(self, text: str) -> bytes:
+        """The MYTE bytes of one text."""
+        data, _ = self.encode_joined((text,))
+        return bytes(data)
+
+    def encode_joined(self, texts: tuple[str, ...]) -> Joined:
+        """Encodes several texts into one buffer, without numpy."""
         try:
             return core.encode_texts(self.decompose, self.merge, texts)
         except (TypeError, UnicodeError):
             _raise_for_bad_text(texts)
 
     def encode_ids(self, texts: Iterable[str], suffix: tuple[int, ...] = ()) -> list[list[int]]:
-        return core.id_lists(*self.encode_joined(tuple(texts)), suffix)
+        """Each text's ids, followed by `suffix`."""
+        data, offsets = self.encode_joined(tuple(texts))
+        return core.id_lists(data, offsets, suffix)
 
     def encode_packed(
-        self, texts: Iterable[str], num_threads: int | None = None
-    ) -> tuple["NDArray[Any]", "NDArray[Any]"]:
-        """uint8 bytes and int64 offsets: text `i` is `data[offsets[i]:offsets[i + 1]]`."""
+        self,
+        texts: Iterable[str],
+        num_threads: int | None = None,
+    ) -> "tuple[NDArray[np.uint8], NDArray[np.int64]]":
+        """Encodes texts into bytes and offsets: text `i` is `data[offsets[i]:offsets[i + 1]]`."""
         import numpy as np
 
         if isinstance(texts, str):
             raise MyT5Error("encode_packed takes a list of texts, not one string")
         if num_threads is not None and num_threads < 1:
             raise MyT5Error(f"num_threads must be at least 1, not {num_threads}")
-        batch = tuple(texts)
-        parts = self._encode_parts(batch, num_threads)
-        if len(parts) == 1:
-            return np.frombuffer(parts[0][0], np.uint8), np.frombuffer(parts[0][1], np.int64)
-        starts = np.cumsum([0, *(len(data) for data, _ in parts)])
-        ends = (
-            np.frombuffer(offsets, np.int64)[1:] + start for (_, offsets), start in zip(parts, starts, strict=False)
-        )
-        return np.concatenate([np.frombuffer(data, np.uint8) for data, _ in parts]), np.concatenate([starts[:1], *ends])
+        parts = self._encode_in_threads(tuple(texts), num_threads)
+        if len(parts) == 1:  # the arrays are views, so nothing is copied
+            data, offsets = parts[0]
+            return np.frombuffer(data, np.uint8), np.frombuffer(offsets, np.int64)
 
-    def _encode_parts(self, texts: tuple[str, ...], num_threads: int | None) -> list[tuple[bytearray, bytearray]]:
-        stride = len(texts) // 64 + 1
+        all_data = []
+        all_offsets = [np.zeros(1, np.int64)]
+        start = 0
+        for data, offsets in parts:
+            all_data.append(np.frombuffer(data, np.uint8))
+            all_offsets.append(np.frombuffer(offsets, np.int64)[1:] + start)
+            start += len(data)
+        return np.concatenate(all_data), np.concatenate(all_offsets)
+
+    def _encode_in_threads(self, texts: tuple[str, ...], num_threads: int | None) -> list[Joined]:
+        """Encodes consecutive parts of a batch at once, if it is large enough to gain by that."""
+        stride = len(texts) // _SAMPLED_TEXTS + 1
         characters = stride * sum(len(text) for text in texts[::stride] if isinstance(text, str))
-        shares = min(characters // _CHARACTERS_PER_THREAD, len(texts))
-        threads = min(shares, num_threads or available_cores()) if shares > 1 else 1
-        if threads < 2:
+        most_parts = min(characters // _CHARACTERS_PER_THREAD, len(texts))
+        threads = 1
+        if most_parts > 1:
+            threads = min(most_parts, num_threads or available_cores())
+        if threads == 1:
             return [self.encode_joined(texts)]
+
         from concurrent.futures import ThreadPoolExecutor
 
-        # More parts than threads evens out the load. The pool is not kept, as it would not survive a fork.
-        size = -(-len(texts) // min(shares, 8 * threads))
-        batches = (texts[start : start + size] for start in range(0, len(texts), size))
+        size = math.ceil(len(texts) / min(most_parts, _PARTS_PER_THREAD * threads))
+        parts = (texts[start : start + size] for start in range(0, len(texts), size))
         try:
+            # The pool is not kept, as it would not survive a fork.
             with ThreadPoolExecutor(threads) as pool:
-                return list(pool.map(self.encode_joined, batches))
+                return list(pool.map(self.encode_joined, parts))
         except MyT5Error:
-            _raise_for_bad_text(texts)
+            _raise_for_bad_text(texts)  # by its index in the whole batch
 
     def trace(
-        self, texts: Iterable[str], origins: Iterable[int], divided: bool = False
+        self,
+        texts: Iterable[str],
+        origins: Iterable[int],
+        divided: bool = False,
     ) -> tuple[list[list[int]], list[list[Span]]]:
-        """Each text's ids, and their spans of characters counted from the text's origin, which is -1 or more."""
-        batch, kinds = tuple(texts), character_kinds() if divided else b""
+        """Each text's ids, and their spans of characters, counted from the text's origin.
+
+        An origin is -1 or more. `divided` shares a code's characters out among its bytes.
+        """
+        batch = tuple(texts)
+        kinds = character_kinds() if divided else b""
         try:
             return core.trace_texts(self.decompose, self.merge, batch, tuple(origins), kinds)
         except (TypeError, UnicodeError):
             _raise_for_bad_text(batch)
 
-    def encode_with_spans(self, text: str) -> tuple[bytes, "NDArray[Any]"]:
-        """The MYTE bytes, and for each the start and end of its characters in `text`."""
+    def encode_with_spans(self, text: str) -> "tuple[bytes, NDArray[np.int64]]":
+        """The MYTE bytes, and for each the start and the end of its characters in `text`."""
         import numpy as np
 
         try:
             utf8 = text.encode()
         except UnicodeError:
             _raise_for_bad_text((text,))
-        decomposed, to_utf8 = self.decompose.trace(utf8)
-        encoded, to_decomposed = self.merge.trace(decomposed)
-        inner, outer = (np.frombuffer(spans, np.int64).reshape(-1, 2) for spans in (to_utf8, to_decomposed))
-        characters_so_far = np.cumsum(np.frombuffer(utf8, np.uint8) & 0xC0 != 0x80)
-        starts, ends = inner[outer[:, 0], 0], inner[outer[:, 1] - 1, 1]
-        return encoded, np.stack([characters_so_far[starts] - 1, characters_so_far[ends - 1]], axis=1)
+        decomposed, decompose_trace = self.decompose.trace(utf8)
+        encoded, merge_trace = self.merge.trace(decomposed)
+
+        # Follow each byte back: to its span of decomposed bytes, of UTF-8 bytes, of characters.
+        in_decomposed = np.frombuffer(merge_trace, np.int64).reshape(-1, 2)
+        in_utf8 = np.frombuffer(decompose_trace, np.int64).reshape(-1, 2)
+        starts = in_utf8[in_decomposed[:, 0], 0]
+        ends = in_utf8[in_decomposed[:, 1] - 1, 1]
+        characters_begun = np.cumsum(np.frombuffer(utf8, np.uint8) & 0xC0 != 0x80)
+        return encoded, np.stack([characters_begun[starts] - 1, characters_begun[ends - 1]], axis=1)
+
+    # Decoding
 
     def decode(self, data: bytes, errors: str = "strict") -> str:
+        """The text of these MYTE bytes."""
         return self.compose.rewrite(self.expand.rewrite(data)).decode("utf-8", errors)
 
-    def decode_rows(self, rows: Iterable[Any], tokens: tuple[bytes | None, ...], errors: str) -> list[str]:
-        """Rows are lists or int64 arrays of ids; `tokens[id]` is the text of each id that is not a byte."""
+    def decode_rows(
+        self,
+        rows: Iterable[Iterable[SupportsIndex]],
+        tokens: TokenTexts,
+        errors: str,
+    ) -> list[str]:
+        """Decodes lists or int64 arrays of ids. `tokens` has the text of ids that are no bytes."""
         if errors not in ERROR_MODES:
             raise MyT5Error(f"errors must be one of {', '.join(ERROR_MODES)}, not {errors!r}")
         try:
             return core.decode_rows(self.expand, self.compose, tuple(rows), tokens, errors)
         except IndexError as error:
-            raise MyT5Error(f"cannot decode the id {error}: ids run from 0 to {len(tokens) - 1}") from None
+            known = f"ids run from 0 to {len(tokens) - 1}"
+            raise MyT5Error(f"cannot decode the id {error}: {known}") from None
         except UnicodeDecodeError as error:
             reason = "an incomplete or unassigned code, or malformed UTF-8"
             raise UnicodeDecodeError("MYTE", error.object, error.start, error.end, reason) from None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        for name, load in ((BUNDLED_NAME, load_codec), (WIDE_NAME, wide_codec)):
-            if self.maps.metadata.get("name") == name and self.maps.fingerprint == load().maps.fingerprint:
-                return (Codec.with_spelled, (load(), True)) if self.spelled else (load, ())
-        return _from_tables, (self.maps.decompose, self.maps.merge, self.maps.others, self.spelled)
+    # Copying
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Codec":
+    def __reduce__(self) -> tuple[Callable[..., "Codec"], tuple[object, ...]]:
+        """Pickles a shipped inventory by its name, and any other as its tables."""
+        maps = self.maps
+        for name, load in ((BUNDLED_NAME, load_codec), (WIDE_NAME, wide_codec)):
+            if maps.metadata.get("name") == name and maps.fingerprint == load().maps.fingerprint:
+                if self.spelled:
+                    return Codec.with_spelled, (load(), True)
+                return load, ()
+        return _from_tables, (maps.decompose, maps.merge, maps.others, maps.spelled)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Codec":
         return self
 
 
-def load_codec(source: PathLike | None = None) -> Codec:
-    """`source` is a file, a checkpoint folder, a Hub name, `myte-wide-v1`, `utf8` for no rules, or None for the
-    bundled inventory."""
-    if source == WIDE_NAME and not os.path.exists(source):
-        return wide_codec()
-    if source is None or (source in ("bundled", BUNDLED_NAME, "utf8") and not os.path.exists(source)):
-        return utf8_codec() if source == "utf8" else _bundled()
-    try:
-        path = locate_file(source, FILE_NAME)
-    except MissingFileError:
-        if not (base := adapter_base(source)):
-            raise
-        path = locate_file(base[0], FILE_NAME, **base[1])
-    return Codec(ByteMaps.read(path), os.fspath(path))
-
-
-def with_codes(codec: Codec, source: PathLike | None) -> Codec:
-    """The codec that writes codes, for work that makes a new model or inventory. Warns if `source` was spelled."""
-    if codec.spelled:
-        warnings.warn(
-            f"{source} is spelled, but what is made from it here goes back to codes; `myt5 finetune --spelled` makes "
-            "a spelled model again",
-            stacklevel=2,
-        )
-    return codec.with_spelled(False)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def utf8_codec() -> Codec:
-    """No rules at all. Unlike the name `utf8`, no folder can stand in for it."""
-    return Codec(ByteMaps(b"", b""))
-
-
-@cache
-def _bundled() -> Codec:
-    # Our own file needs none of the input layer's guards, and inflates sooner in one piece. gzip ends with its size.
-    packed = resource_path(f"tokenizer_files/{FILE_NAME}.gz").read_bytes()
-    data = zlib.decompress(packed, zlib.MAX_WBITS | 16, int.from_bytes(packed[-4:], "little"))
-    return Codec(ByteMaps(*parse_document(data, BUNDLED_NAME)), BUNDLED_NAME, known_good=True)
-
-
-@cache
-def wide_codec() -> Codec:
-    """The package holds only what it adds to the bundled inventory."""
-    packed = resource_path(f"tokenizer_files/{WIDE_NAME}{ADDITIONS_SUFFIX}").read_bytes()
-    base, (_, additions, others) = _bundled().maps, parse_document(lzma.decompress(packed), WIDE_NAME)
-    del others[ADDITIONS_KEY]
-    return Codec(ByteMaps(base.decompose, base.merge + additions, others), WIDE_NAME, known_good=True)
-
-
-def _from_tables(decompose: bytes, merge: bytes, others: dict[str, Any], spelled: bool = False) -> Codec:
+def _from_tables(
+    decompose: bytes,
+    merge: bytes,
+    others: dict[str, Any],
+    spelled: bool = False,
+) -> Codec:
+    """Unpickles a codec. Stored pickles name this function, so it cannot be renamed."""
     return Codec(ByteMaps(decompose, merge, others, spelled), known_good=True)
 
 
-def _rewriter(table: bytes, reverse: bool, where: str) -> core.Rewriter:
+def _rewriter(table: bytes, where: str, reverse: bool = False) -> core.Rewriter:
+    """Builds a rewriter, and explains what is wrong with a table that the core refuses."""
     try:
         return core.Rewriter(table, reverse)
     except OverflowError:
-        raise MyT5Error(f"{where} is too large: its keys need more than 64 million trie slots") from None
+        reason = "its keys need more than 64 million trie slots"
+        raise MyT5Error(f"{where} is too large: {reason}") from None
     except KeyError as error:
         shared = error.args[0]
         if not reverse:
             raise MyT5Error(f"{where} has two rules for the key '{shared.hex(' ')}'") from None
-        first, second, *_ = (key.hex(" ") for key, value in unpack_rules(table) if value == shared)
-        raise MyT5Error(
-            f"{where} gives two morphemes, '{first}' and '{second}', the code '{shared.hex(' ')}'"
-        ) from None
+        keys = [key.hex(" ") for key, value in unpack_rules(table) if value == shared]
+        both = f"'{keys[0]}' and '{keys[1]}'"
+        code = shared.hex(" ")
+        raise MyT5Error(f"{where} gives two morphemes, {both}, the code '{code}'") from None
 
 
-def _raise_for_bad_text(texts: Sequence[Any]) -> NoReturn:
+def _raise_for_bad_text(texts: Sequence[object]) -> NoReturn:
+    """Finds the text that the core has refused, and says what is wrong with it."""
     for index, text in enumerate(texts):
         if not isinstance(text, str):
             raise MyT5Error(f"text {index} must be a string, not {type(text).__name__}") from None
@@ -249,38 +279,138 @@ def _raise_for_bad_text(texts: Sequence[Any]) -> NoReturn:
         except UnicodeEncodeError as error:
             around = text[max(error.start - 20, 0) : error.start + 20]
             raise MyT5Error(
-                f"text {index} has the lone surrogate U+{ord(text[error.start]):04X} at position {error.start} "
-                f"({around!r}), which UTF-8 cannot encode"
+                f"text {index} has the lone surrogate U+{ord(text[error.start]):04X} at position "
+                f"{error.start} ({around!r}), which UTF-8 cannot encode"
             ) from None
     raise AssertionError("the core refused valid text")
 
 
-class IncrementalDecoder:
-    """Takes ids one at a time, and gives back text once no later byte can change it.
+def available_cores() -> int:
+    """How many processor cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
-    `tokenizer` needs only a `codec` and `token_texts`.
+
+# Loading
+
+
+def load_codec(source: PathLike | None = None) -> Codec:
+    """Loads an inventory from a file, a checkpoint folder or a Hub name.
+
+    None is the bundled inventory. `bundled`, `myte-204-v1`, `myte-wide-v1` and `utf8` (no rules)
+    are names too, unless a file or folder has that name. An adapter gives its base's inventory.
     """
+    if source is None:
+        return _bundled()
+    if not os.path.exists(source):
+        if source in ("bundled", BUNDLED_NAME):
+            return _bundled()
+        if source == WIDE_NAME:
+            return wide_codec()
+        if source == "utf8":
+            return utf8_codec()
+    try:
+        path = locate_file(source, FILE_NAME)
+    except MissingFileError:
+        base = adapter_base(source)
+        if not base:
+            raise
+        base_name, base_options = base
+        path = locate_file(base_name, FILE_NAME, **base_options)
+    return Codec(ByteMaps.read(path), os.fspath(path))
 
-    def __init__(self, tokenizer: Any, skip_special_tokens: bool = False, errors: str = "ignore") -> None:
+
+def with_codes(codec: Codec, source: PathLike | None) -> Codec:
+    """The codec that writes codes, for making a new model or inventory. Warns if it was spelled."""
+    if codec.spelled:
+        warnings.warn(
+            f"{source} is spelled, but what is made from it here goes back to codes; "
+            "`myt5 finetune --spelled` makes a spelled model again",
+            stacklevel=2,
+        )
+    return codec.with_spelled(False)
+
+
+@cache
+def utf8_codec() -> Codec:
+    """The codec without any rules. Unlike the name `utf8`, no folder can stand in for it."""
+    return Codec(ByteMaps(b"", b""))
+
+
+@cache
+def _bundled() -> Codec:
+    # Our own file needs none of the checks on users' files, and inflates sooner in one piece.
+    packed = resource_path(f"tokenizer_files/{FILE_NAME}.gz").read_bytes()
+    size = int.from_bytes(packed[-4:], "little")  # a gzip file ends with it
+    data = zlib.decompress(packed, zlib.MAX_WBITS | 16, size)
+    return Codec(ByteMaps(*parse_document(data, BUNDLED_NAME)), BUNDLED_NAME, known_good=True)
+
+
+@cache
+def wide_codec() -> Codec:
+    """The codec of `myte-wide-v1`. The package holds only what it adds to the bundled inventory."""
+    packed = resource_path(f"tokenizer_files/{WIDE_NAME}{ADDITIONS_SUFFIX}").read_bytes()
+    base = _bundled().maps
+    _, additions, others = parse_document(lzma.decompress(packed), WIDE_NAME)
+    del others[ADDITIONS_KEY]
+    maps = ByteMaps(base.decompose, base.merge + additions, others)
+    return Codec(maps, WIDE_NAME, known_good=True)
+
+
+# Decoding a stream
+
+
+class ByteTokenizer(Protocol):
+    """What `IncrementalDecoder` needs of a tokenizer."""
+
+    @property
+    def codec(self) -> Codec:
+        """The codec of its inventory."""
+
+    def token_texts(self, skip_special_tokens: bool) -> TokenTexts:
+        """The text of each id that is not a byte."""
+
+
+class IncrementalDecoder:
+    """Takes ids one at a time, and returns text as soon as no later byte can change it."""
+
+    def __init__(
+        self,
+        tokenizer: ByteTokenizer,
+        skip_special_tokens: bool = False,
+        errors: str = "ignore",
+    ) -> None:
         self._codec = tokenizer.codec
         self._tokens = tokenizer.token_texts(skip_special_tokens)
+        # Each of the three stages holds back the bytes that it cannot yet decide on.
+        self._encoded = b""
+        self._decomposed = b""
         self._utf8 = codecs.getincrementaldecoder("utf-8")(errors)
-        self._encoded = self._decomposed = b""
 
     def push(self, token_id: int) -> str:
+        """Takes an id, and returns the text that is now final, which may be none."""
         if not BYTE_OFFSET <= token_id < FIRST_ADDED_ID:
             token = self._codec.decode_rows([[token_id]], self._tokens, "strict")[0]
-            return self.flush() + token if token else ""
-        expand, compose = self._codec.expand, self._codec.compose
+            if not token:
+                return ""
+            return self.flush() + token
+
+        expand = self._codec.expand
         self._encoded += bytes([token_id - BYTE_OFFSET])
         settled = expand.settled(self._encoded)
         self._decomposed += expand.rewrite(self._encoded[:settled])
         self._encoded = self._encoded[settled:]
+
+        compose = self._codec.compose
         settled = compose.settled(self._decomposed)
-        ready, self._decomposed = self._decomposed[:settled], self._decomposed[settled:]
-        return self._utf8.decode(compose.rewrite(ready))
+        utf8 = compose.rewrite(self._decomposed[:settled])
+        self._decomposed = self._decomposed[settled:]
+        return self._utf8.decode(utf8)
 
     def flush(self) -> str:
-        rest = self._codec.compose.rewrite(self._decomposed + self._codec.expand.rewrite(self._encoded))
-        self._encoded = self._decomposed = b""
-        return self._utf8.decode(rest, final=True)
+        """Returns all the text that was held back."""
+        decomposed = self._decomposed + self._codec.expand.rewrite(self._encoded)
+        self._encoded = b""
+        self._decomposed = b""
+        return self._utf8.decode(self._codec.compose.rewrite(decomposed), final=True)

@@ -1,6 +1,8 @@
-"""Rule tables: keys and values by turns in one `bytes`, each led by its length in two bytes, low first.
+"""Rule tables, which are how rules are held in memory, and the inverse of a decompose map.
 
-A table takes a twentieth of the memory of a dict, and the compiled core reads it as it is."""
+A table is one `bytes` object: key, value, key, value, each led by its length in two bytes, low
+byte first. It takes a twentieth of the memory of a dict, and the compiled core reads it as it is.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -8,10 +10,12 @@ from collections.abc import Iterable, Iterator
 from myt5_hf.codec.layout import ASCII_CAPITALS, CAPITAL_MARKER
 
 Rule = tuple[bytes, bytes]
+"""A key, and the value that replaces it."""
 MAX_RULE_BYTES = 4096
 
 
 def pack_rules(rules: Iterable[Rule]) -> bytes:
+    """Makes a table of these rules."""
     table = bytearray()
     for key, value in rules:
         table += len(key).to_bytes(2, "little") + key + len(value).to_bytes(2, "little") + value
@@ -19,45 +23,63 @@ def pack_rules(rules: Iterable[Rule]) -> bytes:
 
 
 def unpack_rules(table: bytes) -> Iterator[Rule]:
-    at = 0
-    while at < len(table):
-        middle = at + 2 + (table[at] | table[at + 1] << 8)
-        end = middle + 2 + (table[middle] | table[middle + 1] << 8)
-        yield table[at + 2 : middle], table[middle + 2 : end]
-        at = end
-
-
-def _nfc(data: bytes) -> bytes:
-    return unicodedata.normalize("NFC", data.decode(errors="surrogateescape")).encode(errors="surrogateescape")
-
-
-def _only_compatible(key: bytes, value: bytes) -> bool:
-    """Whether NFKD made this rule, as from `ﬃ` to `ffi`. Its value is ordinary text, and must come back as that."""
-    text = key.decode(errors="surrogateescape")
-    if unicodedata.is_normalized("NFKC", text):
-        return False
-    canonical, compatible = (unicodedata.normalize(form, text).lower() for form in ("NFD", "NFKD"))
-    spelled = value.replace(CAPITAL_MARKER, b"").decode(errors="surrogateescape").lower()
-    return spelled == compatible != canonical
+    """Yields the rules of a table, in their order."""
+    start = 0
+    while start < len(table):
+        # Shifts, as `int.from_bytes` is too slow for a million rules.
+        key_end = start + 2 + (table[start] | table[start + 1] << 8)
+        value_end = key_end + 2 + (table[key_end] | table[key_end + 1] << 8)
+        yield table[start + 2 : key_end], table[key_end + 2 : value_end]
+        start = value_end
 
 
 def invert_decomposition(decompose: bytes) -> tuple[bytes, bytes]:
-    """The table that composes, and the bytes that decomposition frees, which text never holds afterwards."""
-    keys_of: dict[bytes, list[bytes]] = {}
+    """Returns the table that undoes a decompose map, and the bytes that the map frees.
+
+    A freed byte is an ASCII capital that decomposed text never holds as a letter.
+    """
+    keys_of_value: dict[bytes, list[bytes]] = {}
     freed = bytearray()
     for key, value in unpack_rules(decompose):
-        if not _only_compatible(key, value):
-            keys_of.setdefault(value, []).append(key)
+        if not _is_compatibility_rule(key, value):
+            keys_of_value.setdefault(value, []).append(key)
         if len(key) == 1 and key[0] in ASCII_CAPITALS and key != value:
             freed += key
-    composed = ((value, _composed_form(value, keys)) for value, keys in keys_of.items())
-    return pack_rules((value, text) for value, text in composed if value != text), bytes(freed)
+
+    compose = []
+    for value, keys in keys_of_value.items():
+        composed = _composed_form(value, keys)
+        if composed != value:
+            compose.append((value, composed))
+    return pack_rules(compose), bytes(freed)
+
+
+def _is_compatibility_rule(key: bytes, value: bytes) -> bool:
+    """Whether only NFKD makes this rule, as from `ﬃ` to `ffi`.
+
+    Such a rule is not undone: its value is ordinary text, and must come back as that.
+    """
+    text = key.decode(errors="surrogateescape")
+    if unicodedata.is_normalized("NFKC", text):
+        return False
+    canonical = unicodedata.normalize("NFD", text).lower()
+    compatible = unicodedata.normalize("NFKD", text).lower()
+    written = value.replace(CAPITAL_MARKER, b"").decode(errors="surrogateescape").lower()
+    return written == compatible and compatible != canonical
 
 
 def _composed_form(value: bytes, keys: list[bytes]) -> bytes:
-    """The key that is in NFC, so that NFC text comes back exactly."""
+    """Of the keys that share a value, picks the one in NFC, so that NFC text comes back exactly."""
     for key in sorted(keys):
         if _nfc(key) == key:
             return key
-    # No key is in NFC. If the value is the same text in another form, as 你 is of U+2F804, ordinary text gave it.
-    return _nfc(value) if _nfc(value) == _nfc(keys[0]) else min(keys)
+    # No key is in NFC. If the value is the same text in another form, as 你 is of U+2F804, it
+    # most likely came from ordinary text.
+    if _nfc(value) == _nfc(keys[0]):
+        return _nfc(value)
+    return min(keys)
+
+
+def _nfc(data: bytes) -> bytes:
+    text = data.decode(errors="surrogateescape")
+    return unicodedata.normalize("NFC", text).encode(errors="surrogateescape")

@@ -11,7 +11,8 @@ from typing import Literal
 from myt5_hf.errors import MyT5Error
 
 Form = Literal["nfc", "nfd"]
-# What a user may ask for. `none` leaves text as it is, without a warning; no choice at all follows the checkpoint.
+# What a user may ask for. `none` leaves text as it is, without a warning. No choice at all
+# follows the checkpoint.
 FormChoice = Literal["nfc", "nfd", "none"]
 FORM_CHOICES = ("nfc", "nfd", "none")
 # A tokenizer that has made the forms equal for so many texts is taken to do so for all.
@@ -19,7 +20,7 @@ _MOST_COMPARED_TEXTS = 2000
 
 
 def form_of(choice: object) -> Form | None:
-    """The form that a choice names, or None for text as it is. Anything but a choice is an error."""
+    """The form that a choice names, or None for text as it is. Any other value is an error."""
     if choice == "nfc":
         return "nfc"
     if choice == "nfd":
@@ -37,13 +38,16 @@ def normalised(text: str, form: Form | None) -> str:
 
 
 def output_form(form: Form | None) -> Form | None:
-    """The form in which outputs are returned and scored. It is NFC even for a model that works in NFD, as NFC is
-    what other programs expect, and as scores that count characters compare only within one form."""
+    """The form in which outputs are returned and scored.
+
+    It is NFC even for a model that works in NFD. Other programs expect NFC, and scores that count
+    characters can be compared only within one form.
+    """
     return "nfc" if form else None
 
 
 def settled_nfc(text: str) -> str:
-    """The start of the text's NFC that nothing appended can change: all before its last base character."""
+    """The part of the text's NFC that nothing appended can change: up to the last base letter."""
     composed = unicodedata.normalize("NFC", text)
     end = len(composed) - 1
     while end > 0 and unicodedata.combining(composed[end]):
@@ -52,12 +56,17 @@ def settled_nfc(text: str) -> str:
 
 
 class FormCheck:
-    """Counts the texts that are not in NFC, and warns once if `encode` tells any of them from its NFC.
+    """Counts the texts that are not in NFC, and warns once if that changes how `encode` reads them.
 
     It does nothing if there is a `choice`, as the user or the checkpoint has then decided.
     """
 
-    def __init__(self, encode: Callable[[str], object], choice: str | None, what: str = "texts") -> None:
+    def __init__(
+        self,
+        encode: Callable[[str], object],
+        choice: str | None,
+        what: str = "texts",
+    ) -> None:
         self._encode = encode
         self._what = what
         self._silent = choice is not None
@@ -86,8 +95,9 @@ class FormCheck:
         percent = 100 * self._not_nfc / self._texts
         share = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
         warnings.warn(
-            f"{share} of the {self._what} ({self._not_nfc:,} of {self._texts:,}) are not in the Unicode form NFC. "
-            "The model reads the same letters in another form as other tokens, which can make results much worse. "
-            "Pass --normalise nfc to convert them, or --normalise none to keep them as they are",
+            f"{share} of the {self._what} ({self._not_nfc:,} of {self._texts:,}) are not in the "
+            "Unicode form NFC. The model reads the same letters in another form as other tokens, "
+            "which can make results much worse. Pass --normalise nfc to convert them, or "
+            "--normalise none to keep them as they are",
             stacklevel=2,
         )

@@ -1,26 +1,28 @@
-"""The options of one call of the tokenizer."""
+"""The options of one call of the tokenizer, and the encoding of its texts, before truncation.
+
+An example is one text or a pair. A "side" is the first texts of all examples, or the second ones.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+from transformers import PreTrainedTokenizer
 from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
 
 from myt5_hf.codec.codec import Codec
-from myt5_hf.codec.spans import Span
+from myt5_hf.codec.reference import Span
 from myt5_hf.errors import MyT5Error
-from myt5_hf.tokenizer.vocabulary import AddedTokens, Chunk
+from myt5_hf.tokenizer.vocabulary import AddedTokens
 
-
-def with_prefix_space(text: str) -> str:
-    return text if text[:1] in ("", " ") else " " + text
+LISTS = (list, tuple)
 
 
 @dataclass(slots=True)
 class Request:
-    codec: Codec
-    """The tokenizer's at the time of the call. Offsets may be worked out later, after `spelled` has changed."""
+    """What one call asks for, with the tokenizer's defaults filled in."""
+
     eos_id: int | None
     """None if no special tokens are to be added."""
     padding: PaddingStrategy
@@ -31,7 +33,7 @@ class Request:
     pad_id: int | None
     pad_left: bool
     truncate_left: bool
-    tensor_type: Any
+    tensor_type: str | None
     split_special_tokens: bool
     split_into_words: bool
     attention_mask: bool
@@ -42,6 +44,8 @@ class Request:
     length: bool
     prefix_space: bool = False
     divide_offsets: bool = False
+    codec: Codec | None = None
+    """The tokenizer's at the time of the call, as offsets may be worked out after it changed."""
 
     @property
     def aligned(self) -> bool:
@@ -50,33 +54,39 @@ class Request:
 
     @property
     def limit(self) -> int | None:
-        """The length to truncate to."""
-        return None if self.truncation == "do_not_truncate" else self.max_length or None
+        """The length to truncate to, if there is one."""
+        if self.truncation == "do_not_truncate":
+            return None
+        return self.max_length or None
 
     def padded_width(self, longest: int) -> int:
-        """0 if there is to be no padding."""
+        """The length to pad to, given that of the longest row. It is 0 without padding."""
         if self.padding == "do_not_pad":
             return 0
-        width = longest if self.padding == "longest" else self.max_length or 0
+        width = longest
+        if self.padding != "longest":
+            width = self.max_length or 0
         multiple = self.pad_to_multiple_of or 1
-        return -(-width // multiple) * multiple
+        return (width + multiple - 1) // multiple * multiple
 
 
-LISTS = (list, tuple)
+def with_prefix_space(text: str) -> str:
+    """Puts a space before a text, unless it has one or is empty."""
+    return text if text[:1] in ("", " ") else " " + text
 
 
 class Side(NamedTuple):
-    """Each column has an entry for each example, which is None where the example lacks this side."""
+    """An encoded side. Each column has a list for each example, or None if it lacks this side."""
 
     ids: list[Any]
     offsets: list[Any]
-    """Empty unless traced."""
+    """Empty unless the tokens were traced."""
     word_ids: list[Any]
-    """Empty too if each example is one word."""
+    """Empty then too, and if each example is one word."""
 
 
 class _Piece(NamedTuple):
-    """Text to encode, or ids that are known already with their one span."""
+    """A part of an example: text to encode, or ids that are known already, with their one span."""
 
     content: str | list[int]
     span: Span
@@ -84,33 +94,90 @@ class _Piece(NamedTuple):
 
 
 class SideEncoder:
-    def __init__(self, tokenizer: Any, added: AddedTokens, request: Request, traced: bool) -> None:
-        self.tokenizer, self.added, self.request, self.traced = tokenizer, added, request, traced
-        self.codec = request.codec
+    """Encodes one side of a batch. With `traced`, it also finds each token's offsets and word."""
 
-    def encode(self, examples: Sequence[Any], optional: bool = False) -> Side:
-        if set(map(type, examples)) == {str} and not self._has_tokens(examples):
-            texts = list(map(with_prefix_space, examples)) if self.request.prefix_space else examples
-            origins = (len(plain) - len(text) for plain, text in zip(examples, texts, strict=True))
-            return Side(*self._encode_texts(texts, origins), [])
-        split = [None if optional and example is None else list(self._pieces(example)) for example in examples]
-        texts_only = [piece for pieces in split for piece in pieces or () if isinstance(piece.content, str)]
-        encoded = self._encode_texts([piece.content for piece in texts_only], (piece.span[0] for piece in texts_only))
-        id_rows, span_rows = map(iter, encoded)
+    def __init__(
+        self,
+        tokenizer: PreTrainedTokenizer,
+        added: AddedTokens,
+        request: Request,
+        traced: bool,
+    ) -> None:
+        self.tokenizer = tokenizer
+        self.added = added
+        self.request = request
+        self.traced = traced
+        self.codec: Codec = request.codec or tokenizer.codec
+
+    def encode(self, examples: Sequence[object], optional: bool = False) -> Side:
+        """Encodes texts, or lists of words, token names or ids. `optional` allows None too."""
+        if set(map(type, examples)) == {str}:
+            texts = cast(Sequence[str], examples)
+            if not self._has_tokens(texts):
+                return self._encode_whole_texts(texts)
+        return self._encode_in_pieces(examples, optional)
+
+    def _encode_whole_texts(self, given: Sequence[str]) -> Side:
+        texts = given
+        if self.request.prefix_space:
+            texts = list(map(with_prefix_space, given))
+        # A space that we added stands at -1, so that offsets are those of the user's text.
+        origins = (len(plain) - len(text) for plain, text in zip(given, texts, strict=True))
+        ids, offsets = self._encode_texts(texts, origins)
+        return Side(ids, offsets, [])
+
+    def _encode_in_pieces(self, examples: Sequence[object], optional: bool) -> Side:
+        split: list[list[_Piece] | None] = []
+        for example in examples:
+            is_absent = optional and example is None
+            split.append(None if is_absent else list(self._pieces(example)))
+
+        # The text of all pieces goes to the core in one call.
+        texts = []
+        origins = []
+        for pieces in split:
+            for content, span, _ in pieces or ():
+                if isinstance(content, str):
+                    texts.append(content)
+                    origins.append(span[0])
+        id_rows, span_rows = self._encode_texts(texts, iter(origins))
+        unused_ids = iter(id_rows)
+        unused_spans = iter(span_rows)
+
         side = Side([], [], [])
         for pieces in split:
-            row = Side([], [], [])
-            for content, span, word in pieces or ():
-                ids = next(id_rows) if isinstance(content, str) else content
-                row.ids.extend(ids)
-                if self.traced:
-                    row.offsets.extend(next(span_rows) if isinstance(content, str) else [span] * len(ids))
-                    row.word_ids.extend([word] * len(ids))
+            row = self._join(pieces or [], unused_ids, unused_spans)
             for column, values in zip(side, row, strict=True):
                 column.append(None if pieces is None else values)
-        return side if self.traced else Side(side.ids, [], [])
+        if self.traced:
+            return side
+        return Side(side.ids, [], [])
 
-    def _encode_texts(self, texts: Sequence[Any], origins: Iterator[int]) -> tuple[list[Any], list[Any]]:
+    def _join(
+        self,
+        pieces: list[_Piece],
+        id_rows: Iterator[list[int]],
+        span_rows: Iterator[list[Span]],
+    ) -> Side:
+        """Joins one example's pieces. Each piece of text takes the next of the encoded rows."""
+        row = Side([], [], [])
+        for content, span, word in pieces:
+            ids = next(id_rows) if isinstance(content, str) else content
+            row.ids.extend(ids)
+            if not self.traced:
+                continue
+            row.word_ids.extend([word] * len(ids))
+            if isinstance(content, str):
+                row.offsets.extend(next(span_rows))
+            else:
+                row.offsets.extend([span] * len(ids))
+        return row
+
+    def _encode_texts(
+        self,
+        texts: Sequence[str],
+        origins: Iterator[int],
+    ) -> tuple[list[list[int]], list[list[Span]]]:
         if self.traced:
             return self.codec.trace(texts, origins, self.request.divide_offsets)
         return self.codec.encode_ids(texts), []
@@ -118,28 +185,42 @@ class SideEncoder:
     def _has_tokens(self, texts: Sequence[str]) -> bool:
         return not self.request.split_special_tokens and self.added.occur_in(texts)
 
-    def _pieces(self, example: Any) -> Iterator[_Piece]:
-        words = self.request.split_into_words
+    def _pieces(self, example: object) -> Iterator[_Piece]:
         if isinstance(example, str):
             yield from self._text_pieces(example, 0)
-        elif isinstance(example, LISTS) and example and (isinstance(example[0], int) or not words):
-            if self.request.offsets:
-                raise MyT5Error("offsets need text; ids and token names have no place in one")
-            ids = list(example) if isinstance(example[0], int) else self.tokenizer.convert_tokens_to_ids(example)
-            yield _Piece(ids, (0, 0), None)
-        elif isinstance(example, LISTS) and words and all(isinstance(word, str) for word in example):
-            for index, word in enumerate(example):
-                yield from self._text_pieces(word, index)
-        else:
-            raise MyT5Error(f"expected a string, a list of strings or a list of ids, not {example!r:.60}")
+            return
+        if isinstance(example, LISTS):
+            are_words = self.request.split_into_words
+            if example and (isinstance(example[0], int) or not are_words):
+                yield self._known_ids(example)
+                return
+            if are_words and all(isinstance(word, str) for word in example):
+                for index, word in enumerate(example):
+                    yield from self._text_pieces(word, index)
+                return
+        expected = "a string, a list of strings or a list of ids"
+        raise MyT5Error(f"expected {expected}, not {example!r:.60}")
 
-    def _text_pieces(self, plain: str, word: int) -> Iterator[_Piece]:
-        text = with_prefix_space(plain) if self.request.prefix_space else plain
-        if has_tokens := self._has_tokens((text,)):
-            self.codec.encode(plain)  # a lone surrogate is reported by its place in the whole text
-        for chunk in self.added.chunks(text) if has_tokens else [Chunk(text, 0)]:
-            start = chunk.start + len(plain) - len(text)
-            if has_tokens and chunk.text in self.added.id_of:
-                yield _Piece([self.added.id_of[chunk.text]], (max(start, 0), start + len(chunk.text)), word)
+    def _known_ids(self, tokens: Sequence[int | str]) -> _Piece:
+        """The piece for a list of ids or of token names."""
+        if self.request.offsets:
+            raise MyT5Error("offsets need text; ids and token names have no place in one")
+        if isinstance(tokens[0], int):
+            return _Piece(cast(list[int], list(tokens)), (0, 0), None)
+        return _Piece(self.tokenizer.convert_tokens_to_ids(tokens), (0, 0), None)
+
+    def _text_pieces(self, given: str, word: int) -> Iterator[_Piece]:
+        """Splits a text, or a word, at its added tokens."""
+        text = with_prefix_space(given) if self.request.prefix_space else given
+        origin = len(given) - len(text)
+        if not self._has_tokens((text,)):
+            yield _Piece(text, (origin, len(given)), word)
+            return
+        self.codec.encode(given)  # so that a lone surrogate is reported by its place in the whole
+        for chunk in self.added.chunks(text):
+            start = origin + chunk.start
+            end = start + len(chunk.text)
+            if chunk.text in self.added.id_of:
+                yield _Piece([self.added.id_of[chunk.text]], (max(start, 0), end), word)
             else:
-                yield _Piece(chunk.text, (start, start + len(chunk.text)), word)
+                yield _Piece(chunk.text, (start, end), word)

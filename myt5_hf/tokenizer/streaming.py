@@ -1,8 +1,12 @@
-"""Streams `generate`'s output as text."""
+"""Streamers, which give the output of `generate` as text while it is being written.
 
-from typing import TYPE_CHECKING, Any
+transformers' own decode all ids again at each step, and can print a letter that the next byte
+turns into a capital. These decode each byte once, and give only text that is final.
+"""
 
-from transformers import TextIteratorStreamer, TextStreamer
+from typing import TYPE_CHECKING
+
+from transformers import PreTrainedTokenizerBase, TextIteratorStreamer, TextStreamer
 
 from myt5_hf.codec.codec import IncrementalDecoder
 from myt5_hf.errors import MyT5Error
@@ -13,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class MyT5Streamer(TextStreamer):
-    """Prints text as `generate` writes it, holding a letter back while a capital marker or accent may follow.
+    """Prints text as `generate` writes it. A letter waits while a marker or accent may follow.
 
     Args:
         tokenizer: The model's.
@@ -26,23 +30,33 @@ class MyT5Streamer(TextStreamer):
         deux
     """
 
-    def __init__(self, tokenizer: MyT5Tokenizer, skip_prompt: bool = False, **kwargs: object) -> None:
+    def __init__(
+        self,
+        tokenizer: MyT5Tokenizer,
+        skip_prompt: bool = False,
+        **kwargs: object,
+    ) -> None:
         super().__init__(tokenizer, skip_prompt, **kwargs)
-        options = self.decode_kwargs
-        self._decoder = IncrementalDecoder(
-            tokenizer, options.get("skip_special_tokens", False), options.get("errors", "ignore")
-        )
+        skip_special_tokens = self.decode_kwargs.get("skip_special_tokens", False)
+        errors = self.decode_kwargs.get("errors", "ignore")
+        self._decoder = IncrementalDecoder(tokenizer, skip_special_tokens, errors)
+        self.next_tokens_are_prompt = True
 
     def put(self, value: "Tensor") -> None:
+        """Takes the next ids from `generate`."""
         if value.ndim > 1 and len(value) > 1:
             raise MyT5Error(f"a streamer follows one sequence, not a batch of {len(value)}")
-        is_prompt, self.next_tokens_are_prompt = self.next_tokens_are_prompt, False  # type: ignore[has-type]
+        is_prompt = self.next_tokens_are_prompt
+        self.next_tokens_are_prompt = False
         if is_prompt and self.skip_prompt:
             return
-        if text := "".join(map(self._decoder.push, value.reshape(-1).tolist())):
+        ids = value.reshape(-1).tolist()
+        text = "".join(map(self._decoder.push, ids))
+        if text:
             self.on_finalized_text(text)
 
     def end(self) -> None:
+        """Gives the text that was held back, and gets ready for the next output."""
         self.next_tokens_are_prompt = True
         self.on_finalized_text(self._decoder.flush(), stream_end=True)
 
@@ -64,7 +78,7 @@ class MyT5IteratorStreamer(MyT5Streamer, TextIteratorStreamer):
     """
 
 
-def streamer_for(tokenizer: Any) -> TextStreamer:
+def streamer_for(tokenizer: PreTrainedTokenizerBase) -> TextStreamer:
     """A streamer that prints any model's text, without special tokens."""
     kind = MyT5Streamer if isinstance(tokenizer, MyT5Tokenizer) else TextStreamer
     return kind(tokenizer, skip_prompt=True, skip_special_tokens=True)

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from samples import ALL_SENTENCES, python, sample_maps, texts
 
 from myt5_hf import MyT5Error
-from myt5_hf.codec import _core
-from myt5_hf.codec import byte_maps as json_format
-from myt5_hf.codec import reference as twin
+from myt5_hf.codec import _core, byte_maps
+from myt5_hf.codec import reference as python_core
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import Codec, load_codec
 from myt5_hf.codec.rules import pack_rules, unpack_rules
@@ -24,16 +23,16 @@ rule_sets = st.dictionaries(few_bytes, st.binary(min_size=1, max_size=20), max_s
 
 @given(rule_sets, st.lists(few_bytes, max_size=10).map(b"".join))
 @settings(max_examples=300)
-def test_compiled_rewriter_equals_its_twin(rules, data):
+def test_compiled_rewriter_equals_its_python_reference(rules, data):
     table = pack_rules(rules.items())
-    compiled, readable = (module.Rewriter(table, invalid=b"\x41\x42") for module in (_core, twin))
+    compiled, readable = (module.Rewriter(table, invalid=b"\x41\x42") for module in (_core, python_core))
     assert compiled.rewrite(data) == readable.rewrite(data)
     assert compiled.trace(data) == readable.trace(data)
     assert compiled.settled(data) == readable.settled(data)
-    assert _core.sort_table(table) == twin.sort_table(table)
+    assert _core.sort_table(table) == python_core.sort_table(table)
 
 
-def test_interleaved_walks_of_a_large_trie_equal_the_twin():
+def test_interleaved_walks_of_a_large_trie_equal_the_python_reference():
     rng = random.Random(0)
 
     def word(most):
@@ -42,17 +41,17 @@ def test_interleaved_walks_of_a_large_trie_equal_the_twin():
     rules = {word(16).encode(): rng.randbytes(rng.choice([1, 2, 3, 4, 4, 9, 40])) for _ in range(40_000)}
     batch = tuple(word(rng.choice([1, 50, 300, 30_000])) * rng.randint(0, 1) for _ in range(60))
     results = []
-    for module in (_core, twin):
+    for module in (_core, python_core):
         decompose = module.Rewriter(pack_rules([(b"ab", b"ba")]))
         results.append(module.encode_texts(decompose, module.Rewriter(pack_rules(rules.items()), invalid=b"c"), batch))
     assert results[0] == results[1]
 
 
 @given(st.lists(texts, max_size=4), st.lists(st.integers(0, 260) | st.just(-100), max_size=30))
-def test_batch_functions_equal_their_twins(batch, ids):
+def test_batch_functions_equal_their_python_references(batch, ids):
     tokens = (b"", b"</s>", b"<unk>", *[None] * 256, b"", b"<x>")
     results = []
-    for module in (_core, twin):
+    for module in (_core, python_core):
         decompose, merge = module.Rewriter(CODEC.maps.decompose), module.Rewriter(CODEC.maps.merge)
         rows = module.id_lists(*module.encode_texts(decompose, merge, tuple(batch)), (1,))
         backward = module.Rewriter(CODEC.maps.merge, True), module.Rewriter(pack_rules([(b"aA", b"A")]), invalid=b"AB")
@@ -63,11 +62,11 @@ def test_batch_functions_equal_their_twins(batch, ids):
 @given(
     st.dictionaries(st.text("ab", min_size=1, max_size=6), st.sampled_from([0, 2, 3, 4]), min_size=1), st.text("ab\n")
 )
-def test_savings_equal_the_twin(rules, text):
+def test_savings_equal_the_python_reference(rules, text):
     table = pack_rules((key.encode(), np.uint32(index).tobytes()) for index, key in enumerate(rules))
     weights, lengths = np.arange(1, len(text) + 2, dtype=np.float32), np.array(list(rules.values()), np.uint8)
     results = []
-    for module in (_core, twin):
+    for module in (_core, python_core):
         tallies = np.zeros((len(rules), 3), np.float32)
         results.append((module.Rewriter(table).tally(text.encode(), weights, lengths, tallies), tallies.tolist()))
     assert results[0] == results[1]
@@ -133,7 +132,7 @@ def test_damaged_maps_are_refused_with_the_cause(tmp_path, content, cause):
 
 
 def test_too_many_rules_are_refused(maps_file, monkeypatch):
-    monkeypatch.setattr(json_format, "MAX_RULES", 10)
+    monkeypatch.setattr(byte_maps, "MAX_RULES", 10)
     with pytest.raises(MyT5Error, match="more than 10 rules"):
         load_codec(maps_file)
 

@@ -1,4 +1,4 @@
-"""Fuzzes the compiled core under AddressSanitizer and UBSan, and holds it to its Python twin.
+"""Fuzzes the compiled core under AddressSanitizer and UBSan, and compares it with the Python reference.
 
 python tests/release/fuzz.py --seconds 600        (needs gcc with its sanitizers)
 """
@@ -96,8 +96,7 @@ def decoded_lines(module, table, text, *options):
 
 def fuzz(seed, iterations, seconds):
     from myt5_hf import MyT5Error
-    from myt5_hf.codec import _core, reference
-    from myt5_hf.codec import byte_maps as json_format
+    from myt5_hf.codec import _core, byte_maps, reference
     from myt5_hf.codec.rules import pack_rules
 
     assert os.environ["PYTHONPATH"] in _core.__file__
@@ -129,11 +128,11 @@ def fuzz(seed, iterations, seconds):
         assert results[0] == results[1], f"iteration {count - 1}"
 
         document = io.BytesIO()
-        json_format.write_document(document, table[: len(table) * (size < 99)], b"", {"note": [1]})
+        byte_maps.write_document(document, table[: len(table) * (size < 99)], b"", {"note": [1]})
         damaged, results = mutated(rng, document.getvalue()), []
-        for json_format.core in (_core, reference):
+        for byte_maps.core in (_core, reference):
             try:
-                results.append(json_format.parse_document(damaged, "fuzz"))
+                results.append(byte_maps.parse_document(damaged, "fuzz"))
             except MyT5Error as error:
                 results.append(str(error))
         assert results[0] == results[1], f"iteration {count - 1}"

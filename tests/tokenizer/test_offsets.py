@@ -13,8 +13,8 @@ from hypothesis import given
 from samples import texts
 
 from myt5_hf import MyT5Tokenizer
-from myt5_hf.codec import reference as twin
-from myt5_hf.codec.spans import character_kinds
+from myt5_hf.codec import reference as python_core
+from myt5_hf.codec.reference import character_kinds
 
 
 @pytest.fixture(scope="module")
@@ -49,10 +49,10 @@ def test_divided_offsets_tile_the_text_and_no_answer_ends_before_it_starts(divid
 
 
 @given(texts)
-def test_the_core_traces_as_its_twin_and_as_before(divided, text):
+def test_the_core_traces_as_its_python_reference_and_as_before(divided, text):
     codec = divided.codec
-    rewriters = twin.Rewriter(codec.maps.decompose), twin.Rewriter(codec.maps.merge)
-    assert codec.trace([text], [3], True) == twin.trace_texts(*rewriters, (text,), (3,), character_kinds())
+    rewriters = python_core.Rewriter(codec.maps.decompose), python_core.Rewriter(codec.maps.merge)
+    assert codec.trace([text], [3], True) == python_core.trace_texts(*rewriters, (text,), (3,), character_kinds())
     assert codec.trace([text], [0])[1] == [list(map(tuple, codec.encode_with_spans(text)[1].tolist()))]
 
 

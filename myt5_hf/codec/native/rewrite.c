@@ -1,4 +1,16 @@
-/* Applies a trie to bytes or to text. */
+/* Applies a trie to bytes or to text.
+ *
+ * `step` is the whole algorithm, and the rest is for speed. A large trie does not fit the cache,
+ * and each step of a walk needs the slot before it, so one walk mostly waits for memory. Long
+ * input is therefore done a block at a time, in two passes:
+ *
+ * 1. `match_ahead` runs 32 walks by turns (a "lane" is one of them), each in its own part of the
+ *    block. While one waits for its slot, the others work. They note the matches that they find.
+ * 2. `follow_matches` goes from match to match, from the true start, and writes the output.
+ *
+ * The longest match at a position does not depend on what came before it, so a noted match is
+ * always right. A walk that starts inside a morpheme only notes some that are never used. Where
+ * the true parse reaches a position without a note, `step` is called, so the result is the same. */
 #include <stdlib.h>
 
 #include "rewriter.h"
@@ -39,13 +51,13 @@ static inline uint64_t if_below(uint64_t a, uint64_t b, uint64_t yes, uint64_t n
 #endif
 }
 
-/* Parses [0, size) speculatively, from several places at once: one walk through a large trie waits on memory
- * at each step, and interleaved walks wait together. `matches[i]` becomes the longest match at i, or 0 where no
- * lane started one. A lane that starts inside a morpheme soon falls in step. */
+/* The first pass, over [0, size). `matches[i]` becomes the longest match at i, or 0 where no walk
+ * started one. A byte that starts no rule is a match of one byte with the target 0. */
 static void match_ahead(const Rewriter *rewriter, const uint8_t *in, uint32_t size, uint64_t *matches) {
     const uint64_t *slots = rewriter->slots, root = rewriter->root;
     struct Lane {
-        uint64_t best;
+        uint64_t best; /* the longest match so far from `start` */
+        /* The walk reads `slot` next, for the byte at `at`, and expects `label`. Its part ends at `stop`. */
         uint32_t start, at, slot, label, stop;
     } lanes[LANES], *end = lanes + LANES;
     memset(matches, 0, size * sizeof(uint64_t));
@@ -56,10 +68,13 @@ static void match_ahead(const Rewriter *rewriter, const uint8_t *in, uint32_t si
     while (end > lanes) {
         for (struct Lane *lane = lanes; lane < end; lane++) {
             uint64_t slot = slots[lane->slot], at = lane->at + 1;
+            /* A slot with another label becomes 0: a leaf without a rule. */
             slot = if_below(SLOT_LABEL(slot) ^ lane->label, 1, slot, 0);
+            /* If a rule ends here, it is the longest so far. */
             uint64_t best = if_below(slot, (uint64_t)1 << 36, lane->best, (slot & TARGET_BITS) | at);
             uint64_t base = SLOT_BASE(slot), start = lane->start;
             matches[start] = best;
+            /* At a leaf the match is final, and the walk starts again at the root, after it. */
             start = if_below(base, 1, MATCH_END(best), start);
             at = if_below(base, 1, start, at);
             lane->best = if_below(base, 1, start + 1, best);
@@ -67,14 +82,17 @@ static void match_ahead(const Rewriter *rewriter, const uint8_t *in, uint32_t si
             lane->at = (uint32_t)at;
             lane->label = in[at] + 1u;
             lane->slot = (uint32_t)(if_below(base, 1, root, base) + in[at]);
+            /* These arrive while the other walks take their turns. */
             PREFETCH(slots + lane->slot);
             PREFETCH(rewriter->targets + SLOT_TARGET(slot));
+            /* A finished walk is replaced by the last one. */
             if (start >= lane->stop) *lane = *--end;
         }
     }
 }
 
-/* Writes out the matches from `at` on, while they are known, plain and inside the piece; returns where it stopped. */
+/* The second pass. Writes out the matches from `at` on, and returns where it stopped. It leaves to `step`
+ * a position without a note, a match that runs into the next piece, a target over 8 bytes and a broken code. */
 static ALWAYS_INLINE size_t follow_matches(const Rewriter *rewriter, const uint8_t *in, const uint64_t *matches, size_t at,
                                            size_t stop, size_t piece_end, uint8_t **out, Applied **steps) {
     const uint8_t *targets = rewriter->targets;
@@ -98,7 +116,7 @@ static ALWAYS_INLINE size_t follow_matches(const Rewriter *rewriter, const uint8
 static ALWAYS_INLINE Status rewrite_all(const Rewriter *rewriter, const uint8_t *in, int64_t *ends, size_t pieces, Buffer *out,
                                         Applied **steps) {
     size_t size = pieces ? (size_t)ends[pieces - 1] : 0, at = 0, block = 0, block_end = 0;
-    /* Lanes read ahead without checking, so they stay this far from the end. */
+    /* The walks read ahead without checking, so they stay this far from the end. */
     size_t margin = rewriter->longest_source + 2;
     uint64_t *matches = NULL;
     if (rewriter->outgrows_cache && size >= margin + FEWEST_BYTES_FOR_LANES) matches = malloc(BLOCK * sizeof(uint64_t));
@@ -109,6 +127,7 @@ static ALWAYS_INLINE Status rewrite_all(const Rewriter *rewriter, const uint8_t 
                 block_end = size - at - margin > BLOCK ? at + BLOCK : size - margin;
                 match_ahead(rewriter, in + block, (uint32_t)(block_end - block), matches);
             }
+            /* Room for the output is reserved once for up to 1,024 bytes of input, not at each step. */
             size_t stop = end - at > 1024 ? at + 1024 : end;
             if (at < block_end && block_end < stop) stop = block_end;
             if (!buffer_reserve(out, 16 * 1024 + 2 * MAX_RULE_BYTES)) {

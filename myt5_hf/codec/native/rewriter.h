@@ -52,16 +52,25 @@ typedef struct {
 Status table_entries(const uint8_t *table, size_t size, int reverse, Entry **entries, size_t *count);
 Status table_scan(const uint8_t *json, size_t size, size_t *position, size_t most_rules, Buffer *table, size_t *count);
 
-/* A double-array trie. A node's child for byte b is slot base + b, if that slot's label is b + 1.
- * A slot holds label, base and target in 8 bytes, so that a step touches one cache line. */
+/* A double-array trie: all nodes lie in one array of slots, and no node has a list of its children.
+ * Each node has a base. Its child for byte b is the slot base + b, if that slot's label is b + 1.
+ * No two nodes share a base, so a matching label proves that the slot is this node's child.
+ *
+ * A slot is 8 bytes, so that a step touches one cache line:
+ *   bits  0-8   label   the byte that leads here, plus 1; 0 in a free slot
+ *   bits  9-35  base    of this node's children; 0 in a leaf
+ *   bits 36-63  target  where in `targets` the output is, if a rule ends here; else 0
+ *
+ * With the rules "a" and "ab", slot root + 'a' has a target and a base, and slot base + 'b' has a
+ * target and base 0. Slots 0 to 255 have no label, so every step from a leaf fails by itself. */
 #define SLOT_LABEL(slot) ((unsigned)(slot) & 511)
 #define SLOT_BASE(slot) ((uint32_t)((slot) >> 9) & 0x7FFFFFF)
 #define SLOT_TARGET(slot) ((uint32_t)((slot) >> 36))
 
 typedef struct {
     uint64_t *slots;
-    uint32_t root, longest_source;
-    int outgrows_cache;
+    uint32_t root, longest_source; /* the root's base, and the bytes of the longest rule */
+    int outgrows_cache;     /* whether interleaved walks pay (see rewrite.c) */
     uint8_t *targets;       /* strings as in a table; offset 0 means "no rule" */
     uint64_t *characters;   /* if every source is one character: the output for U+0000..U+FFFF, else NULL */
     uint8_t invalid[256];   /* bytes that only a rule may consume */
@@ -112,7 +121,7 @@ typedef struct {
     int64_t start, end;
 } Span;
 
-/* Where the steps of both rewritings, and the UTF-8 that the first one read, go on. */
+/* The current position in the steps of both rewritings, and in the UTF-8 that the first one read. */
 typedef struct {
     const uint8_t *utf8;
     const Applied *decomposed, *merged;

@@ -1,4 +1,4 @@
-/* Traces encoded bytes to their characters. ../spans.py is the specification. */
+/* Traces encoded bytes to their characters. `trace_texts` in ../reference.py is the specification. */
 #include "rewriter.h"
 
 enum { LETTER, MARK, SPACE, DIGIT, SYMBOL };

@@ -1,4 +1,10 @@
-/* Builds the double-array trie, depth first, so that the slots of one morpheme lie close together. */
+/* Builds the double-array trie that rewriter.h describes.
+ *
+ * The rules are sorted by their source, so those below any node are one range of entries. To build
+ * a node, its range is split by the next byte, and a base is sought at which the slots of all those
+ * bytes are free. The children of different nodes thus fill each other's gaps.
+ *
+ * Nodes are built depth first, so that the slots of one morpheme lie close together. */
 #include <stdlib.h>
 #ifdef __linux__
 #include <sys/mman.h>
@@ -12,7 +18,7 @@
 
 typedef struct {
     uint64_t *slots, *used_slots, *used_bases; /* the last two are bit sets */
-    size_t capacity, first_free, end;
+    size_t capacity, first_free, end; /* searches start at `first_free`; no slot from `end` on is used */
 } Layout;
 
 typedef struct {
@@ -69,6 +75,7 @@ static size_t count_nodes(const uint8_t *table, const Entry *entries, size_t cou
     return nodes;
 }
 
+/* The 64 bits of a set that start at `at`. The shift is in two parts, as one by 64 is undefined. */
 static inline uint64_t bits_from(const uint64_t *set, size_t at) {
     return set[at / 64] >> at % 64 | set[at / 64 + 1] << 1 << (63 - at % 64);
 }
@@ -86,10 +93,12 @@ static inline unsigned lowest_zero(uint64_t bits) {
 /* Claims a base of its own with all the labels' slots free, trying 64 bases at a time. Base 0 means "leaf". */
 static inline uint32_t place(Layout *layout, const uint8_t *labels, size_t count) {
     if (layout->first_free + SEARCH_WINDOW < layout->end) layout->first_free = layout->end - SEARCH_WINDOW;
+    /* Move to the first free slot, which is the earliest place for the lowest label. */
     for (uint64_t used; (used = bits_from(layout->used_slots, layout->first_free)) & 1;)
         layout->first_free += ~used ? lowest_zero(used) : 64;
     size_t base = layout->first_free - labels[0];
     for (;; base += 64) {
+        /* Bit k is set if base + k is another node's base, or if any label would land on a used slot. */
         uint64_t taken = bits_from(layout->used_bases, base);
         for (size_t i = 0; i < count && ~taken; i++) taken |= bits_from(layout->used_slots, base + labels[i]);
         if (~taken) {
@@ -117,10 +126,12 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
     size_t count, pending = 0;
     Status status = table_entries(table, size, reverse, &entries, &count);
     if (status) return status;
+    /* Slot 0 is the root. The other slots below 256 stay empty, for the steps from leaves. */
     Layout layout = {.first_free = 256, .end = 256};
     Buffer targets = {0};
     int single_characters = 1;
     Node *stack = malloc((count + 1) * sizeof(Node)); /* pending nodes never share an entry */
+    /* The targets start with an empty string, so that the offset 0 can mean "no rule". */
     status = stack && buffer_append(&targets, "\0", 2) ? make_room(&layout, count_nodes(table, entries, count)) : NO_MEMORY;
     if (!status && count) stack[pending++] = (Node){0, 0, (uint32_t)count, 0};
 
@@ -135,6 +146,7 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
             node.slot = base + source[2 + node.depth];
         }
         if (status) break;
+        /* A rule that ends at this node sorts first in its range. A second one is a duplicate. */
         if (string_size(source) == node.depth) {
             const uint8_t *target = table + entries[node.first++].target;
             single_characters &= is_one_character(source + 2, node.depth);
@@ -148,6 +160,7 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
             if (status) break;
             if (node.first == node.last) continue;
         }
+        /* Split the rest of the range by the next byte: a child for each. */
         uint8_t labels[256];
         uint32_t starts[257];
         size_t children = 0;
@@ -162,6 +175,7 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
         starts[children] = node.last;
         uint32_t base = place(&layout, labels, children);
         layout.slots[node.slot] |= (uint64_t)base << 9;
+        /* Pushed in reverse, so that the first child is built next. */
         while (children--)
             stack[pending++] = (Node){base + labels[children], starts[children], starts[children + 1], node.depth + 1};
     }
@@ -173,6 +187,7 @@ Status rewriter_build(Rewriter *rewriter, const uint8_t *table, size_t size, int
     rewriter->slots = layout.slots;
     rewriter->targets = targets.data;
     if (status) return status;
+    /* 32,768 slots are 256 KiB, about what a core's own cache holds. */
     rewriter->outgrows_cache = layout.end > 1 << 15;
     rewriter->root = SLOT_BASE(rewriter->slots[0]);
     return single_characters ? index_characters(rewriter) : OK;
