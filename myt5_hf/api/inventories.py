@@ -1,7 +1,7 @@
-"""Building and extending inventories."""
+"""`build_inventory`, the function behind `myt5 inventory build` and `myt5 inventory extend`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
 
@@ -9,7 +9,13 @@ from myt5_hf.api.arguments import Changes, check_positive, overrides_of
 from myt5_hf.api.results import InventorySummary
 from myt5_hf.codec.codec import BUNDLED_NAME, SHIPPED_NAMES, Codec, load_codec, with_codes
 from myt5_hf.data.documents import list_corpus, read_documents
-from myt5_hf.data.in_memory import Corpus, ParallelText, corpus_files, file_for_each_language, parallel_files
+from myt5_hf.data.in_memory import (
+    Corpus,
+    ParallelText,
+    corpus_files,
+    file_for_each_language,
+    parallel_files,
+)
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.diagnostics import show, skipped_lines
 from myt5_hf.errors import MyT5Error
@@ -20,6 +26,8 @@ from myt5_hf.inventory import build
 from myt5_hf.inventory.recipe import load_inventory_recipe
 from myt5_hf.inventory.sources import sample_sentences
 from myt5_hf.inventory.summary import changed_languages, summarise
+
+_NAMED_FILES = 3
 
 
 def build_inventory(
@@ -38,14 +46,18 @@ def build_inventory(
     workers: int | None = None,
     force: bool = False,
 ) -> InventorySummary:
-    """Learns an inventory from text and writes it, as `myt5 inventory build` and `extend` do. It needs no torch.
+    """Learns an inventory from text and writes it, as `myt5 inventory build` and `extend` do.
+
+    It needs no torch.
 
     Args:
-        data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language. None takes the recipe's
-            sources.
+        data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language.
+            None takes the recipe's sources.
         output: A `.json` or `.json.gz` file.
-        extend: An inventory whose codes all keep their meaning: a file, checkpoint or name such as `bundled`.
-        recipe: A shipped recipe's name, a YAML file or a dict. With `data`, the default is `own-text`.
+        extend: An inventory whose codes all keep their meaning: a file, checkpoint or name such
+            as `bundled`.
+        recipe: A shipped recipe's name, a YAML file or a dict. With `data`, the default is
+            `own-text`.
         name: Stored in the inventory. None is the recipe's, or with `data` the output's.
         settings: Changes to the recipe, such as `{"selection.rules": 5000}`.
         input_column: The field of `data` that holds the text, if it is not `text`.
@@ -64,49 +76,65 @@ def build_inventory(
     """
     check_positive(workers=workers)
     if data is None and recipe is None:
-        raise MyT5Error("give text to learn from (--data), or a recipe that names its sources (--recipe)")
+        recipe_advice = "a recipe that names its sources (--recipe)"
+        raise MyT5Error(f"give text to learn from (--data), or {recipe_advice}")
     if data is None and (input_column or encoding):
-        raise MyT5Error("--input-column and --encoding are for --data; a recipe's sources have their own settings")
+        reason = "a recipe's sources have their own settings"
+        raise MyT5Error(f"--input-column and --encoding are for --data; {reason}")
     if check_on is not None and extend is None:
         raise MyT5Error("check_on is for an extension")
     if Path(output).is_dir():
         raise MyT5Error(f"{output} is a folder; give a file name")
     check_writable(output, force)
-    base = None if extend is None else with_codes(load_codec(extend), extend)
+
+    base = None
+    if extend is not None:
+        base = with_codes(load_codec(extend), extend)
     sentences = None
     if check_on is not None:
         with parallel_files(check_on) as path:
             sentences = read_parallel(path, split)
-    name = name or (None if data is None else Path(output).name.partition(".")[0])
-    with _sources(data, input_column or "text", encoding) as named:
-        loaded = load_inventory_recipe(recipe or "own-text", overrides_of(settings, named | {"name": name}))
-        if base and loaded.name in (base.maps.name, BUNDLED_NAME):
-            raise MyT5Error(f"an extension changes ids, so it needs a name other than {loaded.name}")
-        if data is not None and loaded.name in SHIPPED_NAMES:
-            raise MyT5Error(f"{loaded.name} is the name of a released inventory; choose another")
-        sentences = sentences or (sample_sentences(loaded) if base else None)
-        maps = build.build_inventory(loaded, base.maps if base else None, Path(cache) if cache else None, workers)
+    if data is not None and not name:
+        name = Path(output).name.partition(".")[0]
+
+    with ExitStack() as stack:
+        named: dict[str, object] = {"name": name or None}
+        if data is not None:
+            named |= stack.enter_context(_as_sources(data, input_column or "text", encoding))
+        loaded = load_inventory_recipe(recipe or "own-text", overrides_of(settings, named))
+        _check_name(loaded.name, base, from_own_text=data is not None)
+        if base and not sentences:
+            sentences = sample_sentences(loaded)
+        base_maps = base.maps if base else None
+        maps = build.build_inventory(loaded, base_maps, Path(cache) if cache else None, workers)
+
     maps.write(output, force)
     summary = summarise(maps)
     if base and sentences:
-        summary |= {"checked_languages": len(sentences), "changed": changed_languages(base, Codec(maps), sentences)}
+        summary["checked_languages"] = len(sentences)
+        summary["changed"] = changed_languages(base, Codec(maps), sentences)
     return InventorySummary(summary)
 
 
+def _check_name(name: str, base: Codec | None, from_own_text: bool) -> None:
+    """Refuses a name that already stands for other ids."""
+    if base and name in (base.maps.name, BUNDLED_NAME):
+        raise MyT5Error(f"an extension changes ids, so it needs a name other than {name}")
+    if from_own_text and name in SHIPPED_NAMES:
+        raise MyT5Error(f"{name} is the name of a released inventory; choose another")
+
+
 @contextmanager
-def _sources(data: Corpus | None, field: str, encoding: str | None) -> Iterator[dict[str, object]]:
-    if data is None:
-        yield {}
-        return
+def _as_sources(data: Corpus, field: str, encoding: str | None) -> Iterator[dict[str, object]]:
+    """Copies the data to a temporary file for each language, and yields the settings for those."""
     with corpus_files(data) as path:
         if not Path(path).exists():
             raise MyT5Error(f"there is no file or folder {path}")
         listing = list_corpus(Path(path), field, encoding)
-        show(f"{language}: {', '.join(file.name for file in files[:3])}" for language, files in listing.files.items())
+        texts = {}
+        for language, files in listing.files.items():
+            show([f"{language}: {', '.join(file.name for file in files[:_NAMED_FILES])}"])
+            texts[language] = chain.from_iterable(read_documents(file, field, encoding) for file in files)
         show(skipped_lines(listing.skipped))
-        texts = {
-            language: chain.from_iterable(read_documents(file, field, encoding) for file in files)
-            for language, files in listing.files.items()
-        }
         with file_for_each_language(texts) as pattern:
             yield {"sources": [{"kind": "text", "path": pattern}], "languages": list(texts)}

@@ -1,4 +1,4 @@
-"""The settings of an inventory build."""
+"""The settings of an inventory build. Each field's docstring is its help in `--list-settings`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,10 +14,14 @@ ALL_LANGUAGES = ["*"]
 
 @dataclass(frozen=True)
 class Source(Settings):
+    """Something to learn from, with a part for each language."""
+
     kind: Literal["text", "frequencies", "parallel", "dataset", "muse"]
-    """Running text, a word list with counts, parallel text, a `datasets` source or a MUSE dictionary."""
+    """Running text, a word list with counts, parallel text, a `datasets` source or a MUSE
+    dictionary."""
     path: str
-    """A file, glob or dataset, in which `{language}` stands for each language; for `parallel`, a folder or archive."""
+    """A file, glob or dataset, in which `{language}` stands for each language; for `parallel`, a
+    folder or archive."""
     name: str | None = None
     """A dataset's configuration, such as `20231101.{language}`."""
     split: str | None = None
@@ -31,7 +35,8 @@ class Source(Settings):
     weight: PositiveFloat = 1.0
     """How much an occurrence here counts when rules are chosen by savings."""
     upper_case: bool = False
-    """Read it in capitals, as a language of its own named `<language>-capitals`. Those without case are left out."""
+    """Read it in capitals, as a language of its own named `<language>-capitals`. Those without case
+    are left out."""
     frequency_power: NonNegativeFloat = 1.0
     """Below 1 a list's rare words count for more, which suits text from another domain."""
 
@@ -42,7 +47,7 @@ class Source(Settings):
 
 @dataclass(frozen=True)
 class LetterRuns(Settings):
-    """Rules for scripts of which there is no text: every run of their characters that fits a pattern."""
+    """Rules for scripts without any text: every run of their characters that fits a pattern."""
 
     scripts: list[str]
     """ISO 15924 codes, or character classes such as `[a-z]`."""
@@ -54,20 +59,26 @@ class LetterRuns(Settings):
 
 @dataclass(frozen=True)
 class LexiconSettings(Settings):
+    """How the words that Morfessor divides are counted."""
+
     words: PositiveInt = 30_000
     """How many of a language's commonest words Morfessor gets."""
     unspaced_graphemes: PositiveInt = 6
-    """Text in scripts without spaces is cut into pieces this long, in which Morfessor then finds the words."""
+    """Text in scripts without spaces is cut into pieces this long, in which Morfessor then finds
+    the words."""
     fold_case: bool = False
     """Count words in lower case."""
 
 
 @dataclass(frozen=True)
 class MorfessorSettings(Settings):
+    """How Morfessor is trained."""
+
     atoms: Literal["bytes", "characters"] = "bytes"
     """Where a word may be cut. `characters` is several times faster on three-byte scripts."""
     morphs: PositiveInt = 4096
-    """How many to find in each language; the corpus weight is adapted after each epoch to reach this."""
+    """How many to find in each language; the corpus weight is adapted after each epoch to reach
+    this."""
     counts: Literal["tokens", "log", "types"] = "tokens"
     """What a word weighs: its count, the logarithm of that, or 1."""
     max_epochs: PositiveInt = 10
@@ -78,6 +89,8 @@ class MorfessorSettings(Settings):
 
 @dataclass(frozen=True)
 class SelectionSettings(Settings):
+    """How the rules that get a code are chosen."""
+
     method: Literal["score", "savings"] = "score"
     """`score` is the paper's ranking. The settings below are for `savings`."""
     rules: PositiveInt = 600_000
@@ -95,7 +108,8 @@ class SelectionSettings(Settings):
     discount: NonNegativeFloat = 0.6
     """The share of a rule's best single occurrence that is put down to chance."""
     balancing_rounds: NonNegativeInt = 0
-    """For this many of the rounds a fifth of the parallel text is held out, and languages longer on it gain weight."""
+    """For this many of the rounds a fifth of the parallel text is held out, and languages longer on
+    it gain weight."""
     max_language_weight: PositiveFloat = 20.0
     """The most that balancing gives a language."""
     language_weights: dict[str, PositiveFloat] = field(default_factory=dict)
@@ -112,34 +126,45 @@ class SelectionSettings(Settings):
 
 @dataclass(frozen=True)
 class InventoryRecipe(Settings):
+    """All that decides an inventory. The same recipe and sources give the same file."""
+
     name: str
     """Stored in the inventory, and in models that use it."""
     sources: list[Source]
     languages: list[str] | None = None
-    """None takes every language of the parallel source, and `["*"]` every one that a source has files for."""
+    """None takes every language of the parallel source, and `["*"]` every one that a source has
+    files for."""
     seed: int = 0
     """Of Morfessor and of the choice of rules."""
     decompose: Literal["canonical", "compatibility", "capitals"] = "canonical"
-    """NFD or NFKD with capitals, or only the capitals that map one to one. An extension keeps its base's."""
+    """NFD or NFKD with capitals, or only the capitals that map one to one. An extension keeps its
+    base's."""
     lexicon: LexiconSettings = field(default_factory=LexiconSettings)
     morfessor: MorfessorSettings | None = field(default_factory=MorfessorSettings)
     """With None, `savings` chooses among runs of characters."""
     selection: SelectionSettings = field(default_factory=SelectionSettings)
     letter_runs: list[LetterRuns] = field(default_factory=list)
     protected: str | None = None
-    """For an extension: parallel text that is not learned from, and whose `dev` split new rules must not lengthen."""
+    """For an extension: parallel text that is not learned from, and whose `dev` split new rules
+    must not lengthen."""
 
     def __post_init__(self) -> None:
-        parallel = sum(source.kind == "parallel" for source in self.sources)
-        if parallel > 1:
+        parallel_sources = sum(source.kind == "parallel" for source in self.sources)
+        if parallel_sources > 1:
             raise ValueError("a recipe takes one parallel source at most")
-        if not self.languages and not parallel:
+        if not self.languages and not parallel_sources:
             raise ValueError("list the languages, or give a parallel source")
-        if self.selection.balancing_rounds and not parallel:
+        if self.selection.balancing_rounds and not parallel_sources:
             raise ValueError("balancing_rounds needs a parallel source")
         if self.selection.method == "score" and (self.morfessor is None or self.protected):
-            raise ValueError("selection.method: score needs morfessor, and cannot keep to protected text")
+            problem = "needs morfessor, and cannot keep to protected text"
+            raise ValueError(f"selection.method: score {problem}")
 
 
-def load_inventory_recipe(name_or_path: RecipeSource, overrides: Sequence[Override] = ()) -> InventoryRecipe:
-    return load_recipe(InventoryRecipe, name_or_path, resource_path("tokenizer_files/recipes"), overrides)
+def load_inventory_recipe(
+    name_or_path: RecipeSource,
+    overrides: Sequence[Override] = (),
+) -> InventoryRecipe:
+    """Loads a shipped recipe, a YAML file or a dict, and applies the overrides."""
+    shipped = resource_path("tokenizer_files/recipes")
+    return load_recipe(InventoryRecipe, name_or_path, shipped, overrides)

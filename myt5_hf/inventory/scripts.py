@@ -1,4 +1,4 @@
-"""The paper's eight script groups."""
+"""The paper's eight script groups, and the group to which a morpheme belongs."""
 
 from functools import cache
 
@@ -6,8 +6,10 @@ from fontTools import unicodedata
 
 from myt5_hf.codec.layout import CAPITAL_MARKER
 
-MIXED_GROUP, OTHER_GROUP = 1, 7
+MIXED_GROUP = 1
+OTHER_GROUP = 7
 NEUTRAL_SCRIPTS = frozenset({"Zyyy", "Zinh", "Zzzz"})  # Common, Inherited, Unknown
+# ISO 15924 codes, in the order of `layout.GROUP_NAMES`. Any other script is in the last group.
 _SCRIPTS_OF_GROUP = (
     "Latn",
     " ".join(NEUTRAL_SCRIPTS),
@@ -17,28 +19,36 @@ _SCRIPTS_OF_GROUP = (
     "Telu Knda Taml Mlym Thai Laoo Mymr Tale Talu Lana Tavt Tglg Khmr",
     "Hang Hani Yiii Kana Hira Bopo",
 )
-_GROUP_OF_SCRIPT = {script: group for group, scripts in enumerate(_SCRIPTS_OF_GROUP) for script in scripts.split()}
+_GROUP_OF_SCRIPT = {code: group for group, codes in enumerate(_SCRIPTS_OF_GROUP) for code in codes.split()}
 
 script_of = cache(unicodedata.script)
+"""The ISO 15924 code of a character's script."""
 
 
 def scripts_in(morpheme: bytes) -> set[str]:
-    return set(map(script_of, morpheme.replace(CAPITAL_MARKER, b"").decode(errors="replace")))
+    """The scripts of a decomposed morpheme's characters."""
+    text = morpheme.replace(CAPITAL_MARKER, b"").decode(errors="replace")
+    return set(map(script_of, text))
 
 
 def script_group(morpheme: bytes) -> int:
-    """The paper's rule: a morpheme with more than one script is mixed, even if one is Common or Inherited."""
+    """A morpheme's group by the paper's rule: two scripts make it mixed, even if one is neutral."""
     scripts = scripts_in(morpheme)
-    return _GROUP_OF_SCRIPT.get(scripts.pop(), OTHER_GROUP) if len(scripts) == 1 else MIXED_GROUP
+    if len(scripts) != 1:
+        return MIXED_GROUP
+    return _GROUP_OF_SCRIPT.get(scripts.pop(), OTHER_GROUP)
 
 
 def eligible_groups(morpheme: bytes) -> tuple[int, bool]:
     """The group of a morpheme's letters, and whether it may also take a code of the mixed group."""
     scripts = scripts_in(morpheme)
     groups = {_GROUP_OF_SCRIPT.get(script, OTHER_GROUP) for script in scripts - NEUTRAL_SCRIPTS}
-    return (groups.pop(), len(scripts) > 1) if len(groups) == 1 else (MIXED_GROUP, True)
+    if len(groups) != 1:
+        return MIXED_GROUP, True
+    return groups.pop(), len(scripts) > 1
 
 
 def is_mostly_latin(text: str) -> bool:
+    """Whether more than half of a text's letters are Latin."""
     scripts = [script for script in map(script_of, text) if script not in NEUTRAL_SCRIPTS]
     return 2 * scripts.count("Latn") > len(scripts)

@@ -1,4 +1,4 @@
-"""Describes an inventory, and how an extension changes it."""
+"""Describes an inventory, and how an extension changes the ids of other languages."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,13 +11,16 @@ from myt5_hf.codec.rules import unpack_rules
 
 
 def summarise(maps: ByteMaps) -> dict[str, Any]:
+    """An inventory's description, and its rules and free codes by script group and length."""
     counts = Counter((group_of_code(code), len(code)) for _, code in unpack_rules(maps.merge))
-    groups = [
-        {"group": name}
-        | {f"rules_{length}_bytes": counts[group, length] for length in CODE_LENGTHS}
-        | {f"free_{length}_bytes": capacity(length) - counts[group, length] for length in CODE_LENGTHS}
-        for group, name in enumerate(GROUP_NAMES)
-    ]
+    groups = []
+    for group, name in enumerate(GROUP_NAMES):
+        row: dict[str, object] = {"group": name}
+        for length in CODE_LENGTHS:
+            row[f"rules_{length}_bytes"] = counts[group, length]
+        for length in CODE_LENGTHS:
+            row[f"free_{length}_bytes"] = capacity(length) - counts[group, length]
+        groups.append(row)
     return {
         "name": maps.name,
         "fingerprint": maps.fingerprint,
@@ -25,26 +28,33 @@ def summarise(maps: ByteMaps) -> dict[str, Any]:
         "extends": maps.metadata.get("extends"),
         "languages": maps.metadata.get("languages", []),
         "decompose_rules": sum(1 for _ in unpack_rules(maps.decompose)),
-        "merge_rules": sum(counts.values()),
+        "merge_rules": counts.total(),
         "rules_outside_layout": sum(count for (group, _), count in counts.items() if group is None),
         "groups": groups,
     }
 
 
-def changed_languages(before: Codec, after: Codec, sentences: Mapping[str, Sequence[str]]) -> list[dict[str, Any]]:
-    """The languages in which any sentence gets other ids."""
+def changed_languages(
+    before: Codec,
+    after: Codec,
+    sentences: Mapping[str, Sequence[str]],
+) -> list[dict[str, Any]]:
+    """A row for each language in which any sentence gets other ids."""
     rows = []
     for language, lines in sentences.items():
-        old, new = ([codec.encode(line) for line in lines] for codec in (before, after))
-        if changed := sum(map(bytes.__ne__, old, new)):
-            old_bytes, new_bytes = sum(map(len, old)), sum(map(len, new))
-            rows.append(
-                {
-                    "language": language,
-                    "sentences_changed_pct": 100 * changed / len(lines),
-                    "length_before": old_bytes / len(lines),
-                    "length_after": new_bytes / len(lines),
-                    "change_pct": 100 * (new_bytes / old_bytes - 1),
-                }
-            )
+        old = [before.encode(line) for line in lines]
+        new = [after.encode(line) for line in lines]
+        changed = sum(one != other for one, other in zip(old, new, strict=True))
+        if not changed:
+            continue
+        old_bytes = sum(map(len, old))
+        new_bytes = sum(map(len, new))
+        row = {
+            "language": language,
+            "sentences_changed_pct": 100 * changed / len(lines),
+            "length_before": old_bytes / len(lines),
+            "length_after": new_bytes / len(lines),
+            "change_pct": 100 * (new_bytes / old_bytes - 1),
+        }
+        rows.append(row)
     return rows

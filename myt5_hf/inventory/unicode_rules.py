@@ -1,4 +1,4 @@
-"""Generates the decompose map from Python's Unicode data."""
+"""Rules that come from Unicode's data, not from text: the decompose map, and runs of letters."""
 
 import sys
 import unicodedata
@@ -20,71 +20,109 @@ from myt5_hf.inventory.selection import free_codes
 
 _MARKER = CAPITAL_MARKER.decode()
 _SURROGATES = range(0xD800, 0xE000)
+_RUN_CODE_BYTES = max(CODE_LENGTHS)
 
 
 def decompose_table(kind: Literal["canonical", "compatibility", "capitals"]) -> bytes:
+    """Makes a decompose map: NFD, NFKD or neither, and then a marker for each capital."""
     rules = []
-    for character in (chr(point) for point in range(sys.maxunicode + 1) if point not in _SURROGATES):
+    for point in range(sys.maxunicode + 1):
+        if point in _SURROGATES:
+            continue
+        character = chr(point)
         parts = character
-        if kind != "capitals":
-            parts = unicodedata.normalize("NFD" if kind == "canonical" else "NFKD", character)
-        if (value := "".join(map(_with_marker, parts))) != character:
+        if kind == "canonical":
+            parts = unicodedata.normalize("NFD", character)
+        elif kind == "compatibility":
+            parts = unicodedata.normalize("NFKD", character)
+        value = "".join(map(_with_marker, parts))
+        if value != character:
             rules.append((character.encode(), value.encode()))
     return pack_rules(rules)
 
 
 def _with_marker(character: str) -> str:
-    """Only a capital that its lower case leads back to is marked, so that no two capitals share a value."""
+    """Writes a capital as its lower case and the marker.
+
+    That is done only if the lower case leads back to it, so that no two capitals share a value.
+    """
     lower = character.lower()
-    return lower + _MARKER if lower != character and len(lower) == 1 and lower.upper() == character else character
+    if lower != character and len(lower) == 1 and lower.upper() == character:
+        return lower + _MARKER
+    return character
 
 
-_LENGTH = max(CODE_LENGTHS)
+def letter_rules(
+    wanted: Sequence[LetterRuns],
+    decompose: bytes,
+    taken: Sequence[Rule],
+    overflow: bool = False,
+) -> list[Rule]:
+    """Gives four-byte codes to the runs of letters that are longer, and have none in `taken`.
+
+    With `overflow`, a script group that is full takes codes of the mixed group.
+    """
+    if not wanted:
+        return []
+    runs: set[str] = set()
+    for entry in wanted:
+        for script, pattern in product(entry.scripts, entry.patterns):
+            runs.update(_runs(script, pattern, entry.names))
+    rewriter = core.Rewriter(decompose)
+    keys = {rewriter.rewrite(run.encode()) for run in runs} - {key for key, _ in taken}
+
+    keys_of_group: dict[int, list[bytes]] = {}
+    for key in sorted(keys):
+        if len(key) > _RUN_CODE_BYTES:
+            group, _ = eligible_groups(key)
+            keys_of_group.setdefault(group, []).append(key)
+
+    free = free_codes(code for _, code in taken)
+    mixed_codes = iter(free[MIXED_GROUP, _RUN_CODE_BYTES])  # shared by all groups
+    rules: list[Rule] = []
+    for group, members in keys_of_group.items():
+        codes: list[bytes] = []
+        if group != MIXED_GROUP:
+            codes += free[group, _RUN_CODE_BYTES]
+        if overflow or group == MIXED_GROUP:
+            codes += islice(mixed_codes, max(len(members) - len(codes), 0))
+        if len(members) > len(codes):
+            raise MyT5Error(
+                f"letter_runs needs {len(members):,} codes of {GROUP_NAMES[group]}, which has {len(codes):,} free"
+            )
+        rules += zip(members, codes, strict=False)
+    return rules
+
+
+def _runs(script: str, pattern: str, names: str) -> Iterator[str]:
+    """Yields each run that fits a pattern: in lower case, with a first capital, and in capitals."""
+    characters = _lower_case_characters(script, names)
+    letters = [one for one in characters if unicodedata.category(one[0]).startswith("L")]
+    marks = sorted(set(characters) - set(letters))
+    choices = [{"L": letters, "M": marks, "X": characters}[kind] for kind in pattern]
+    count = prod(map(len, choices))
+    if not 0 < count <= capacity(_RUN_CODE_BYTES):
+        raise MyT5Error(
+            f"the pattern {pattern} gives {count:,} runs of {script}; a group has {capacity(_RUN_CODE_BYTES):,} codes"
+        )
+    for run in map("".join, product(*choices)):
+        yield run
+        yield run[0].upper() + run[1:]
+        yield run.upper()
+
+
+def _lower_case_characters(script: str, names: str) -> list[str]:
+    """The letters and marks of a script whose Unicode names match. An unknown script has none."""
+    character_class = script if script.startswith("[") else rf"\p{{Script={script}}}"
+    try:
+        found = regex.findall(character_class, _letters_and_marks())
+        named = [one for one in found if regex.search(names, unicodedata.name(one, ""))]
+    except regex.error:
+        return []
+    return sorted({character.lower() for character in named})
 
 
 @cache
 def _letters_and_marks() -> str:
-    return "".join(c for c in map(chr, range(sys.maxunicode + 1)) if unicodedata.category(c)[0] in "LM")
-
-
-def _runs(script: str, pattern: str, names: str) -> Iterator[str]:
-    """In lower case, with a first capital, and in capitals."""
-    try:
-        found = regex.findall(script if script.startswith("[") else rf"\p{{Script={script}}}", _letters_and_marks())
-        found = [character for character in found if regex.search(names, unicodedata.name(character, ""))]
-    except regex.error:
-        found = []
-    characters = sorted({character.lower() for character in found})
-    letters = [character for character in characters if unicodedata.category(character[0])[0] == "L"]
-    kinds = {"L": letters, "M": sorted({*characters} - {*letters}), "X": characters}
-    if not 0 < (count := prod(len(kinds[kind]) for kind in pattern)) <= capacity(_LENGTH):
-        raise MyT5Error(
-            f"the pattern {pattern} gives {count:,} runs of {script}; a group has {capacity(_LENGTH):,} codes"
-        )
-    for run in map("".join, product(*(kinds[kind] for kind in pattern))):
-        yield from (run, run[0].upper() + run[1:], run.upper())
-
-
-def letter_rules(
-    wanted: Sequence[LetterRuns], decompose: bytes, taken: Sequence[Rule], overflow: bool = False
-) -> list[Rule]:
-    """Four-byte codes for the runs that are longer than that, and have none in `taken`."""
-    if not wanted:
-        return []
-    rewriter = core.Rewriter(decompose)
-    runs = {run for one in wanted for pair in product(one.scripts, one.patterns) for run in _runs(*pair, one.names)}
-    keys = {rewriter.rewrite(run.encode()) for run in runs} - {key for key, _ in taken}
-    members: dict[int, list[bytes]] = {}
-    for key in sorted(key for key in keys if len(key) > _LENGTH):
-        members.setdefault(eligible_groups(key)[0], []).append(key)
-    free, rules = free_codes(code for _, code in taken), list[Rule]()
-    mixed = iter(free[MIXED_GROUP, _LENGTH])
-    for group, found in members.items():
-        spare = mixed if overflow or group == MIXED_GROUP else iter(())
-        own = [] if group == MIXED_GROUP else list(free[group, _LENGTH])
-        if len(found) > len(codes := [*own, *islice(spare, max(len(found) - len(own), 0))]):
-            raise MyT5Error(
-                f"letter_runs needs {len(found):,} codes of {GROUP_NAMES[group]}, which has {len(codes):,} free"
-            )
-        rules += zip(found, codes, strict=False)
-    return rules
+    characters = map(chr, range(sys.maxunicode + 1))
+    return "".join(one for one in characters if unicodedata.category(one)[0] in "LM")

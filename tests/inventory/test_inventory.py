@@ -15,7 +15,7 @@ from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import BUNDLED_NAME, Codec, load_codec
 from myt5_hf.codec.layout import group_of_code
 from myt5_hf.codec.rules import pack_rules, unpack_rules
-from myt5_hf.inventory import morphology as analyses
+from myt5_hf.inventory import morphology
 from myt5_hf.inventory.morphology import build_lexicon, loss_reductions, split_words
 from myt5_hf.inventory.recipe import InventoryRecipe, LexiconSettings, Source
 from myt5_hf.inventory.scripts import MIXED_GROUP, eligible_groups, script_group
@@ -76,8 +76,8 @@ def test_a_build_is_repeatable_in_parallel_and_resumes(build, tmp_path, monkeypa
     )
     build("one.json.gz", *flags)
     build("two.json.gz", *flags, "--workers", 2, cache="other")
-    analysed, analyse = [], analyses.analyse
-    monkeypatch.setattr(analyses, "analyse", lambda *args: analysed.append(args[2]) or analyse(*args))
+    analysed, analyse = [], morphology.analyse
+    monkeypatch.setattr(morphology, "analyse", lambda *args: analysed.append(args[2]) or analyse(*args))
     damaged = next((tmp_path / "cache").glob("yy-*.json"))
     damaged.write_text(damaged.read_text().replace('"epochs": ', '"epochs": 1'))
     build("three.json.gz", *flags)
