@@ -1,1 +1,6 @@
-"""Speed and memory, beside other tools."""
+"""The benchmarks of `myt5 bench`, a module for each.
+
+`tokenizer` and `pipeline` compare us with "stock", transformers' own `MyT5Tokenizer`. `generation`
+times the ways to generate that are in `contenders`. `inference` compares MyT5 with ByT5 by
+language. `timing` has what they share.
+"""

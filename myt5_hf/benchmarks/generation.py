@@ -1,89 +1,53 @@
-"""Makes inputs for correction out of clean text."""
+"""`myt5 bench generate`: times the `contenders` by turns, and compares them with the hardware.
 
-import multiprocessing
+There are two workloads. In correction the output nearly repeats the input, which suits drafts. In
+translation it does not. Each is timed one sentence at a time, and in batches.
+"""
+
+import math
 import random
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from myt5_hf.benchmarks.contenders import CONTENDERS, EXPORTS, Timing, load, time_batch
-from myt5_hf.benchmarks.timing import seconds
+from myt5_hf.benchmarks.timing import fresh_worker, in_turn, seconds
 from myt5_hf.codec.codec import load_codec
 from myt5_hf.decoding.projections import Projection
+from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import result_header
+from myt5_hf.languages import ENGLISH
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.creating import save_untrained
 from myt5_hf.model.devices import choose_device, describe_device, synchronise
 from myt5_hf.model.loading import load_tokenizer, load_torch_model
 from myt5_hf.scoring.intervals import interval, resampled_sums
-from myt5_hf.tokenizer.plain import encode_texts, is_spelling
+from myt5_hf.tokenizer.plain import AnyTokenizer, encode_texts, is_spelling
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
-def with_typos(text: str, generator: random.Random, count: int = 2) -> str:
-    """Each typo drops a character, doubles it, or puts another of the text's in its place."""
-    characters = list(text)
-    for place in generator.sample(range(len(text)), min(count, len(text) // 2)):
-        characters[place] = generator.choice(("", text[place] * 2, generator.choice(text)))
-    return "".join(characters)
-
-
-_SIDE, _TRIES = 2048, 8
-
-
-class Limits(NamedTuple):
-    """In fp32."""
-
-    step_seconds: float
-    """To read once the weights that a decoder step needs."""
-    encoder_token_seconds: float
-    """For a token's matrix products in the encoder, and for its keys and values in the decoder."""
-    gigabytes_a_second: float
-    gigaflops: float
-
-
-def _best(work: Callable[[], Any], device: torch.device) -> float:
-    def to_the_end() -> None:
-        work()
-        synchronise(device)
-
-    return min(seconds(to_the_end) for _ in range(_TRIES))
-
-
-@torch.inference_mode()
-def measure_limits(model: Any, device: torch.device) -> Limits:
-    """Each rate is the best that any of the device's routes reaches on plain data."""
-    sizes = {name: layer.weight.numel() for name, layer in model.named_modules() if isinstance(layer, torch.nn.Linear)}
-    once = ("EncDecAttention.k", "EncDecAttention.v")
-    for_input = sum(size for name, size in sizes.items() if name.startswith("encoder") or name.endswith(once))
-    for_step = sum(sizes.values()) - for_input
-    square, like_decoder = (
-        torch.nn.Linear(_SIDE, outputs, bias=False, device=device) for outputs in (_SIDE, -(-for_step // _SIDE))
-    )
-    rows = torch.rand(_SIDE, _SIDE, device=device)
-    packed, packed_square = Projection(like_decoder, repeated=True), Projection(square, repeated=True)
-    reading = (like_decoder.weight.sum, lambda: like_decoder(rows[:1]), lambda: packed(rows[:1]))
-    step = min(_best(work, device) for work in reading)
-    rate = 2 * _SIDE**3 / min(_best(work, device) for work in (lambda: square(rows), lambda: packed_square(rows)))
-    return Limits(step, 2 * for_input / rate, 4 * for_step / step / 1e9, rate / 1e9)
-
-
-_ENGLISH = "eng_Latn"
-# Only drafts care what the output is, so the second workload leaves out the rest.
+# Only drafts care what the output is, so translation leaves out the other contenders.
 _IN_TRANSLATION = ("ours", "drafts")
+# The hardware is measured on square matrices of this side, and the best of so many tries is taken.
+_SIDE = 2048
+_TRIES = 8
+_FP32_BYTES = 4
 
 
 @dataclass(frozen=True)
 class GenerateBenchmark:
+    """The settings, which are the command's flags."""
+
     size: str = "small"
     byte_maps: str | None = None
     contenders: Sequence[str] = CONTENDERS
@@ -95,60 +59,63 @@ class GenerateBenchmark:
 
     def __post_init__(self) -> None:
         if not self.contenders or set(self.contenders) - set(CONTENDERS):
-            raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {', '.join(self.contenders)}")
+            given = ", ".join(self.contenders)
+            raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {given}")
+
+
+class Limits(NamedTuple):
+    """The best that the device can do for a model, in fp32."""
+
+    step_seconds: float
+    """To read once the weights that a decoder step needs."""
+    encoder_token_seconds: float
+    """For a token's matrix products in the encoder, and for its keys and values in the decoder."""
+    gigabytes_a_second: float
+    gigaflops: float
 
 
 class _Round(NamedTuple):
+    """One batch, which each contender generates."""
+
     workload: str
     texts: list[str]
     targets: list[str]
 
 
-def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) -> Iterator[_Round]:
-    if _ENGLISH not in parallel or len(parallel) < 2:
-        raise MyT5Error(f"translation needs {_ENGLISH} and another language")
-    others = (lines for language, lines in parallel.items() if language != _ENGLISH)
-    pairs = [pair for lines in others for pair in zip(parallel[_ENGLISH], lines, strict=True) if all(pair)]
-    generator = random.Random(0)
-    for size in [1] * settings.sentences + [settings.batch_size] * settings.batches:
-        english, targets = map(list, zip(*generator.choices(pairs, k=size), strict=True))
-        yield _Round("correction", [with_typos(text, generator) for text in targets], targets)
-        yield _Round("translation", english, targets)
+@dataclass
+class _Series:
+    """All rounds of one workload at one batch size."""
+
+    workload: str
+    batch: int
+    timings: dict[str, list[Timing]]
+    """By contender."""
+    input_tokens: int = 0
 
 
-def _folders(settings: GenerateBenchmark, scratch: Path) -> dict[str, Path]:
-    save_untrained(scratch / "model", settings.size, load_codec(settings.byte_maps), 0)
-    for name in filter(EXPORTS.__contains__, settings.contenders):
-        from myt5_hf.publishing.export import export
-
-        export(Checkpoint(scratch / "model"), scratch / name, EXPORTS[name])
-    return {name: scratch / (name if name in EXPORTS else "model") for name in settings.contenders}
-
-
-def benchmark_generate(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) -> dict[str, Any]:
-    require(*["ctranslate2"] * bool(EXPORTS.keys() & settings.contenders))
-    rounds, device = list(_rounds(parallel, settings)), choose_device(settings.device)
-    timings: dict[tuple[str, int], dict[str, list[Timing]]] = {}
-    input_tokens: dict[tuple[str, int], int] = {}
+def benchmark_generate(
+    parallel: Mapping[str, Sequence[str]],
+    settings: GenerateBenchmark,
+) -> dict[str, Any]:
+    """Runs the benchmark on sentences of this parallel text, with a model of random weights."""
+    if EXPORTS.keys() & settings.contenders:
+        require("ctranslate2")
+    rounds = list(_rounds(parallel, settings))
+    device = choose_device(settings.device)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="myt5-bench-")))
-        folders, workers = _folders(settings, scratch), {}
-        model, tokenizer = load_torch_model(scratch / "model"), load_tokenizer(scratch / "model")
+        folders = _save_models(settings, scratch)
+        model = load_torch_model(scratch / "model")
+        tokenizer = load_tokenizer(scratch / "model")
+        warm_up = ["Warm up"]
+        workers = {}
         for name, folder in folders.items():
-            workers[name] = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            workers[name] = stack.enter_context(fresh_worker())
             workers[name].submit(load, name, folder, str(device)).result()
-            workers[name].submit(time_batch, ["Warm up"], encode_texts(tokenizer, ["Warm up"])).result()
-        limits = measure_limits(model, device)
-        for index, (workload, texts, targets) in enumerate(tqdm(rounds, unit="round")):
-            key = workload, len(texts)
-            found = timings.setdefault(
-                key, {n: [] for n in workers if workload == "correction" or n in _IN_TRANSLATION}
-            )
-            input_tokens[key] = input_tokens.get(key, 0) + sum(map(len, encode_texts(tokenizer, texts)))
-            for name in list(found)[:: -1 if index // 2 % 2 else 1]:  # in both orders, so that drift hits all alike
-                found[name].append(workers[name].submit(time_batch, texts, encode_texts(tokenizer, targets)).result())
-        later = measure_limits(model, device)
-    limits = Limits(*map(min, limits[:2], later[:2]), *map(max, limits[2:], later[2:]))
+            workers[name].submit(time_batch, warm_up, encode_texts(tokenizer, warm_up)).result()
+        limits_before = measure_limits(model, device)
+        all_series = _time_rounds(rounds, workers, tokenizer)
+        limits = _better(limits_before, measure_limits(model, device))
     return {
         **result_header("generate_benchmark"),
         "device": describe_device(device),
@@ -156,36 +123,161 @@ def benchmark_generate(parallel: Mapping[str, Sequence[str]], settings: Generate
         "settings": without_paths(asdict(settings)),
         "spelled": is_spelling(tokenizer),
         "limits": limits._asdict(),
-        "rows": [
-            row for key, found in timings.items() for row in _rows(*key, found, input_tokens[key], limits, device)
-        ],
-        "seconds": [
-            {"workload": workload, "batch": batch} | {name: [run.seconds for run in found[name]] for name in found}
-            for (workload, batch), found in timings.items()
-        ],
+        "rows": [row for series in all_series for row in _rows(series, limits, device)],
+        "seconds": [_raw_seconds(series) for series in all_series],
     }
 
 
-def _rows(
-    workload: str, batch: int, found: dict[str, list[Timing]], input_tokens: int, limits: Limits, device: Any
-) -> Iterator[dict[str, Any]]:
-    table = np.array([[run.seconds for run in runs] for runs in found.values()]).T
-    if not found:
+def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) -> Iterator[_Round]:
+    """Draws batches of sentences, and yields each for both workloads."""
+    if ENGLISH not in parallel or len(parallel) < 2:
+        raise MyT5Error(f"translation needs {ENGLISH} and another language")
+    pairs: list[tuple[str, str]] = []
+    for language, lines in parallel.items():
+        if language != ENGLISH:
+            pairs += filter(all, zip(parallel[ENGLISH], lines, strict=True))
+    generator = random.Random(0)
+    for size in [1] * settings.sentences + [settings.batch_size] * settings.batches:
+        drawn = generator.choices(pairs, k=size)
+        targets = [target for _, target in drawn]
+        yield _Round("correction", [with_typos(text, generator) for text in targets], targets)
+        yield _Round("translation", [english for english, _ in drawn], targets)
+
+
+def with_typos(text: str, generator: random.Random, count: int = 2) -> str:
+    """Adds typos. Each drops a character, doubles it, or replaces it by another from the text."""
+    characters = list(text)
+    for place in generator.sample(range(len(text)), min(count, len(text) // 2)):
+        characters[place] = generator.choice(("", text[place] * 2, generator.choice(text)))
+    return "".join(characters)
+
+
+def _save_models(settings: GenerateBenchmark, scratch: Path) -> dict[str, Path]:
+    """Saves a random model and its exports, and returns each contender's folder."""
+    save_untrained(scratch / "model", settings.size, load_codec(settings.byte_maps), 0)
+    folders = dict.fromkeys(settings.contenders, scratch / "model")
+    for name in filter(EXPORTS.__contains__, folders):
+        from myt5_hf.publishing.export import export
+
+        folders[name] = scratch / name
+        export(Checkpoint(scratch / "model"), folders[name], EXPORTS[name])
+    return folders
+
+
+def _time_rounds(
+    rounds: Sequence[_Round],
+    workers: Mapping[str, Executor],
+    tokenizer: AnyTokenizer,
+) -> list[_Series]:
+    all_series: dict[tuple[str, int], _Series] = {}
+    for index, (workload, texts, targets) in enumerate(progress_bar(rounds, unit="round")):
+        names = [name for name in workers if workload == "correction" or name in _IN_TRANSLATION]
+        empty = _Series(workload, len(texts), {name: [] for name in names})
+        series = all_series.setdefault((workload, len(texts)), empty)
+        series.input_tokens += sum(map(len, encode_texts(tokenizer, texts)))
+        target_ids = encode_texts(tokenizer, targets)
+        for name in in_turn(names, index // 2):  # the two workloads alternate
+            timing = workers[name].submit(time_batch, texts, target_ids).result()
+            series.timings[name].append(timing)
+    return list(all_series.values())
+
+
+def _raw_seconds(series: _Series) -> dict[str, object]:
+    record: dict[str, object] = {"workload": series.workload, "batch": series.batch}
+    for name, runs in series.timings.items():
+        record[name] = [run.seconds for run in runs]
+    return record
+
+
+def _rows(series: _Series, limits: Limits, device: torch.device) -> Iterator[dict[str, Any]]:
+    """Yields a row for each contender: its speed against the first one, and against the limits."""
+    if not series.timings:
         return
+    # A row for each round and a column for each contender, so that resampling keeps them paired.
+    table = np.array([[run.seconds for run in runs] for runs in series.timings.values()]).T
     resampled = np.array(list(resampled_sums(table)))
-    for column, (name, runs) in enumerate(found.items()):
-        total, first, passes = (sum(values) for values in list(zip(*runs, strict=True))[:3])
-        step, in_fp32 = (total - first) / max(passes - len(runs), 1), EXPORTS.get(name, "fp32") == "fp32"
-        encoder = max(first - step * len(runs), 0) or first
-        yield {
-            "workload": workload,
-            "batch": batch,
+    for column, (name, runs) in enumerate(series.timings.items()):
+        total = sum(run.seconds for run in runs)
+        until_first_token = sum(run.first_token_seconds for run in runs)
+        passes = sum(run.passes for run in runs)
+        step_seconds = (total - until_first_token) / max(passes - len(runs), 1)
+        # Before its first token, a run has done the encoder's work and one decoder step.
+        encoder_seconds = until_first_token - step_seconds * len(runs)
+        if encoder_seconds <= 0:
+            encoder_seconds = until_first_token
+        row = {
+            "workload": series.workload,
+            "batch": series.batch,
             "contender": name,
-            "ms": 1000 * total / (batch * len(runs)),
+            "ms": 1000 * total / (series.batch * len(runs)),
             "speedup": float(table[:, 0].sum() / total),
             "interval": interval(resampled[:, 0] / resampled[:, column]),
             "passes": passes / len(runs),
-            "reading_limit_pct": 100 * limits.step_seconds / (1 if in_fp32 else 4) / step if batch == 1 else None,
-            "product_limit_pct": 100 * limits.encoder_token_seconds * input_tokens / encoder if in_fp32 else None,
-            "peak_memory_mb": runs[-1].peak_memory_mb if device.type == "cpu" else None,
+            "reading_limit_pct": None,
+            "product_limit_pct": None,
+            "peak_memory_mb": None,
         }
+        best_step_seconds = limits.step_seconds
+        if EXPORTS.get(name) == "int8":
+            best_step_seconds /= _FP32_BYTES
+        else:
+            best_encoder_seconds = limits.encoder_token_seconds * series.input_tokens
+            row["product_limit_pct"] = 100 * best_encoder_seconds / encoder_seconds
+        if series.batch == 1:
+            row["reading_limit_pct"] = 100 * best_step_seconds / step_seconds
+        if device.type == "cpu":
+            row["peak_memory_mb"] = runs[-1].peak_memory_mb
+        yield row
+
+
+# The limits of the hardware
+
+
+@torch.inference_mode()
+def measure_limits(model: "PreTrainedModel", device: torch.device) -> Limits:
+    """Measures how fast the device reads weights and multiplies matrices, by its best route."""
+    input_weights = 0  # used once for each input token
+    step_weights = 0  # used at each decoder step
+    for name, layer in model.named_modules():
+        if not isinstance(layer, torch.nn.Linear):
+            continue
+        if name.startswith("encoder") or name.endswith(("EncDecAttention.k", "EncDecAttention.v")):
+            input_weights += layer.weight.numel()
+        else:
+            step_weights += layer.weight.numel()
+
+    rows = torch.rand(_SIDE, _SIDE, device=device)
+    # One matrix with as many weights as a decoder step reads.
+    decoder = torch.nn.Linear(_SIDE, math.ceil(step_weights / _SIDE), bias=False, device=device)
+    packed_decoder = Projection(decoder, repeated=True)
+    reading = [decoder.weight.sum, lambda: decoder(rows[:1]), lambda: packed_decoder(rows[:1])]
+    step_seconds = _best_seconds(reading, device)
+
+    square = torch.nn.Linear(_SIDE, _SIDE, bias=False, device=device)
+    packed_square = Projection(square, repeated=True)
+    multiplying = [lambda: square(rows), lambda: packed_square(rows)]
+    flops = 2 * _SIDE**3 / _best_seconds(multiplying, device)
+    return Limits(
+        step_seconds=step_seconds,
+        encoder_token_seconds=2 * input_weights / flops,
+        gigabytes_a_second=_FP32_BYTES * step_weights / step_seconds / 1e9,
+        gigaflops=flops / 1e9,
+    )
+
+
+def _best_seconds(routes: Sequence[Callable[[], object]], device: torch.device) -> float:
+    def run_to_the_end(route: Callable[[], object]) -> None:
+        route()
+        synchronise(device)
+
+    return min(seconds(run_to_the_end, route) for route in routes for _ in range(_TRIES))
+
+
+def _better(one: Limits, other: Limits) -> Limits:
+    """The better of two measurements of each limit, as a busy machine only makes them worse."""
+    return Limits(
+        step_seconds=min(one.step_seconds, other.step_seconds),
+        encoder_token_seconds=min(one.encoder_token_seconds, other.encoder_token_seconds),
+        gigabytes_a_second=max(one.gigabytes_a_second, other.gigabytes_a_second),
+        gigaflops=max(one.gigaflops, other.gigaflops),
+    )

@@ -1,17 +1,21 @@
-"""Inference time of MyT5 against ByT5, by language."""
+"""`myt5 bench inference`: the inference time of MyT5 against ByT5, by language.
+
+It times two checkpoints, or one model of random weights with several encodings. Both have the
+same shape, so the difference comes from the lengths of the sequences.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from statistics import fmean, median
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import torch
 from pydantic import PositiveInt
-from tqdm import tqdm
 
-from myt5_hf.benchmarks.timing import spread
+from myt5_hf.benchmarks.timing import in_turn, seconds, spread
 from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
 from myt5_hf.data.columns import Example
@@ -20,27 +24,42 @@ from myt5_hf.data.parallel import read_parallel
 from myt5_hf.data.tasks import PAPER_TASKS, PaperTaskName
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
+from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import Settings, as_plain, expand_path, load_recipe, without_paths
 from myt5_hf.files.records import result_header
 from myt5_hf.inventory.scripts import is_mostly_latin
 from myt5_hf.model.batching import length_batches, pad_rows
 from myt5_hf.model.creating import create_model
-from myt5_hf.model.devices import describe_device, peak_memory_mb, prepare_for_inference, reset_peak_memory, synchronise
+from myt5_hf.model.devices import (
+    describe_device,
+    peak_memory_mb,
+    prepare_for_inference,
+    reset_peak_memory,
+    synchronise,
+)
 from myt5_hf.model.loading import load_tokenizer, load_torch_model
 from myt5_hf.model.sizes import SizeName
 from myt5_hf.resources import resource_path
 from myt5_hf.tokenizer.plain import require_codec
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+Item = TypeVar("Item")
 Task = PaperTaskName
 Mode = Literal["forward", "generate"]
 BASELINE = "utf8"
+_WARM_UP_CHARACTERS = 40
+_BATCH_TOKENS = 8192
 
 
 @dataclass(frozen=True)
 class InferenceRecipe(Settings):
+    """What to time, on which text, and how."""
+
     random_weights: bool = False
-    """Time one random model of `size` with each of `byte_maps` and UTF-8, in place of `model` and `baseline`."""
+    """Time one random model of `size` with UTF-8 and each of `byte_maps`, not two checkpoints."""
     size: SizeName = "small"
     """The shape of the random model."""
     byte_maps: list[str] = field(default_factory=lambda: ["bundled"])
@@ -54,7 +73,7 @@ class InferenceRecipe(Settings):
     languages: list[str] | None = None
     """Of the parallel text. None takes all."""
     encoder_input: Literal["space", "sentence"] = "space"
-    """What the encoder reads for a FLORES sentence: one space, as in the paper, or the sentence itself."""
+    """What the encoder reads for a FLORES sentence: one space, as in the paper, or the sentence."""
     tasks_data: str | None = None
     """A folder in XTREME-UP's layout."""
     tasks: list[Task] = field(default_factory=lambda: list(PAPER_TASKS))
@@ -62,7 +81,7 @@ class InferenceRecipe(Settings):
     task_languages: list[str] | None = None
     """None takes all."""
     modes: list[Mode] = field(default_factory=lambda: ["forward", "generate"])
-    """The teacher-forced pass, and generation held to the reference's length."""
+    """The teacher-forced pass, and generation forced to the reference's length."""
     sentences: PositiveInt = 16
     """For each language."""
     batch_size: PositiveInt = 16
@@ -83,104 +102,51 @@ class InferenceRecipe(Settings):
             raise ValueError("give --flores, --tasks-data or both")
 
 
-def load_inference_recipe(name_or_path: str, overrides: Sequence[str]) -> InferenceRecipe:
-    return load_recipe(InferenceRecipe, name_or_path, resource_path("training/recipes/benchmarks"), overrides)
-
-
 class Contender(NamedTuple):
-    model: Any
+    """A model, and the codec that its text is encoded with."""
+
+    model: "PreTrainedModel"
     codec: Codec
 
 
-def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
-    options = recipe.device, recipe.dtype, recipe.compile
-    if recipe.random_weights:
-        model = prepare_for_inference(create_model(recipe.size, utf8_codec()), *options)
-        codecs = utf8_codec(), *(load_codec(expand_path(source)) for source in recipe.byte_maps)
-        found = [Contender(model, codec) for codec in codecs]
-    else:
-        names = expand_path(str(recipe.baseline)), expand_path(str(recipe.model))
-        found = [
-            Contender(prepare_for_inference(load_torch_model(n), *options), require_codec(load_tokenizer(n)))
-            for n in names
-        ]
-    contenders = {contender.codec.maps.label: contender for contender in found}
-    if len(contenders) < len(found) or next(iter(contenders)) != BASELINE:
-        raise MyT5Error("the baseline must be a ByT5 checkpoint, and the others need inventories of different names")
-    return contenders
+@dataclass(frozen=True)
+class _Workload:
+    """The examples of one language. `data` is `flores` or the name of a task."""
+
+    data: str
+    language: str
+    examples: list[Example]
 
 
-def _workloads(recipe: InferenceRecipe) -> Iterator[tuple[str, str, list[Example]]]:
-    def spaced(items: Sequence[Any]) -> list[Any]:
-        return list(items[:: max(len(items) // recipe.sentences, 1)][: recipe.sentences])
+@dataclass(frozen=True)
+class _Run:
+    """The measurements of one pass over a workload. All but the memory are per example."""
 
-    if recipe.flores:
-        for language, lines in read_parallel(expand_path(recipe.flores), languages=recipe.languages).items():
-            chosen, whole = spaced([*filter(str.strip, lines)]), recipe.encoder_input == "sentence"
-            yield "flores", language, [Example(line if whole else " ", line) for line in chosen]
-    for task in recipe.tasks if recipe.tasks_data else ():
-        data = Path(expand_path(str(recipe.tasks_data)))
-        if not (examples := read_split(task, data, "test", recipe.task_languages, task == "translation")):
-            raise MyT5Error(
-                f"{data} has no test files of {task} in these languages; choose tasks with --set tasks=[...]"
-            )
-        yield from ((task, language, spaced(found)) for language, found in examples.items())
+    ms: float
+    tokenizer_ms: float
+    tokens: float
+    peak_memory_mb: float | None
 
 
-@torch.inference_mode()
-def _run(contender: Contender, examples: Sequence[Example], mode: str, batch_size: int) -> dict[str, Any]:
-    """Generation is held to each reference's length, so that time does not depend on what a model says."""
-    model, codec = contender
-    reset_peak_memory(model.device)
-    synchronise(model.device)
-    started = time.perf_counter()
-    inputs, targets = (codec.encode_ids(texts, (EOS_ID,)) for texts in zip(*examples, strict=True))
-    tokenizer_seconds = time.perf_counter() - started
-    if mode == "generate":
-        outputs = generate_ids(
-            model, inputs, GenerationSettings(batch_size=batch_size), forced_lengths=[*map(len, targets)]
-        )
-        decoding = time.perf_counter()
-        codec.decode_rows(outputs, (b"",) * model.config.vocab_size, "ignore")
-        tokenizer_seconds += time.perf_counter() - decoding
-    else:
-        for batch in length_batches([len(a) + len(b) for a, b in zip(inputs, targets, strict=True)], batch_size, 8192):
-            ids, mask = pad_rows([inputs[index] for index in batch], PAD_ID, model.device)
-            labels = pad_rows([targets[index] for index in batch], IGNORED_LABEL, model.device)[0]
-            model(input_ids=ids, attention_mask=mask, labels=labels, use_cache=False)
-    synchronise(model.device)
-    return {
-        "ms": 1000 * (time.perf_counter() - started) / len(examples),
-        "tokenizer_ms": 1000 * tokenizer_seconds / len(examples),
-        "tokens": sum(map(len, inputs + targets)) / len(examples),
-        "peak_memory_mb": peak_memory_mb(model.device),
-    }
+def load_inference_recipe(name_or_path: str, overrides: Sequence[str]) -> InferenceRecipe:
+    """Loads a shipped recipe or a YAML file, and applies the overrides."""
+    shipped = resource_path("training/recipes/benchmarks")
+    return load_recipe(InferenceRecipe, name_or_path, shipped, overrides)
 
 
 def benchmark_inference(recipe: InferenceRecipe) -> dict[str, Any]:
-    workloads, contenders = list(_workloads(recipe)), _contenders(recipe)
-    for mode in recipe.modes:
-        for contender in contenders.values():
-            _run(contender, [Example(a[:40], b[:40]) for a, b in workloads[0][2]], mode, recipe.batch_size)
-    rows = []
-    for mode, (data, language, examples) in tqdm([(m, w) for m in recipe.modes for w in workloads], unit="language"):
-        runs: dict[str, list[dict[str, Any]]] = {name: [] for name in contenders}
-        for repeat in range(recipe.repeats):  # interleaved, in alternating order, so that drift hits all alike
-            for name in list(contenders)[:: -1 if repeat % 2 else 1]:
-                runs[name].append(_run(contenders[name], examples, mode, recipe.batch_size))
-        encodings = {
-            name: {
-                "ms": spread([run["ms"] for run in found]),
-                "tokenizer_ms": median(run["tokenizer_ms"] for run in found),
-                "tokens": found[0]["tokens"],
-                "peak_memory_mb": max(run["peak_memory_mb"] or 0 for run in found) or None,
-            }
-            for name, found in runs.items()
-        }
-        text = "".join(example.target if data in ("flores", "translation") else example.input for example in examples)
-        rows.append(
-            {"data": data, "mode": mode, "language": language, "latin": is_mostly_latin(text), "encodings": encodings}
-        )
+    """Times each encoding in each mode and language."""
+    workloads = [*_flores_workloads(recipe), *_task_workloads(recipe)]
+    contenders = _contenders(recipe)
+    warm_up = [
+        Example(example.input[:_WARM_UP_CHARACTERS], example.target[:_WARM_UP_CHARACTERS])
+        for example in workloads[0].examples
+    ]
+    for mode, contender in product(recipe.modes, contenders.values()):
+        _run(contender, warm_up, mode, recipe.batch_size)
+
+    jobs = progress_bar(list(product(recipe.modes, workloads)), unit="language")
+    rows = [_measure(contenders, workload, mode, recipe) for mode, workload in jobs]
     model = contenders[BASELINE].model
     return {
         **result_header("inference_benchmark"),
@@ -193,19 +159,158 @@ def benchmark_inference(recipe: InferenceRecipe) -> dict[str, Any]:
     }
 
 
+def _flores_workloads(recipe: InferenceRecipe) -> Iterator[_Workload]:
+    if not recipe.flores:
+        return
+    parallel = read_parallel(expand_path(recipe.flores), languages=recipe.languages)
+    for language, lines in parallel.items():
+        sentences = _evenly_spaced([line for line in lines if line.strip()], recipe.sentences)
+        examples = []
+        for sentence in sentences:
+            encoder_input = sentence if recipe.encoder_input == "sentence" else " "
+            examples.append(Example(encoder_input, sentence))
+        yield _Workload("flores", language, examples)
+
+
+def _task_workloads(recipe: InferenceRecipe) -> Iterator[_Workload]:
+    if not recipe.tasks_data:
+        return
+    folder = Path(expand_path(recipe.tasks_data))
+    for task in recipe.tasks:
+        by_language = read_split(task, folder, "test", recipe.task_languages, task == "translation")
+        if not by_language:
+            raise MyT5Error(
+                f"{folder} has no test files of {task} in these languages; choose tasks with --set tasks=[...]"
+            )
+        for language, examples in by_language.items():
+            yield _Workload(task, language, _evenly_spaced(examples, recipe.sentences))
+
+
+def _evenly_spaced(items: Sequence[Item], count: int) -> list[Item]:
+    step = max(len(items) // count, 1)
+    return list(items[::step][:count])
+
+
+def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
+    """The contenders by the labels of their inventories, with the baseline first."""
+
+    def prepared(model: "PreTrainedModel") -> "PreTrainedModel":
+        return prepare_for_inference(model, recipe.device, recipe.dtype, recipe.compile)
+
+    found = []
+    if recipe.random_weights:
+        model = prepared(create_model(recipe.size, utf8_codec()))
+        found.append(Contender(model, utf8_codec()))
+        for source in recipe.byte_maps:
+            found.append(Contender(model, load_codec(expand_path(source))))
+    else:
+        for source in (str(recipe.baseline), str(recipe.model)):
+            name = expand_path(source)
+            model = prepared(load_torch_model(name))
+            found.append(Contender(model, require_codec(load_tokenizer(name))))
+
+    contenders = {contender.codec.maps.label: contender for contender in found}
+    if len(contenders) < len(found) or next(iter(contenders)) != BASELINE:
+        raise MyT5Error("the baseline must be a ByT5 checkpoint, and the others need inventories of different names")
+    return contenders
+
+
+def _measure(
+    contenders: dict[str, Contender],
+    workload: _Workload,
+    mode: Mode,
+    recipe: InferenceRecipe,
+) -> dict[str, Any]:
+    """Times all contenders on one workload, and returns its row of the result."""
+    runs_of: dict[str, list[_Run]] = {name: [] for name in contenders}
+    for repeat in range(recipe.repeats):
+        for name in in_turn(contenders, repeat):
+            runs_of[name].append(_run(contenders[name], workload.examples, mode, recipe.batch_size))
+    encodings = {}
+    for name, runs in runs_of.items():
+        encodings[name] = {
+            "ms": spread([run.ms for run in runs]),
+            "tokenizer_ms": median(run.tokenizer_ms for run in runs),
+            "tokens": runs[0].tokens,
+            "peak_memory_mb": max(run.peak_memory_mb or 0 for run in runs) or None,
+        }
+
+    # The script is judged on the side that is in the language itself.
+    if workload.data in ("flores", "translation"):
+        text = "".join(example.target for example in workload.examples)
+    else:
+        text = "".join(example.input for example in workload.examples)
+    return {
+        "data": workload.data,
+        "mode": mode,
+        "language": workload.language,
+        "latin": is_mostly_latin(text),
+        "encodings": encodings,
+    }
+
+
+@torch.inference_mode()
+def _run(contender: Contender, examples: Sequence[Example], mode: Mode, batch_size: int) -> _Run:
+    """Times one pass over the examples, with the tokenizer's work."""
+    model, codec = contender
+    reset_peak_memory(model.device)
+    synchronise(model.device)
+    started = time.perf_counter()
+    inputs = codec.encode_ids([example.input for example in examples], (EOS_ID,))
+    targets = codec.encode_ids([example.target for example in examples], (EOS_ID,))
+    tokenizer_seconds = time.perf_counter() - started
+    if mode == "generate":
+        # Each output has its reference's length, so time does not depend on what a model says.
+        settings = GenerationSettings(batch_size=batch_size)
+        outputs = generate_ids(model, inputs, settings, forced_lengths=list(map(len, targets)))
+        no_special_tokens = (b"",) * model.config.vocab_size
+        tokenizer_seconds += seconds(codec.decode_rows, outputs, no_special_tokens, "ignore")
+    else:
+        _forward(model, inputs, targets, batch_size)
+    synchronise(model.device)
+    return _Run(
+        ms=1000 * (time.perf_counter() - started) / len(examples),
+        tokenizer_ms=1000 * tokenizer_seconds / len(examples),
+        tokens=sum(map(len, inputs + targets)) / len(examples),
+        peak_memory_mb=peak_memory_mb(model.device),
+    )
+
+
+def _forward(
+    model: "PreTrainedModel",
+    inputs: list[list[int]],
+    targets: list[list[int]],
+    batch_size: int,
+) -> None:
+    """The teacher-forced pass, in batches of similar lengths."""
+    lengths = [len(source) + len(target) for source, target in zip(inputs, targets, strict=True)]
+    for batch in length_batches(lengths, batch_size, _BATCH_TOKENS):
+        ids, mask = pad_rows([inputs[index] for index in batch], PAD_ID, model.device)
+        labels, _ = pad_rows([targets[index] for index in batch], IGNORED_LABEL, model.device)
+        model(input_ids=ids, attention_mask=mask, labels=labels, use_cache=False)
+
+
 def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """Speed-up is the ratio of mean times, as in the paper."""
+    """Yields mean times by script. A speed-up is a ratio of those means, as in the paper."""
     for data, mode in dict.fromkeys((row["data"], row["mode"]) for row in rows):
-        for group, scripts in (("all", (True, False)), ("Latin", (True,)), ("non-Latin", (False,))):
-            members = [r["encodings"] for r in rows if (r["data"], r["mode"]) == (data, mode) and r["latin"] in scripts]
-            if members:
-                means = {name: fmean(member[name]["ms"]["median"] for member in members) for name in members[0]}
-                speedups = {name: means[BASELINE] / ms for name, ms in means.items() if name != BASELINE}
-                yield {
-                    "data": data,
-                    "mode": mode,
-                    "group": group,
-                    "languages": len(members),
-                    "ms": means,
-                    "speedup": speedups,
-                }
+        own = [row for row in rows if row["data"] == data and row["mode"] == mode]
+        groups = {
+            "all": own,
+            "Latin": [row for row in own if row["latin"]],
+            "non-Latin": [row for row in own if not row["latin"]],
+        }
+        for group, members in groups.items():
+            if not members:
+                continue
+            means = {}
+            for name in members[0]["encodings"]:
+                means[name] = fmean(row["encodings"][name]["ms"]["median"] for row in members)
+            others = [name for name in means if name != BASELINE]
+            yield {
+                "data": data,
+                "mode": mode,
+                "group": group,
+                "languages": len(members),
+                "ms": means,
+                "speedup": {name: means[BASELINE] / means[name] for name in others},
+            }

@@ -1,15 +1,23 @@
-"""Raw text to corrupted batches on one core, beside stock's tokenizer alone."""
+"""`myt5 bench pipeline`: from raw text to pretraining batches, beside stock's tokenizer alone.
+
+It runs on one core. It also checks that memory does not grow with the corpus, by reading a sample
+once and then ten times over.
+"""
 
 import gc
 import tempfile
 import time
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from transformers.models.myt5.tokenization_myt5 import MyT5Tokenizer as StockTokenizer
 
-from myt5_hf.benchmarks.timing import in_fresh_process, seconds, spread
+from myt5_hf.benchmarks.timing import existing_objects_frozen, in_fresh_process, seconds, spread
+from myt5_hf.codec.byte_maps import FILE_NAME
 from myt5_hf.codec.codec import Codec, load_codec, with_codes
 from myt5_hf.files.records import result_header
 from myt5_hf.pretraining.corpora import find_corpora
@@ -18,7 +26,97 @@ from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
 from myt5_hf.pretraining.streamed import Batches
 from myt5_hf.process import describe_processor, reset_peak_resident, resident_mb
 
-_STOCK_DOCUMENTS, _ROUNDS = 1500, 5
+_ROUNDS = 5
+# Stock is slow, so in a round it gets only about this many documents.
+_STOCK_DOCUMENTS = 1500
+
+
+@dataclass(frozen=True)
+class _Speeds:
+    """One round, in MB of text per second."""
+
+    stock: float
+    ours: float
+
+
+def benchmark_pipeline(
+    data: DataSettings,
+    byte_maps: str | None,
+    documents_per_language: int = 20_000,
+) -> dict[str, Any]:
+    """Runs the benchmark on the start of each language, which it first copies to plain files."""
+    codec = with_codes(load_codec(byte_maps), byte_maps)  # as in pretraining
+    corpora = find_corpora(data)[0]
+    by_language = []
+    for corpus in corpora.values():
+        start = islice(corpus.reader(None, None), documents_per_language)
+        by_language.append([document.replace("\n", " ") for document in start])
+    documents = [document for found in by_language for document in found]
+    ids = len(pack(codec, documents))
+
+    with tempfile.TemporaryDirectory() as temporary:
+        root = Path(temporary)
+        once = _write_copies(by_language, root, 1)
+        ten_times = _write_copies(by_language, root, 10)
+        memory = in_fresh_process(_peak_memory, once, byte_maps, ids)
+        memory_at_ten_times = in_fresh_process(_peak_memory, ten_times, byte_maps, 10 * ids)
+        codec.maps.write(root / FILE_NAME)
+        stock = StockTokenizer(str(root / FILE_NAME))
+        with existing_objects_frozen():
+            rounds = list(_time_rounds(stock, _batches(ten_times, codec), documents, ids))
+    return {
+        **result_header("pipeline_benchmark"),
+        "inventory": codec.maps.name,
+        "device": describe_processor(),
+        "languages": len(corpora),
+        "corpus_mb": _megabytes(documents),
+        "stock_mb_per_second": median(speeds.stock for speeds in rounds),
+        "pipeline_mb_per_second": median(speeds.ours for speeds in rounds),
+        "ratio": spread([speeds.ours / speeds.stock for speeds in rounds]),
+        "memory_mb": memory,
+        "memory_mb_at_ten_times": memory_at_ten_times,
+    }
+
+
+def _write_copies(by_language: list[list[str]], root: Path, copies: int) -> Path:
+    """Writes a folder with a file for each language, which holds its documents so many times."""
+    folder = root / str(copies)
+    folder.mkdir()
+    for index, documents in enumerate(by_language):
+        text = "".join(f"{document}\n" for document in documents)
+        (folder / f"{index}.txt").write_text(text * copies, "utf-8")
+    return folder
+
+
+def _time_rounds(
+    stock: StockTokenizer,
+    batches: Batches,
+    documents: list[str],
+    ids: int,
+) -> Iterator[_Speeds]:
+    """Times both by turns. The documents come to `ids` ids, and a round takes twice as many."""
+    megabytes = _megabytes(documents)
+    stride = len(documents) // _STOCK_DOCUMENTS + 1
+    for index in range(_ROUNDS):
+        texts = documents[index::stride] or documents
+        stock_speed = _megabytes(texts) / seconds(stock, texts)
+        started = time.perf_counter()
+        taken = _consume(batches, 2 * ids, first_step=index * ids)
+        elapsed = time.perf_counter() - started
+        yield _Speeds(stock_speed, taken / ids * megabytes / elapsed)
+
+
+def _peak_memory(folder: Path, byte_maps: str | None, ids: int) -> float | None:
+    """The memory that making batches takes, beyond the inventory. None where it is not known."""
+    codec = load_codec(byte_maps).with_spelled(False)
+    gc.collect()
+    reset_peak_resident()
+    before = resident_mb()
+    _consume(_batches(folder, codec), ids)
+    peak = resident_mb(peak=True)
+    if before is None or peak is None:
+        return None
+    return peak - before
 
 
 def _batches(folder: Path, codec: Codec) -> Batches:
@@ -28,7 +126,7 @@ def _batches(folder: Path, codec: Codec) -> Batches:
 
 
 def _consume(batches: Batches, ids: int, first_step: int = 0) -> int:
-    """Makes the paper's batches until they have taken `ids` ids, and returns how many they took."""
+    """Makes the paper's batches until they have taken about `ids` ids, and returns how many."""
     per_batch = batches.recipe.batch_size * batches.objective.example_length
     steps = max(ids // per_batch, 1)
     for step in range(first_step, first_step + steps):
@@ -36,57 +134,5 @@ def _consume(batches: Batches, ids: int, first_step: int = 0) -> int:
     return steps * per_batch
 
 
-def _peak_memory(folder: Path, byte_maps: str | None, ids: int) -> float | None:
-    codec = load_codec(byte_maps).with_spelled(False)
-    gc.collect()
-    reset_peak_resident()
-    before = resident_mb()
-    _consume(_batches(folder, codec), ids)
-    peak = resident_mb(peak=True)
-    return before and peak and peak - before
-
-
-def benchmark_pipeline(
-    data: DataSettings, byte_maps: str | None, documents_per_language: int = 20_000
-) -> dict[str, Any]:
-    """Copies a sample of the corpus to plain text files, once and ten times over, and reads those."""
-    codec = with_codes(load_codec(byte_maps), byte_maps)  # as in pretraining
-    corpora = find_corpora(data)[0]
-    sample = [
-        [d.replace("\n", " ") for d in islice(c.reader(None, None), documents_per_language)] for c in corpora.values()
-    ]
-    documents = [document for found in sample for document in found]
-    ids, size = len(pack(codec, documents)), len("\n".join(documents).encode())
-    with tempfile.TemporaryDirectory() as temporary:
-        root = Path(temporary)
-        for copies in (1, 10):
-            (root / str(copies)).mkdir()
-            for index, found in enumerate(sample):
-                (root / str(copies) / f"{index}.txt").write_text("".join(d + "\n" for d in found) * copies, "utf-8")
-        memory = {
-            copies: in_fresh_process(_peak_memory, root / str(copies), byte_maps, ids * copies) for copies in (1, 10)
-        }
-        codec.maps.write(root / "byte_maps.json")
-        stock = StockTokenizer(str(root / "byte_maps.json"))
-        gc.collect()
-        gc.freeze()  # otherwise each collection walks stock's trie
-        batches, speeds = _batches(root / "10", codec), []
-        for index in range(_ROUNDS):
-            texts = documents[index :: len(documents) // _STOCK_DOCUMENTS + 1] or documents
-            theirs = len("\n".join(texts).encode()) / 1e6 / seconds(stock, texts)
-            started = time.perf_counter()
-            taken = _consume(batches, 2 * ids, index * ids)
-            speeds.append((theirs, taken / ids * size / 1e6 / (time.perf_counter() - started)))
-        gc.unfreeze()
-    return {
-        **result_header("pipeline_benchmark"),
-        "inventory": codec.maps.name,
-        "device": describe_processor(),
-        "languages": len(corpora),
-        "corpus_mb": size / 1e6,
-        "stock_mb_per_second": spread([theirs for theirs, _ in speeds])["median"],
-        "pipeline_mb_per_second": spread([ours for _, ours in speeds])["median"],
-        "ratio": spread([ours / theirs for theirs, ours in speeds]),
-        "memory_mb": memory[1],
-        "memory_mb_at_ten_times": memory[10],
-    }
+def _megabytes(documents: list[str]) -> float:
+    return len("\n".join(documents).encode()) / 1e6

@@ -1,14 +1,19 @@
-"""Timing for the benchmarks."""
+"""What the benchmarks share: timing a call, and keeping other work out of the measurement."""
 
+import gc
 import multiprocessing
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from statistics import median
-from typing import Any
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 
-def seconds(work: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+def seconds(work: Callable[..., object], *args: object, **kwargs: object) -> float:
+    """How long one call takes, by the wall clock."""
     started = time.perf_counter()
     result = work(*args, **kwargs)  # held, so that freeing it is not timed
     elapsed = time.perf_counter() - started
@@ -17,10 +22,38 @@ def seconds(work: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
 
 
 def spread(values: Sequence[float]) -> dict[str, float]:
+    """The median, the minimum and the maximum."""
     return {"median": median(values), "min": min(values), "max": max(values)}
 
 
-def in_fresh_process(work: Callable[..., Any], *args: Any) -> Any:
-    """For loading times and memory, which anything done earlier in a process would distort."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *args).result()
+def in_turn(names: Iterable[str], round_index: int) -> list[str]:
+    """The contenders, reversed in every other round, so that a drift in speed hits all alike."""
+    order = list(names)
+    if round_index % 2:
+        order.reverse()
+    return order
+
+
+def fresh_worker() -> ProcessPoolExecutor:
+    """One new process, which inherits no memory and no imports from this one."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def in_fresh_process(work: Callable[..., Value], *args: object) -> Value:
+    """Calls `work` in a new process, as earlier work would distort loading times and memory."""
+    with fresh_worker() as worker:
+        return worker.submit(work, *args).result()
+
+
+@contextmanager
+def existing_objects_frozen() -> Iterator[None]:
+    """Hides all objects so far from the garbage collector.
+
+    Otherwise each collection walks stock's trie, and that counts as every contender's time.
+    """
+    gc.collect()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

@@ -1,6 +1,7 @@
 """Benchmark the tokenizer, the pretraining pipeline, generation or the encodings' inference time."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import fields
 
 from myt5_hf.cli import options
 from myt5_hf.cli.printing import deliver
@@ -10,98 +11,123 @@ from myt5_hf.reporting.cells import speedup_rows
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the four benchmarks and their arguments."""
     subjects = parser.add_subparsers(required=True)
-    tokenizer = subjects.add_parser("tokenizer", help="beside transformers' MyT5Tokenizer")
-    options.add_flores(tokenizer)
-    tokenizer.add_argument(
-        "--rounds", type=options.positive, default=5, metavar="N", help="the median of so many is taken (default: 5)"
-    )
-
-    pipeline = subjects.add_parser("pipeline", help="raw text to corrupted batches, beside stock's tokenizer alone")
-    pipeline.add_argument("--data", required=True, metavar="PATH", help="as for pretrain")
-    options.add_languages(pipeline)
-    options.add_encoding(pipeline)
-
-    generate = subjects.add_parser("generate", help="beside transformers and CTranslate2, with random weights")
-    options.add_flores(generate)
-    generate.add_argument("--size", choices=options.SIZES, help="(default: small)")
-    generate.add_argument("--contenders", type=options.names, metavar="A,B", help="the baseline first (default: all)")
-    generate.add_argument("--sentences", type=options.positive, metavar="N", help="timed one at a time (default: 16)")
-    generate.add_argument("--batches", type=int, choices=range(101), metavar="N", help="(default: 3)")
-    generate.add_argument("--batch-size", type=options.positive, metavar="N", help="(default: 16)")
-    generate.add_argument("--device", help="(default: the GPU if there is one)")
-    for subject in (tokenizer, pipeline, generate):
-        options.add_byte_maps(subject)
-
-    inference = subjects.add_parser("inference", help="MyT5 against ByT5, by language")
-    inference.add_argument("--recipe", default="default", metavar="R", help="paper-a40, cpu or a YAML file")
-    inference.add_argument("--model", metavar="M", help="a MyT5 checkpoint")
-    inference.add_argument("--baseline", metavar="M", help="a ByT5 checkpoint")
-    inference.add_argument("--random-weights", action="store_true", default=None, help="in place of both")
-    inference.add_argument("--size", choices=options.SIZES, help="with --random-weights")
-    inference.add_argument("--byte-maps", action="append", metavar="F", help="with --random-weights; may be repeated")
-    inference.add_argument("--flores", metavar="PATH", help="its folder or tar.gz, or any parallel files")
-    inference.add_argument("--tasks-data", metavar="DIR", help="a folder in XTREME-UP's layout")
-    inference.add_argument(
-        "--modes", type=options.names, metavar="forward,generate", help="what to time (default: both)"
-    )
-    counts = {"--sentences": "for each language", "--batch-size": "in one pass", "--repeats": "of each timing"}
-    for name, meaning in counts.items():
-        inference.add_argument(name, type=options.positive, metavar="N", help=f"{meaning} (default: the recipe's)")
-    options.add_languages(inference)
-    options.add_runtime(inference, dtype=None)
-    options.add_overrides(inference, "inference benchmark")
-    handlers = {tokenizer: _tokenizer, pipeline: _pipeline, generate: _generate, inference: _inference}
-    for subject, handler in handlers.items():
+    add = subjects.add_parser
+    _add_tokenizer(add("tokenizer", help="beside transformers' MyT5Tokenizer"))
+    _add_pipeline(add("pipeline", help="raw text to corrupted batches, beside tokenizing alone"))
+    _add_generate(add("generate", help="beside transformers and CTranslate2, with random weights"))
+    _add_inference(add("inference", help="MyT5 against ByT5, by language"))
+    for subject in subjects.choices.values():
         options.add_result(subject)
-        subject.set_defaults(benchmark=handler)
 
 
 def run(args: Namespace) -> None:
+    """Runs the chosen benchmark."""
     require("torch")
     check_writable(args.output, args.force)
     args.benchmark(args)
 
 
+def _add_count(parser: ArgumentParser, flag: str, meaning: str, default: int | None = None) -> None:
+    parser.add_argument(flag, type=options.positive, default=default, metavar="N", help=meaning)
+
+
+def _add_tokenizer(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_tokenizer)
+    options.add_flores(parser)
+    _add_count(parser, "--rounds", "the median of so many is taken (default: 5)", default=5)
+    options.add_byte_maps(parser)
+
+
 def _tokenizer(args: Namespace) -> None:
     from myt5_hf.benchmarks.tokenizer import benchmark_tokenizer
+
+    sentences = [line for lines in _parallel_text(args).values() for line in lines if line]
+    result = benchmark_tokenizer(sentences, args.byte_maps, args.rounds)
+    deliver(args, result, result["rows"])
+
+
+def _parallel_text(args: Namespace) -> dict[str, list[str]]:
     from myt5_hf.data.parallel import read_parallel
 
-    parallel = read_parallel(args.flores, args.split, args.languages, args.encoding)
-    result = benchmark_tokenizer(
-        [line for lines in parallel.values() for line in lines if line], args.byte_maps, args.rounds
-    )
-    deliver(args, result, result["rows"])
+    return read_parallel(args.flores, args.split, args.languages, args.encoding)
+
+
+def _add_pipeline(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_pipeline)
+    parser.add_argument("--data", required=True, metavar="PATH", help="as for pretrain")
+    options.add_languages(parser)
+    options.add_encoding(parser)
+    options.add_byte_maps(parser)
 
 
 def _pipeline(args: Namespace) -> None:
     from myt5_hf.benchmarks.pipeline import benchmark_pipeline
     from myt5_hf.pretraining.recipe import DataSettings
 
-    result = benchmark_pipeline(
-        DataSettings(args.data, languages=args.languages, encoding=args.encoding), args.byte_maps
-    )
-    deliver(args, result, [{"figure": key.replace("_", " "), "value": result[key]} for key in list(result)[2:]])
+    data = DataSettings(args.data, languages=args.languages, encoding=args.encoding)
+    result = benchmark_pipeline(data, args.byte_maps)
+    figures = [key for key in result if key not in ("kind", "format_version")]
+    rows = [{"figure": key.replace("_", " "), "value": result[key]} for key in figures]
+    deliver(args, result, rows)
+
+
+def _add_generate(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_generate)
+    add = parser.add_argument
+    options.add_flores(parser)
+    add("--size", choices=options.SIZES, help="(default: small)")
+    add("--contenders", type=options.names, metavar="A,B", help="the baseline first (default: all)")
+    _add_count(parser, "--sentences", "timed one at a time (default: 16)")
+    add("--batches", type=int, choices=range(101), metavar="N", help="(default: 3)")
+    _add_count(parser, "--batch-size", "(default: 16)")
+    add("--device", help="(default: the GPU if there is one)")
+    options.add_byte_maps(parser)
 
 
 def _generate(args: Namespace) -> None:
     from myt5_hf.benchmarks.generation import GenerateBenchmark, benchmark_generate
-    from myt5_hf.data.parallel import read_parallel
 
-    given = {name: getattr(args, name) for name in GenerateBenchmark.__dataclass_fields__}
-    settings = GenerateBenchmark(**{name: value for name, value in given.items() if value is not None})
-    result = benchmark_generate(read_parallel(args.flores, args.split, args.languages, args.encoding), settings)
-    deliver(args, result, result["rows"], f"Random weights on {result['device']}; outputs held to the gold ones.")
+    flags = {field.name: getattr(args, field.name) for field in fields(GenerateBenchmark)}
+    given = {name: value for name, value in flags.items() if value is not None}
+    settings = GenerateBenchmark(**given)
+    result = benchmark_generate(_parallel_text(args), settings)
+    note = f"Random weights on {result['device']}; outputs are forced to be the references."
+    deliver(args, result, result["rows"], note)
+
+
+def _add_inference(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_inference)
+    add = parser.add_argument
+    add("--recipe", default="default", metavar="R", help="paper-a40, cpu or a YAML file")
+    add("--model", metavar="M", help="a MyT5 checkpoint")
+    add("--baseline", metavar="M", help="a ByT5 checkpoint")
+    add("--random-weights", action="store_true", default=None, help="in place of both")
+    add("--size", choices=options.SIZES, help="with --random-weights")
+    add("--byte-maps", action="append", metavar="F", help="with --random-weights; may be repeated")
+    add("--flores", metavar="PATH", help="its folder or tar.gz, or any parallel files")
+    add("--tasks-data", metavar="DIR", help="a folder in XTREME-UP's layout")
+    meaning = "what to time (default: both)"
+    add("--modes", type=options.names, metavar="forward,generate", help=meaning)
+    _add_count(parser, "--sentences", "for each language (default: the recipe's)")
+    _add_count(parser, "--batch-size", "in one pass (default: the recipe's)")
+    _add_count(parser, "--repeats", "of each timing (default: the recipe's)")
+    options.add_languages(parser)
+    options.add_runtime(parser, dtype=None)
+    options.add_overrides(parser, "inference benchmark")
 
 
 def _inference(args: Namespace) -> None:
-    from myt5_hf.benchmarks.inference import InferenceRecipe, benchmark_inference, load_inference_recipe
+    from myt5_hf.benchmarks import inference
 
-    flags = {name: getattr(args, name, None) for name in InferenceRecipe.__dataclass_fields__}
-    result = benchmark_inference(load_inference_recipe(args.recipe, options.overrides(args, flags)))
-    rows = [
-        {key: row[key] for key in ("data", "mode", "language")} | {"encoding": name} | figures
-        for row in result["rows"]
-        for name, figures in row["encodings"].items()
-    ]
+    settings = [field.name for field in fields(inference.InferenceRecipe)]
+    flags = {name: getattr(args, name, None) for name in settings}  # some settings have no flag
+    recipe = inference.load_inference_recipe(args.recipe, options.overrides(args, flags))
+    result = inference.benchmark_inference(recipe)
+    rows = []
+    for row in result["rows"]:
+        workload = {key: row[key] for key in ("data", "mode", "language")}
+        for name, figures in row["encodings"].items():
+            rows.append({**workload, "encoding": name, **figures})
     deliver(args, result, rows, speedup_rows(result), f"{result['dtype']} on {result['device']}")

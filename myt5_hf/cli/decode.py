@@ -6,13 +6,18 @@ from myt5_hf.cli.encode import add_line_arguments, convert_lines
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the command's arguments."""
     add_line_arguments(parser)
     parser.add_argument(
-        "--errors", choices=("strict", "replace", "ignore"), default="strict", help="for a cut-off or unassigned code"
+        "--errors",
+        choices=("strict", "replace", "ignore"),
+        default="strict",
+        help="for a cut-off or unassigned code",
     )
 
 
 def run(args: Namespace) -> None:
+    """Decodes the files."""
     from myt5_hf.codec.codec import load_codec
     from myt5_hf.codec.lines import decode_block
 

@@ -6,21 +6,36 @@ from myt5_hf.cli import options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 
+_NO_CAUSE = "Found no script without rules, Zawgyi, decomposed text or capitals."
+
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Adds the command's arguments."""
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("text", nargs="?", metavar="TEXT", help="to divide into morphemes")
-    source.add_argument("--file", metavar="F", help="give its length under each inventory, and why if it is long")
-    parser.add_argument("--input-column", metavar="C", help="the field of a table that holds the text (default: text)")
+    source.add_argument(
+        "--file",
+        metavar="F",
+        help="give its length under each inventory, and why if it is long",
+    )
+    parser.add_argument(
+        "--input-column",
+        metavar="C",
+        help="the field of a table that holds the text (default: text)",
+    )
     options.add_encoding(parser)
     options.add_byte_maps(parser)
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
-    if args.file is None and (args.input_column or args.encoding):
+    """Inspects the file or the text."""
+    if args.file is not None:
+        _show_fit(args)
+    elif args.input_column or args.encoding:
         raise MyT5Error("--input-column and --encoding are for --file")
-    (_show_morphemes if args.file is None else _show_fit)(args)
+    else:
+        _show_morphemes(args)
 
 
 def _show_fit(args: Namespace) -> None:
@@ -35,8 +50,10 @@ def _show_fit(args: Namespace) -> None:
         {"inventory": name, "bytes": row["bytes"], "of UTF-8": row["of_utf8"]}
         for name, row in result["lengths"].items()
     ]
-    causes = [f"{cause['found']} {cause['advice']}" for cause in result["causes"]]
-    deliver(args, result, rows, *causes or ["Found no script without rules, Zawgyi, decomposed text or capitals."])
+    findings = [f"{cause['found']} {cause['advice']}" for cause in result["causes"]]
+    if not findings:
+        findings = [_NO_CAUSE]
+    deliver(args, result, rows, *findings)
 
 
 def _show_morphemes(args: Namespace) -> None:
@@ -44,9 +61,18 @@ def _show_morphemes(args: Namespace) -> None:
     from myt5_hf.inspection.morphemes import split_morphemes
 
     codec = load_codec(args.byte_maps)
-    rows = split_morphemes(codec, args.text)
-    utf8, myte = len(args.text.encode()), len(codec.encode(args.text))
-    table = [{"text": row["text"].replace(" ", "␣"), "UTF-8": row["utf8"], "MYTE": row["myte"]} for row in rows]
-    result = {"utf8_bytes": utf8, "myte_bytes": myte, "spelled": codec.spelled, "morphemes": rows}
+    morphemes = split_morphemes(codec, args.text)
+    utf8_bytes = len(args.text.encode())
+    myte_bytes = len(codec.encode(args.text))
+    result = {
+        "utf8_bytes": utf8_bytes,
+        "myte_bytes": myte_bytes,
+        "spelled": codec.spelled,
+        "morphemes": morphemes,
+    }
+    rows = []
+    for morpheme in morphemes:
+        text = morpheme["text"].replace(" ", "␣")
+        rows.append({"text": text, "UTF-8": morpheme["utf8"], "MYTE": morpheme["myte"]})
     encoding = "spelled MYTE" if codec.spelled else "MYTE"
-    deliver(args, result, table, f"{utf8} bytes in UTF-8, {myte} in {encoding}")
+    deliver(args, result, rows, f"{utf8_bytes} bytes in UTF-8, {myte_bytes} in {encoding}")

@@ -8,14 +8,16 @@ from myt5_hf.errors import require
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="JSON files, or folders of them")
-    parser.add_argument(
-        "-o", "--output", required=True, type=Path, metavar="DIR", help="for report.html and its figures"
-    )
+    """Adds the command's arguments."""
+    add = parser.add_argument
+    add("results", nargs="+", type=Path, metavar="RESULT", help="JSON files, or folders of them")
+    meaning = "for report.html and its figures"
+    add("-o", "--output", required=True, type=Path, metavar="DIR", help=meaning)
     options.add_force(parser)
 
 
 def run(args: Namespace) -> None:
+    """Writes the report, and prints the path of its page."""
     require("matplotlib", "scipy")
     from myt5_hf.reporting.page import write_report
 

@@ -1,1 +1,5 @@
-"""Tables, figures and the HTML report."""
+"""Shows results to people.
+
+`page` makes the HTML page of `myt5 report`, with a section for each kind of result. `figures`
+draws its plots. `cells` formats values, for that page and for the terminal's tables.
+"""

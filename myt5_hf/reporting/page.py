@@ -1,4 +1,4 @@
-"""Chooses the figures and tables for each kind of result."""
+"""Turns result files into one HTML page, with figures and tables for each kind of result."""
 
 import base64
 import re
@@ -9,148 +9,265 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader
 
+from myt5_hf.codec.byte_maps import spelled_label
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_folder
 from myt5_hf.files.records import Result, read_result
 from myt5_hf.reporting import figures
 from myt5_hf.reporting.cells import Table, cell_text, speedup_rows
 
+PAGE = "report.html"
+_TEMPLATE = "report.html.jinja"
 _COMPRESSION = "compression against UTF-8 (%)"
+_SCORE_COLUMNS = "task model encoding metric score low_resource_score ms_per_example".split()
+
+_LabelledPoints = dict[str, tuple[float, float]]
 
 
 @dataclass
 class Section:
+    """A part of the page. Figures are PNG bytes by file name, and tables are by caption."""
+
     title: str
     note: str
     figures: dict[str, bytes] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
 
-def _unique(names: list[str]) -> list[str]:
-    return [name if names.count(name) == 1 else f"{name} ({index + 1})" for index, name in enumerate(names)]
+def write_report(paths: Sequence[Path], folder: Path, force: bool = False) -> Path:
+    """Writes the page and its figures, and returns the page's path.
+
+    `paths` are result files, or folders of them.
+    """
+    check_writable(folder, force)
+    results = _read_results(paths)
+    sections = [section for kind in SECTIONS_OF_KIND for section in _sections(kind, results)]
+    if not sections:
+        advice = "give results of parity, bpeb, evaluate or bench"
+        raise MyT5Error(f"there is nothing to report: {advice}")
+    with write_folder(folder, force) as partial:
+        (partial / PAGE).write_text(_render(sections), "utf-8")
+        for section in sections:
+            for name, png in section.figures.items():
+                safe_name = re.sub("[^a-z0-9-]", "", name)  # parts of it come from result files
+                (partial / f"{safe_name}.png").write_bytes(png)
+    return folder / PAGE
 
 
-def _labelled(name: str, result: Result) -> str:
-    """An encoding's name, marked if the result is for spelled text."""
-    return f"{name} (spelled)" if result.get("spelled") else name
+def _read_results(paths: Sequence[Path]) -> dict[Path, Result]:
+    files: list[Path] = []
+    for path in paths:
+        files += sorted(path.glob("*.json")) if path.is_dir() else [path]
+    results = {file: read_result(file) for file in files}
+    left_out = [file.name for file in results if results[file]["kind"] not in SECTIONS_OF_KIND]
+    if left_out:
+        warnings.warn(f"the report has no section for {', '.join(left_out)}", stacklevel=1)
+    return results
+
+
+def _sections(kind: str, results: dict[Path, Result]) -> list[Section]:
+    """The sections for all results of one kind."""
+    files = [file for file, result in results.items() if result["kind"] == kind]
+    if not files:
+        return []
+    try:
+        return list(SECTIONS_OF_KIND[kind]([results[file] for file in files]))
+    except (KeyError, TypeError, AttributeError) as error:
+        names = ", ".join(map(str, files))
+        raise MyT5Error(f"{names}: a {kind} result is incomplete ({error!r})") from None
+
+
+def _render(sections: list[Section]) -> str:
+    loader = FileSystemLoader(Path(__file__).parent)
+    environment = Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.filters["cell"] = cell_text
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    return environment.get_template(_TEMPLATE).render(sections=sections)
+
+
+def _label(name: str, result: Result) -> str:
+    """A name, marked if the result is for spelled text. Older results do not say."""
+    return spelled_label(name, result.get("spelled", False))
+
+
+def _by_name(names: list[str], results: list[Result]) -> dict[str, Result]:
+    """Pairs results with their names. Names that occur more than once get a number."""
+    named = {}
+    for number, (name, result) in enumerate(zip(names, results, strict=True), 1):
+        if names.count(name) > 1:
+            name = f"{name} ({number})"
+        named[name] = result
+    return named
+
+
+# The sections
+
+
+@dataclass(frozen=True)
+class _ParityColumn:
+    """One encoding in a parity result, which holds several, each under its key."""
+
+    result: Result
+    key: str
+
+    def by_language(self, figure: str) -> dict[str, float]:
+        """A figure, such as `length`, for each language."""
+        rows = self.result["languages"]
+        return {language: row[self.key][figure] for language, row in rows.items()}
+
+    def of_group(self, group: str, figure: str) -> float | None:
+        """A figure for a group of languages, if the result has that group."""
+        return self.result["groups"].get(group, {}).get(self.key, {}).get(figure)
 
 
 def _parity(results: list[Result]) -> Iterator[Section]:
-    inventories = _unique([_labelled(result["inventory"]["name"], result) for result in results])
-    columns = {"utf8": (results[0], "utf8")} | {n: (r, "myte") for n, r in zip(inventories, results, strict=True)}
+    first = results[0]
+    names = [_label(result["inventory"]["name"], result) for result in results]
+    inventories = _by_name(names, results)
+    columns = {"utf8": _ParityColumn(first, "utf8")}
+    columns |= {name: _ParityColumn(result, "myte") for name, result in inventories.items()}
     byte_level = list(columns)
-    columns |= {
-        name: (result, name) for result in results for name in result["summary"] if name not in ("myte", "utf8")
-    }
+    for result in results:
+        for name in result["summary"]:
+            if name not in ("myte", "utf8"):  # a subword tokenizer
+                columns[name] = _ParityColumn(result, name)
 
     def series(figure: str, names: list[str]) -> figures.Series:
-        return {
-            n: {lang: row[columns[n][1]][figure] for lang, row in columns[n][0]["languages"].items()} for n in names
-        }
+        return {name: columns[name].by_language(figure) for name in names}
 
-    def grouped(figure: str) -> Table:
-        return [
-            {"group": group}
-            | {n: r["groups"].get(group, {}).get(key, {}).get(figure) for n, (r, key) in columns.items()}
-            for group in results[0]["groups"]
-        ]
+    def by_group(figure: str) -> Table:
+        rows: Table = []
+        for group in first["groups"]:
+            cells = {name: column.of_group(group, figure) for name, column in columns.items()}
+            rows.append({"group": group, **cells})
+        return rows
 
-    yield Section(
-        "Length and parity",
-        f"Means over {results[0]['sentences']:,} parallel sentences. Seen and unseen refer to the paper's inventory.",
-        {
-            "lengths": figures.by_language(series("length", byte_level), "bytes a sentence"),
-            "parity": figures.box_plot(
-                series("parity", list(columns)), f"length relative to {results[0]['reference']}"
-            ),
-            "compression": figures.by_language(series("compression_pct", inventories), _COMPRESSION, False),
-        },
-        {
-            "Summary": [{"encoding": name} | result["summary"][key] for name, (result, key) in columns.items()],
-            "Length by group": grouped("length"),
-            "Parity by group": grouped("parity"),
-            "Compression by group (%)": grouped("compression_pct"),
-        },
-    )
+    note = f"Means over {first['sentences']:,} parallel sentences."
+    note += " Seen and unseen refer to the paper's inventory."
+    section = Section("Length and parity", note)
+    parity_label = f"length relative to {first['reference']}"
+    compression = series("compression_pct", list(inventories))
+    section.figures = {
+        "lengths": figures.by_language(series("length", byte_level), "bytes per sentence"),
+        "parity": figures.box_plot(series("parity", list(columns)), parity_label),
+        "compression": figures.by_language(compression, _COMPRESSION, from_zero=False),
+    }
+    summary = [{"encoding": name} | one.result["summary"][one.key] for name, one in columns.items()]
+    section.tables = {
+        "Summary": summary,
+        "Length by group": by_group("length"),
+        "Parity by group": by_group("parity"),
+        "Compression by group (%)": by_group("compression_pct"),
+    }
+    yield section
 
 
 def _bpeb(results: list[Result]) -> Iterator[Section]:
     for unit in dict.fromkeys(result["unit"] for result in results):
-        same_unit = sorted((r for r in results if r["unit"] == unit), key=lambda result: result["encoding"] != "utf8")
-        names = _unique([_labelled(result["encoding"], result) for result in same_unit])
-        named = dict(zip(names, same_unit, strict=True))
-        values = {name: {lang: row["bpeb"] for lang, row in r["languages"].items()} for name, r in named.items()}
-        section = Section("Language modelling", "Models: " + ", ".join(f"{r['model']} ({n})" for n, r in named.items()))
-        section.figures[f"bpeb-{unit}"] = figures.by_language(values, f"{unit} per English byte", False)
-        baseline = next(iter(values.values())) if same_unit[0]["encoding"] == "utf8" else {}
-        changes = {
-            name: {
-                language: (row["compression_pct"], row["bpeb"] - baseline[language])
-                for language, row in result["languages"].items()
-                if language in baseline
-            }
-            for name, result in named.items()
-            if result["encoding"] != "utf8" and baseline.keys() & result["languages"].keys()
-        }
-        if changes:
-            section.figures[f"bpeb-{unit}-change"] = figures.scatter(
-                changes, _COMPRESSION, f"BPEB less UTF-8's ({unit})"
-            )
-        section.tables[f"BPEB by group ({unit})"] = [
-            {"group": group} | {name: result["groups"].get(group) for name, result in named.items()}
-            for group in same_unit[0]["groups"]
-        ]
-        yield section
+        yield _bpeb_in_unit(unit, [result for result in results if result["unit"] == unit])
+
+
+def _bpeb_in_unit(unit: str, results: list[Result]) -> Section:
+    results = sorted(results, key=lambda result: result["encoding"] != "utf8")  # UTF-8 first
+    named = _by_name([_label(result["encoding"], result) for result in results], results)
+    models = ", ".join(f"{result['model']} ({name})" for name, result in named.items())
+    section = Section("Language modelling", f"Models: {models}")
+
+    values = {}
+    for name, result in named.items():
+        values[name] = {language: row["bpeb"] for language, row in result["languages"].items()}
+    label = f"{unit} per English byte"
+    section.figures[f"bpeb-{unit}"] = figures.by_language(values, label, from_zero=False)
+    if results[0]["encoding"] == "utf8" and (changes := _bpeb_changes(named, results[0])):
+        label = f"BPEB less UTF-8's ({unit})"
+        section.figures[f"bpeb-{unit}-change"] = figures.scatter(changes, _COMPRESSION, label)
+
+    rows: Table = []
+    for group in results[0]["groups"]:
+        cells = {name: result["groups"].get(group) for name, result in named.items()}
+        rows.append({"group": group, **cells})
+    section.tables[f"BPEB by group ({unit})"] = rows
+    return section
+
+
+def _bpeb_changes(named: dict[str, Result], baseline: Result) -> figures.Points:
+    """Each language's compression, and how far its BPEB is from that of the UTF-8 model."""
+    changes: dict[str, _LabelledPoints] = {}
+    for name, result in named.items():
+        if result["encoding"] == "utf8":
+            continue
+        for language, row in result["languages"].items():
+            if language in baseline["languages"]:
+                change = row["bpeb"] - baseline["languages"][language]["bpeb"]
+                changes.setdefault(name, {})[language] = (row["compression_pct"], change)
+    return changes
 
 
 def _inference(results: list[Result]) -> Iterator[Section]:
-    for index, result in enumerate(results, 1):
-        weights = "random" if result["recipe"]["random_weights"] else "trained"
-        note = f"{result['parameters']:,} {weights} parameters in {result['dtype']} on {result['device']}."
-        data = "FLORES" if result["recipe"]["flores"] else "tasks"
-        title = f"Inference time: {result['parameters'] / 1e6:,.0f}M, {data}, {' and '.join(result['recipe']['modes'])}"
-        section = Section(title, note, tables={"Milliseconds an example": speedup_rows(result)})
-        for mode in result["recipe"]["modes"]:
-            points: dict[str, dict[str, tuple[float, float]]] = {}
-            for row in (row for row in result["rows"] if (row["data"], row["mode"]) == ("flores", mode)):
-                (_, utf8), *others = row["encodings"].items()
-                for name, own in others:
-                    change = 100 * (1 - own["tokens"] / utf8["tokens"]), own["ms"]["median"] - utf8["ms"]["median"]
-                    points.setdefault(name, {})[row["language"]] = change
-            if points:
-                label = f"{mode} time less UTF-8's (ms a sentence)"
-                section.figures[f"time-change-{index}-{mode}"] = figures.scatter(points, _COMPRESSION, label)
+    for number, result in enumerate(results, 1):
+        recipe = result["recipe"]
+        parameters = result["parameters"]
+        weights = "random" if recipe["random_weights"] else "trained"
+        data = "FLORES" if recipe["flores"] else "tasks"
+        modes = " and ".join(recipe["modes"])
+        section = Section(
+            title=f"Inference time: {parameters / 1e6:,.0f}M, {data}, {modes}",
+            note=f"{parameters:,} {weights} parameters in {result['dtype']} on {result['device']}.",
+            tables={"Milliseconds per example": speedup_rows(result)},
+        )
+        for mode in recipe["modes"]:
+            if points := _time_changes(result["rows"], mode):
+                label = f"{mode} time less UTF-8's (ms per sentence)"
+                png = figures.scatter(points, _COMPRESSION, label)
+                section.figures[f"time-change-{number}-{mode}"] = png
         yield section
 
 
+def _time_changes(rows: Table, mode: str) -> figures.Points:
+    """Each FLORES language's compression, and how far its time is from that in UTF-8."""
+    changes: dict[str, _LabelledPoints] = {}
+    for row in rows:
+        if row["data"] != "flores" or row["mode"] != mode:
+            continue
+        (_, utf8), *others = row["encodings"].items()
+        for name, own in others:
+            compression = 100 * (1 - own["tokens"] / utf8["tokens"])
+            change = own["ms"]["median"] - utf8["ms"]["median"]
+            changes.setdefault(name, {})[row["language"]] = (compression, change)
+    return changes
+
+
 def _evaluation(results: list[Result]) -> Iterator[Section]:
-    results = [result | {"encoding": _labelled(result["encoding"], result)} for result in results]
-    points: dict[str, dict[str, tuple[float, float]]] = {}
+    points: dict[str, _LabelledPoints] = {}
+    rows = []
     for result in results:
-        points.setdefault(result["encoding"], {})[f"{result['task']}: {result['model']}"] = (
-            result["ms_per_example"],
-            result["score"],
-        )
-    keys = ("task", "model", "encoding", "metric", "score", "low_resource_score", "ms_per_example")
-    yield Section(
-        "Tasks",
-        "Scores are means over languages, from 0 to 100.",
-        {"task-scores": figures.scatter(points, "time (ms an example)", "score", correlate=False)},
-        {"Scores": [{key: result[key] for key in keys} for result in results]},
-    )
+        encoding = _label(result["encoding"], result)
+        run = f"{result['task']}: {result['model']}"
+        points.setdefault(encoding, {})[run] = (result["ms_per_example"], result["score"])
+        rows.append({key: result[key] for key in _SCORE_COLUMNS} | {"encoding": encoding})
+    png = figures.scatter(points, "time (ms per example)", "score", correlate=False)
+    note = "Scores are means over languages, from 0 to 100."
+    yield Section("Tasks", note, {"task-scores": png}, {"Scores": rows})
 
 
 def _tokenizer(results: list[Result]) -> Iterator[Section]:
-    tables = {_labelled(result["inventory"], result): result["rows"] for result in results}
-    yield Section("Tokenizer speed", f"Beside transformers' MyT5Tokenizer, on {results[0]['device']}.", tables=tables)
+    names = [_label(result["inventory"], result) for result in results]
+    tables = {name: result["rows"] for name, result in zip(names, results, strict=True)}
+    note = f"Beside transformers' MyT5Tokenizer, on {results[0]['device']}."
+    yield Section("Tokenizer speed", note, tables=tables)
 
 
 def _generation(results: list[Result]) -> Iterator[Section]:
-    names = _unique([_labelled(f"{r['parameters'] / 1e6:,.0f}M parameters on {r['device']}", r) for r in results])
-    tables = {name: result["rows"] for name, result in zip(names, results, strict=True)}
-    yield Section("Generation speed", "Random weights, with outputs held to the gold ones.", tables=tables)
+    names = []
+    for result in results:
+        name = f"{result['parameters'] / 1e6:,.0f}M parameters on {result['device']}"
+        names.append(_label(name, result))
+    tables = {name: result["rows"] for name, result in _by_name(names, results).items()}
+    note = "Random weights, with outputs forced to be the references."
+    yield Section("Generation speed", note, tables=tables)
 
 
+# By a result's `kind`, what makes its sections. This is their order on the page.
 SECTIONS_OF_KIND: dict[str, Callable[[list[Result]], Iterator[Section]]] = {
     "parity": _parity,
     "bpeb": _bpeb,
@@ -159,35 +276,3 @@ SECTIONS_OF_KIND: dict[str, Callable[[list[Result]], Iterator[Section]]] = {
     "evaluation": _evaluation,
     "tokenizer_benchmark": _tokenizer,
 }
-
-
-PAGE = "report.html"
-
-
-def write_report(paths: Sequence[Path], folder: Path, force: bool = False) -> Path:
-    """`paths` are result files, or folders of them."""
-    check_writable(folder, force)
-    results = {
-        file: read_result(file) for path in paths for file in (sorted(path.glob("*.json")) if path.is_dir() else [path])
-    }
-    if left_out := [file.name for file, result in results.items() if result["kind"] not in SECTIONS_OF_KIND]:
-        warnings.warn(f"the report has no section for {', '.join(left_out)}", stacklevel=1)
-    sections = [section for kind in SECTIONS_OF_KIND for section in _sections(kind, results)]
-    if not sections:
-        raise MyT5Error("there is nothing to report: give results of parity, bpeb, evaluate or bench")
-    environment = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
-    environment.filters |= {"cell": cell_text, "base64": lambda data: base64.b64encode(data).decode()}
-    with write_folder(folder, force) as partial:
-        (partial / PAGE).write_text(environment.get_template("report.html.jinja").render(sections=sections), "utf-8")
-        for section in sections:
-            for name, png in section.figures.items():
-                (partial / f"{re.sub(r'[^a-z0-9-]', '', name)}.png").write_bytes(png)
-    return folder / PAGE
-
-
-def _sections(kind: str, results: dict[Path, Result]) -> list[Section]:
-    own = {file: result for file, result in results.items() if result["kind"] == kind}
-    try:
-        return list(SECTIONS_OF_KIND[kind](list(own.values()))) if own else []
-    except (KeyError, TypeError, AttributeError) as error:
-        raise MyT5Error(f"{', '.join(map(str, own))}: a {kind} result is incomplete ({error!r})") from None
