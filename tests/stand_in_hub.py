@@ -1,6 +1,7 @@
 """A small Hub on loopback, with the routes that huggingface_hub's client calls. Large files go by Git LFS.
 
-Models and data sets share one set of names.
+Models and data sets share one set of names. Refusals have the statuses and `X-Error-Code` headers that the client's
+`hf_raise_for_status` tells apart.
 """
 
 import base64
@@ -8,14 +9,15 @@ import hashlib
 import json
 import re
 import threading
-import time
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from functools import lru_cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote, urlsplit
 
-TOKEN, USER = "hf_stand_in_token", "tester"
+TOKEN = "hf_stand_in_token"
+READ_TOKEN = "hf_stand_in_read_token"
+USER = "tester"
 LARGE_BYTES, PART_BYTES, PAGE_ENTRIES = 100_000, 2_000_000, 1000
 _REPO = r"(?P<name>[\w.-]+/[\w.-]+?)"
 
@@ -24,6 +26,7 @@ _REPO = r"(?P<name>[\w.-]+/[\w.-]+?)"
 class Repo:
     private: bool = False
     commits: dict = field(default_factory=lambda: {"0" * 40: {}})
+    gated: bool = False  # its files are listed, but only the owner of TOKEN may download any but the card
 
     def commit(self, files):
         sha = hashlib.sha1(str(len(self.commits)).encode()).hexdigest()
@@ -51,6 +54,8 @@ class StandInHub(ThreadingHTTPServer):
         self.repos, self.blobs, self.parts, self.requests = {}, {}, {}, []
         self.faults = []  # each a pattern of "METHOD path" and a status, "cut" or seconds to wait; used once
         self.lists_sizes, self.most_siblings, self.serves_ranges, self.sent_bytes = True, None, True, 0
+        self.has_auth_check = True  # a mirror may not
+        self.rejected_metadata = None  # text that makes a card invalid
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
 
@@ -67,7 +72,7 @@ class Handler(BaseHTTPRequestHandler):
         if fault:
             self.server.faults.remove(fault)
         if fault and isinstance(fault[1], float):
-            time.sleep(fault[1])
+            threading.Event().wait(fault[1])  # tests replace time.sleep
             fault = None
         self.cut = fault and fault[1] == "cut"
         try:
@@ -95,14 +100,22 @@ class Handler(BaseHTTPRequestHandler):
             self.server.sent_bytes += len(data)
             self.wfile.write(data[: len(data) // 2] if self.cut else data)
 
+    @property
+    def token(self):
+        given = self.headers.get("Authorization", "").removeprefix("Bearer ")
+        return given if given in (TOKEN, READ_TOKEN) else None
+
     def check_token(self):
-        if self.headers.get("Authorization") != f"Bearer {TOKEN}":
-            raise Refusal(401, "")
+        """Only TOKEN may write."""
+        if self.token != TOKEN:
+            raise Refusal(403 if self.token else 401, "")
 
     def find(self, name, revision=None, write=False):
         repo = self.server.repos.get(name)
-        if write or (repo and repo.private):
+        if write:
             self.check_token()
+        if not self.token and (repo is None or repo.private):  # a stranger cannot tell these apart
+            raise Refusal(401, "")
         if repo is None:
             raise Refusal(404, "RepoNotFound")
         self.sha = list(repo.commits)[-1] if revision in (None, "main") else revision
@@ -117,6 +130,18 @@ class Handler(BaseHTTPRequestHandler):
         status = 409 if name in self.server.repos else 200
         self.server.repos.setdefault(name, Repo(bool(asked.get("private")) or asked.get("visibility") == "private"))
         self.reply({"url": f"{self.server.url}/{name}"}, status)
+
+    def auth_check(self, name, write):
+        if not self.server.has_auth_check:
+            raise Refusal(404, "")
+        self.find(name, write=bool(write))
+        self.reply(b"OK")
+
+    def validate_card(self):
+        rejected = self.server.rejected_metadata
+        if rejected and rejected in json.loads(self.body)["content"]:
+            return self.reply({"errors": [{"message": f"{rejected} is not allowed"}], "warnings": []}, 400)
+        return self.reply({"errors": [], "warnings": []})
 
     def info(self, name, revision):
         repo = self.find(name, revision)
@@ -149,7 +174,10 @@ class Handler(BaseHTTPRequestHandler):
         self.reply([entry for entry in self.entries(name, revision) if entry["path"] in paths])
 
     def download(self, name, revision, path):
-        data = self.find(name, revision).commits[self.sha].get(path)
+        repo = self.find(name, revision)
+        if repo.gated and self.token != TOKEN and path != "README.md":
+            raise Refusal(403 if self.token else 401, "GatedRepo")
+        data = repo.commits[self.sha].get(path)
         if data is None:
             raise Refusal(404, "EntryNotFound")
         headers = {"X-Repo-Commit": self.sha, "ETag": f'"{digest(data)}"'}
@@ -206,7 +234,8 @@ class Handler(BaseHTTPRequestHandler):
 
 ROUTES = {
     "POST /api/repos/create": Handler.create,
-    "POST /api/validate-yaml": lambda handler: handler.reply({"errors": [], "warnings": []}),
+    "POST /api/validate-yaml": Handler.validate_card,
+    rf"GET /api/models/{_REPO}/auth-check(?P<write>/write)?": Handler.auth_check,
     rf"GET /api/models/{_REPO}(?:/revision/(?P<revision>.+))?": Handler.info,
     rf"GET /api/models/{_REPO}/tree/(?P<revision>[^/]+)(?P<folder>/.+)?": Handler.tree,
     rf"(?:GET|HEAD) /{_REPO}/resolve/(?P<revision>[^/]+)/(?P<path>.+)": Handler.download,

@@ -32,7 +32,7 @@ def prepare_push(args: Namespace) -> Callable[[], None]:
     """
     if args.push_to_hub is None or not is_main_process():
         return lambda: None
-    from myt5_hf.publishing.transfer import prepare_repo, push
+    from myt5_hf.publishing.pushing import prepare_repo, push
 
     output = Path(args.folder)
     token = getattr(args, "token", None)

@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Pulls the checkpoint, and prints its folder."""
-    from myt5_hf.publishing.transfer import pull
+    from myt5_hf.publishing.pulling import pull
 
     hub = hub_options(vars(args))
     folder = pull(args.name, args.output, args.tokenizer_only, args.force, **hub)

@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Pushes the checkpoint, and prints its files and the commit's URL."""
-    from myt5_hf.publishing.transfer import push
+    from myt5_hf.publishing.pushing import push
 
     result = push(args.folder, args.repo, args.private, args.dry_run, args.token)
     files = [{"file": name, "bytes": size} for name, size in result["files"].items()]

@@ -12,8 +12,8 @@ each request is retried by exactly one of them:
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -31,6 +31,7 @@ from huggingface_hub import (
 from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, parse_ratelimit_headers
 
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
+from myt5_hf.hub.locations import ADAPTER_CONFIG, HubFailureError, NotCachedError, OfflineError
 
 Answer = TypeVar("Answer")
 ErrorTest = Callable[[BaseException], bool]
@@ -45,6 +46,8 @@ _STOP_CHECK_SECONDS = 0.2
 # The Hub counts requests in windows of five minutes, so this outlasts any one rate limit.
 _MOST_MINUTES = 6.0
 _TEMPORARY_STATUSES = (408, 425, 429)
+# Whatever loads a model, an adapter or a tokenizer leaves one of these in the cache.
+_FIRST_FILES = ("config.json", ADAPTER_CONFIG, "tokenizer_config.json")
 
 
 class OutageError(MyT5Error):
@@ -142,7 +145,7 @@ def ask_hub(repo: str, request: Callable[[], Answer], only_if: ErrorTest | None 
         try:
             return policy.retry(repo, request, only_if or _has_network)
         except OutageError as error:
-            raise NotFoundError(f"{error}; try again later") from error.__cause__
+            raise HubFailureError(f"{error}; try again later") from error.__cause__
 
 
 def _has_network(error: BaseException) -> bool:
@@ -159,12 +162,31 @@ def download_file(repo: str, file_name: str, **options: object) -> Path:
     used at once: the file, or that the repository lacks it.
     """
     cached = _ask_cache(repo, file_name, options)
-    if not isinstance(cached, str) and not options.get("local_files_only"):
-        if cached is None:
-            ask_hub(repo, partial(_check_hub_answers, repo, file_name, options))
-        elif outage(repo, file_name, **options):
-            raise MissingFileError(f"{repo} on the Hub has no {file_name}")
-    return _transfer(repo, file_name, options)
+    is_known_absent = cached is not None and not isinstance(cached, str)
+    if is_known_absent and not _has_appeared(repo, file_name, options):
+        raise MissingFileError(f"{repo} on the Hub has no {file_name}")
+    try:
+        if cached is None and not options.get("local_files_only"):
+            # Without a network, `hf_hub_download` would keep trying for half a minute.
+            wait_for_hub(repo, file_name, **options)
+        return _transfer(repo, file_name, options)
+    except OfflineError:
+        if cached is None and any(cached_file(repo, name, **options) for name in _FIRST_FILES):
+            raise NotCachedError(
+                f"{describe_offline()}, and the cache's copy of {repo} lacks {file_name}. {_offline_advice(repo)}"
+            ) from None
+        raise
+
+
+def _has_appeared(repo: str, file_name: str, options: dict[str, Any]) -> bool:
+    """Whether the Hub now has a file that it lacked before. Only a clear answer overrules the cache."""
+    if options.get("local_files_only"):
+        return False
+    try:
+        _request_metadata(repo, file_name, options)
+    except Exception:
+        return False
+    return True
 
 
 def _transfer(repo: str, file_name: str, options: dict[str, Any]) -> Path:
@@ -172,15 +194,19 @@ def _transfer(repo: str, file_name: str, options: dict[str, Any]) -> Path:
     return Path(ask_hub(repo, download, only_if=_is_server_error_in_transfer))
 
 
-def _check_hub_answers(repo: str, file_name: str, options: dict[str, Any]) -> None:
-    # Without a network, `hf_hub_download` would keep trying for half a minute.
-    if error := outage(repo, file_name, **options):
-        raise error
-
-
 def _is_server_error_in_transfer(error: BaseException) -> bool:
     """Whether this is the one temporary error that `hf_hub_download` does not retry by itself."""
     return isinstance(error, errors.HfHubHTTPError) and error.response.status_code >= 500
+
+
+def wait_for_hub(repo: str, file_name: str, **options: object) -> None:
+    """Asks about a file until there is no `outage`, and raises if that takes too long."""
+
+    def check() -> None:
+        if error := outage(repo, file_name, **options):
+            raise error
+
+    ask_hub(repo, check)
 
 
 def outage(repo: str, file_name: str, **options: object) -> Exception | None:
@@ -192,7 +218,7 @@ def outage(repo: str, file_name: str, **options: object) -> Exception | None:
     try:
         _request_metadata(repo, file_name, options)
     except Exception as error:
-        if is_unreachable(error) or (status_of(error) or 0) >= 500:
+        if is_unreachable(error) or _is_temporary_status(status_of(error)):
             return error
     return None
 
@@ -208,6 +234,24 @@ def cached_file(repo: str, file_name: str, **options: object) -> Path | None:
     if isinstance(cached, str):
         return Path(cached)
     return None
+
+
+def mark_absent(snapshot: Path, file_names: Iterable[str]) -> None:
+    """Notes in the cache that a commit lacks these files, as huggingface_hub does after a 404."""
+    marks = _marks_folder(snapshot)
+    with suppress(OSError):  # a shared cache may be read-only
+        marks.mkdir(parents=True, exist_ok=True)
+        for name in file_names:
+            (marks / name).touch()
+
+
+def is_marked_absent(snapshot: Path, file_name: str) -> bool:
+    """Whether the cache knows that a commit lacks this file."""
+    return (_marks_folder(snapshot) / file_name).exists()
+
+
+def _marks_folder(snapshot: Path) -> Path:
+    return snapshot.parent.parent / ".no_exist" / snapshot.name
 
 
 def _ask_cache(repo: str, file_name: str, options: dict[str, Any]) -> object:
@@ -248,7 +292,7 @@ def list_files(
 
     tree = f"{constants.ENDPOINT}/api/{repo_type}s/{repo}/tree/{quote(revision, safe='')}"
     url = f"{tree}?recursive=true&expand=false"
-    sizes = {}
+    sizes: dict[str, int] = {}
     while url:
         page = ask(repo, partial(fetch_page, url))
         sizes |= {entry["path"]: entry["size"] for entry in page.json() if entry["type"] == "file"}
@@ -264,12 +308,15 @@ def temporary_error(error: BaseException | None) -> BaseException | None:
     if error is None or isinstance(error, (OutageError, errors.OfflineModeIsEnabled)):
         return None
     if status := getattr(getattr(error, "response", None), "status_code", None):
-        is_temporary = status >= 500 or status in _TEMPORARY_STATUSES
-        return error if is_temporary else None
+        return error if _is_temporary_status(status) else None
     behind = error.__cause__ or error.__context__
     if _is_kind(error, "TransportError") or isinstance(error, (ConnectionError, TimeoutError)):
         return None if isinstance(behind, errors.OfflineModeIsEnabled) else error
     return temporary_error(behind)
+
+
+def _is_temporary_status(status: int | None) -> bool:
+    return status is not None and (status >= 500 or status in _TEMPORARY_STATUSES)
 
 
 def is_unreachable(error: BaseException) -> bool:
@@ -325,19 +372,36 @@ def explain(error: BaseException, repo: str) -> MyT5Error | None:
         return MissingFileError(f"{repo} on the Hub has no {file_name}")
     if isinstance(error, errors.RevisionNotFoundError):
         return NotFoundError(f"{repo} on the Hub has no such revision")
+    if isinstance(error, errors.GatedRepoError):
+        return NotFoundError(describe_gate(repo, is_dataset="/datasets/" in str(error.response.url)))
     status = status_of(error)
     if status and status >= 400:
         return _explain_status(status, error, repo)
     if error.__cause__ and (explained := explain(error.__cause__, repo)):
         return explained
-    is_offline = isinstance(error, (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled))
-    if is_offline or type(error).__module__.startswith(("httpx", "httpcore")):
-        return NotFoundError(
-            f"{repo} is not a local folder or in the cache, and {describe_offline()}. Connect and "
-            f"try again, or run `myt5 pull {repo}` on a machine that is online and copy the "
-            "folder here"
+    is_offline = isinstance(error, errors.LocalEntryNotFoundError) or is_unreachable(error)
+    if is_offline or _is_kind(error, "ConnectTimeout", "ProxyError"):
+        return OfflineError(
+            f"{repo} is not a local folder or in the cache, and {describe_offline()}. {_offline_advice(repo)}"
         )
+    if type(error).__module__.startswith(("httpx", "httpcore")):
+        return HubFailureError(f"{describe_failure(error)} for {repo}; try again later")
     return None
+
+
+def _offline_advice(repo: str) -> str:
+    return f"Connect and try again, or run `myt5 pull {repo}` on a machine that is online and copy the folder here"
+
+
+def describe_gate(name: str, is_dataset: bool) -> str:
+    """Says how to get into a gated repository. `name` is the repository, or a file in it."""
+    page = "/".join(name.split("/")[:2])
+    if is_dataset:
+        page = f"datasets/{page}"
+    return (
+        f"{name} is gated: accept its conditions at {constants.ENDPOINT}/{page}, and then log in "
+        "with `hf auth login` or set HF_TOKEN"
+    )
 
 
 def _explain_status(status: int, error: BaseException, repo: str) -> MyT5Error:
@@ -348,6 +412,6 @@ def _explain_status(status: int, error: BaseException, repo: str) -> MyT5Error:
         )
     if status == 404:
         return NotFoundError(f"{repo} is not a local folder, and the Hub has no such repository (404)")
-    if status >= 429:
-        return NotFoundError(f"the Hub answered {status} for {repo}; try again later")
+    if _is_temporary_status(status):
+        return HubFailureError(f"the Hub answered {status} for {repo}; try again later")
     return NotFoundError(f"the Hub answered {status} for {repo}: {error}")

@@ -9,7 +9,7 @@ import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from itertools import islice
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
@@ -159,7 +159,7 @@ def open_hub_file(
     file: HubFile,
     retry_policy: RetryPolicy,
     range_bytes: int = STREAMING_RANGE_BYTES,
-) -> IO[bytes]:
+) -> AbstractContextManager[IO[bytes]]:
     """Opens a file for reading, and decompresses it as `open_binary` does a local one."""
     reader = _RangeReader(file, retry_policy, range_bytes)
     return unpacked(io.BufferedReader(reader), file.name)

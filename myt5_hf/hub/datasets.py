@@ -1,5 +1,6 @@
 """Streams a dataset through the `datasets` library, whatever its layout."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -25,6 +26,10 @@ def using_datasets(path: str, part: str | None) -> Iterator[ModuleType]:
     except MyT5Error:
         raise
     except Exception as error:  # the Hub's, a parser's, or that `datasets` no longer runs scripts
+        if re.search(r"\bgated (dataset|repo)", str(error)):  # `datasets` has no class for this
+            from myt5_hf.hub.client import describe_gate
+
+            raise NotFoundError(describe_gate(path, is_dataset=True)) from None
         name = f"{path} ({part or 'default'})"
         raise NotFoundError(f"cannot read the dataset {name}: {error}") from None
 

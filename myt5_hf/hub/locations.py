@@ -17,6 +17,18 @@ ADAPTER_CONFIG = "adapter_config.json"
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
 
+class HubFailureError(NotFoundError):
+    """The Hub kept failing, or limiting our requests. That says nothing about what it has."""
+
+
+class OfflineError(NotFoundError):
+    """There is no network, or offline mode is on."""
+
+
+class NotCachedError(OfflineError):
+    """We are offline, and the cache has some files of the repository, but not this one."""
+
+
 def resolve_name(name: PathLike) -> str:
     """Expands a short name such as `myt5-large`, unless a local folder has that name."""
     name = os.fspath(name)
@@ -58,10 +70,15 @@ def _looks_like_a_path(name: str) -> bool:
 
 
 def optional_file(source: PathLike, file_name: str, **options: object) -> Path | None:
-    """Like `locate_file`, but None if the file cannot be had."""
+    """Like `locate_file`, but None if the folder or repository has no such file.
+
+    A refusal, a rate limit or an outage is an error, and never passes for a missing file. Offline,
+    the cache's copy of a repository stands for the repository: other tools and earlier releases
+    fill the cache without noting all the files that do not exist.
+    """
     try:
         return locate_file(source, file_name, **options)
-    except NotFoundError:
+    except (MissingFileError, NotCachedError):
         return None
 
 

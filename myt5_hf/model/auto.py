@@ -13,8 +13,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from myt5_hf.errors import NotFoundError
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import RELEASED_REPOS, hub_options, optional_file
+from myt5_hf.hub.locations import RELEASED_REPOS, HubFailureError, hub_options, optional_file
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, T5Config
@@ -94,7 +95,13 @@ class _Chooser(type):
         name: PathLike | None = None,
         **options: object,
     ) -> "type[PreTrainedModel]":
-        if not is_myt5(config, os.fspath(name or config.name_or_path), **options):
+        try:
+            is_ours = is_myt5(config, os.fspath(name or config.name_or_path), **options)
+        except NotFoundError as error:
+            if name or isinstance(error, HubFailureError):
+                raise
+            is_ours = False  # a config keeps the name of its source, which may be long gone
+        if not is_ours:
             return cls._class_for_others()
         from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
 

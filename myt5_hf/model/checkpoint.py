@@ -6,6 +6,7 @@ transformers.
 """
 
 import os
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -22,11 +23,14 @@ from myt5_hf.files.records import RESULTS_FILE, check_format, read_json
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import (
     ADAPTER_CONFIG,
+    HubFailureError,
+    NotCachedError,
     adapter_base,
     locate_file,
     optional_file,
     resolve_name,
 )
+from myt5_hf.hub.origins import ORIGIN_FILE, origin_of
 
 if TYPE_CHECKING:
     from transformers import PreTrainedConfig
@@ -70,6 +74,7 @@ OWNED_FILES = (
     *PICKLED_WEIGHTS,
     *ADAPTER_WEIGHTS,
     *EXPORTED_FILES,
+    ORIGIN_FILE,
 )
 
 RECORD_KEY = "myt5_hf"
@@ -102,13 +107,13 @@ class Checkpoint:
             raise NotFoundError(f"{self.name} is a file; give the checkpoint's folder")
         try:
             self.config = read_json(locate_file(self.name, CONFIG_FILE, **options))
-        except NotFoundError:
+        except (MissingFileError, NotCachedError):
             self._open_as_adapter(_depth)
             if self.base is None:
                 raise
         else:
             # Some tools save a config.json beside an adapter.
-            folder = Path(self.name, self.options.get("subfolder") or "")
+            folder = Path(self.name, str(options.get("subfolder") or ""))
             if folder.is_dir() and not whole_weights(os.listdir(folder)):
                 self._open_as_adapter(_depth)
 
@@ -124,13 +129,16 @@ class Checkpoint:
             )
         try:
             self.base = Checkpoint(base_name, depth + 1, **base_options)
+        except HubFailureError:
+            raise
         except NotFoundError as error:
             raise NotFoundError(
                 f"cannot open {base_name}, the base model of the adapter {self.name}; if it has "
                 f"moved, set base_model_name_or_path in {ADAPTER_CONFIG}: {error}"
             ) from None
         record = dict(self.base.record)
-        record.pop("base_weights", None)
+        for entry in ("base_model", "base_weights"):  # these describe the base's own base
+            record.pop(entry, None)
         record |= self._adapter_record
         self.config = dict(self.base.config)
         if record:
@@ -139,7 +147,40 @@ class Checkpoint:
     @cached_property
     def _adapter_record(self) -> dict[str, Any]:
         """The entries that an adapter has itself. Only those that we trained have any."""
-        return read_record({RECORD_KEY: self.json(ADAPTER_RECORD) or None})
+        try:
+            stored = read_json(locate_file(self.name, ADAPTER_RECORD, **self.options))
+        except MissingFileError:
+            return {}
+        except NotCachedError:
+            from myt5_hf.hub.client import cached_file
+
+            # peft fills the cache without asking for this file, and such a cache must work offline.
+            if not any(cached_file(self.name, name, **self.options) for name in ADAPTER_WEIGHTS):
+                raise
+            warn_of_unknown_record(self.name)
+            return {}
+        return read_record({RECORD_KEY: stored or None})
+
+    @property
+    def has_own_tokenizer(self) -> bool:
+        """Whether it has a tokenizer. Some adapters rely on their base model's."""
+        try:
+            locate_file(self.name, TOKENIZER_CONFIG, **self.options)
+        except MissingFileError:
+            return False
+        except NotCachedError:
+            if self.base and self._adapter_record:  # we save a tokenizer with each adapter
+                raise
+            return False
+        return True
+
+    @property
+    def hub_name(self) -> str | None:
+        """Its repository on the Hub. A folder has one only if it is known to be a copy of it."""
+        if not os.path.isdir(self.name):
+            return self.name
+        folder = Path(self.name)
+        return origin_of(folder, weight_files(os.listdir(folder)))
 
     def file(self, name: str) -> Path | None:
         """The local path of one of its files, or None if it has no such file."""
@@ -159,7 +200,8 @@ class Checkpoint:
     @cached_property
     def maps(self) -> ByteMaps | None:
         """Its inventory, or else its base model's. None if it has no MYTE tokenizer."""
-        maps = read_maps(self.name, self.record, **self.options)
+        own_record = self._adapter_record if self.base else self.record
+        maps = read_maps(self.name, own_record, **self.options)
         if maps is None and self.base:
             return self.base.maps
         return maps
@@ -218,7 +260,7 @@ def read_record(config: object) -> dict[str, Any]:
     """Our record in a config object or dictionary. It is empty for other people's checkpoints.
 
     Its entries are `inventory`, `objective`, `sentinels`, `adapted_from`, `finetuning`,
-    `own_embeddings`, `normalise`, `export` and, in an adapter, `base_weights`.
+    `own_embeddings`, `normalise`, `base_model`, `export` and, in an adapter, `base_weights`.
     """
     record = getattr(config, RECORD_KEY, None)
     if isinstance(config, dict):
@@ -243,6 +285,24 @@ def forget(config: object, entry: str) -> None:
     if record := dict(read_record(config)):
         record.pop(entry, None)
         setattr(config, RECORD_KEY, record)
+
+
+def record_base_model(config: object, start: Checkpoint) -> None:
+    """Records the Hub name of the checkpoint that a model is made from, for its card."""
+    if name := start.hub_name:
+        update_record(config, base_model=name)
+    else:
+        forget(config, "base_model")
+
+
+def warn_of_unknown_record(adapter: str) -> None:
+    """Warns that an adapter is used offline without the record that it may have."""
+    warnings.warn(
+        f"offline, the cache cannot tell whether the adapter {adapter} has a {ADAPTER_RECORD}. If "
+        "`myt5 finetune` made it, its language prefixes and other settings are missing; run "
+        f"`myt5 pull {adapter}` once while online",
+        stacklevel=1,
+    )
 
 
 def choose_form(asked: FormChoice | None, record: Mapping[str, object]) -> FormChoice | None:
@@ -305,7 +365,7 @@ def read_maps(name: str, record: dict[str, Any], **options: object) -> ByteMaps 
         return ByteMaps.read(locate_file(name, FILE_NAME, **options))
     except MissingFileError:
         return None
-    except NotFoundError:
+    except NotCachedError:
         # Offline, the cache cannot tell whether the repository has the file, but the record may.
         if record.get("inventory", {}).get("name", "utf8") != "utf8":
             raise
@@ -335,6 +395,14 @@ def weight_files(names: Collection[str]) -> list[str]:
     """The weight files among `names` that loading reads, of a whole model or an adapter."""
     adapter_files = [name for name in ADAPTER_WEIGHTS if name in names]
     return whole_weights(names) + adapter_files[:1]
+
+
+def checkpoint_files(names: Collection[str], without_weights: bool = False) -> list[str]:
+    """The files among `names` that are pulled and pushed."""
+    found = matching(names, DESCRIPTION_FILES)
+    if not without_weights:
+        found += weight_files(names)
+    return found
 
 
 @contextmanager

@@ -18,7 +18,13 @@ from myt5_hf.errors import MyT5Error, NotFoundError, require
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import locate_file, optional_file, resolve_name
-from myt5_hf.model.checkpoint import GENERATION_MAX_LENGTH, TOKENIZER_CONFIG, Checkpoint
+from myt5_hf.model.checkpoint import (
+    GENERATION_CONFIG,
+    GENERATION_MAX_LENGTH,
+    TOKENIZER_CONFIG,
+    Checkpoint,
+    record_base_model,
+)
 from myt5_hf.tokenizer.plain import PlainTokenizer
 
 if TYPE_CHECKING:
@@ -29,6 +35,13 @@ LoadingReport = dict[str, Any]
 
 _TRANSFORMERS_MAX_LENGTH = 20
 _SPECIAL_TOKEN_COUNT = VOCAB_SIZE - 256
+# The files that a model's weights can start from, in the order in which transformers tries them.
+_WEIGHTS_ENTRY_FILES = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
 _HIDDEN_BARS = ("Loading weights", "Writing model shards")
 _TIED_WEIGHTS = ("embed_tokens.weight", "lm_head.weight")
 
@@ -61,7 +74,9 @@ def load_for_training(checkpoint: Checkpoint, job: str, **options: object) -> "P
 
     checkpoint.require_torch_weights(job)
     model = load_torch_model(checkpoint, dtype="float32", **options)
-    return require_plain(model, job)
+    require_plain(model, job)
+    record_base_model(model.config, checkpoint)
+    return model
 
 
 def _load_with_adapters(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[PreTrainedModel, LoadingReport]":
@@ -83,6 +98,7 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
     from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
 
     name = checkpoint.name
+    _fetch_model_files(checkpoint, kwargs)
     loader: Any = AutoModelForSeq2SeqLM
     if checkpoint.is_untied_t5:
         loader = T5ForConditionalGeneration
@@ -107,6 +123,17 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
     return model, report
 
 
+def _fetch_model_files(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> None:
+    """Puts files into the cache ahead of transformers, which takes any failure for a missing file."""
+    checkpoint.file(GENERATION_CONFIG)
+    picks_other_files = kwargs.keys() & {"variant", "use_safetensors", "gguf_file"}
+    if picks_other_files or checkpoint.options.get("force_download"):
+        return
+    for name in _WEIGHTS_ENTRY_FILES:
+        if checkpoint.file(name):
+            return
+
+
 def _tie_only_what_is_tied(model: "PreTrainedModel") -> None:
     """Stops a later `tie_weights()` from overwriting mT5's head, which transformers lists as tied."""
     model._tied_weights_keys = {
@@ -116,7 +143,7 @@ def _tie_only_what_is_tied(model: "PreTrainedModel") -> None:
     }
 
 
-def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: object) -> Any:
+def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: Any) -> Any:
     """Loads a checkpoint's tokenizer. An adapter without one of its own gets its base model's."""
     if isinstance(name_or_folder, Checkpoint):
         checkpoint = name_or_folder
@@ -125,7 +152,7 @@ def load_tokenizer(name_or_folder: PathLike | Checkpoint, **options: object) -> 
         return load_any_tokenizer(resolve_name(name_or_folder), **options)
     else:
         checkpoint = Checkpoint(name_or_folder, **options)
-    if checkpoint.base and not checkpoint.file(TOKENIZER_CONFIG):
+    if checkpoint.base and not checkpoint.has_own_tokenizer:
         return load_tokenizer(checkpoint.base)
     return load_any_tokenizer(checkpoint.name, checkpoint.maps, **checkpoint.options)
 
@@ -140,6 +167,10 @@ def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: objec
     settings = None
     if config_file := optional_file(name, TOKENIZER_CONFIG, **options):
         settings = read_json(config_file)
+    if "added_tokens_decoder" not in (settings or {}):
+        # transformers then reads these, and would take a failed download for a missing file.
+        for file_name in ("special_tokens_map.json", "added_tokens.json"):
+            optional_file(name, file_name, **options)
     class_name = (settings or {}).get("tokenizer_class")
     if class_name == "MyT5Tokenizer":
         if maps:

@@ -18,7 +18,7 @@ from transformers.pipelines.token_classification import AggregationStrategy
 
 from myt5_hf.languages import UNSPACED_SCRIPTS
 
-Span = tuple[int, int]
+_Span = tuple[int, int]
 
 # In a script without spaces, each grapheme counts as a word. Unicode's line-breaking classes add
 # Bopomofo, Tangut and full-width letters, and take out marks such as 々, which begin no word.
@@ -66,7 +66,7 @@ class TokenClassificationPipeline(token_classification.TokenClassificationPipeli
     def preprocess(
         self,
         sentence: str | list[str],
-        offset_mapping: list[Span] | None = None,
+        offset_mapping: list[_Span] | None = None,
         **options: Any,
     ) -> Iterator[dict[str, Any]]:
         """Yields the model's inputs for each window of a text."""
@@ -114,7 +114,7 @@ class TokenClassificationPipeline(token_classification.TokenClassificationPipeli
         return entities
 
 
-def _join_windows(outputs: list[dict[str, Any]], words: list[Span] | None, stride: int) -> list[_Token]:
+def _join_windows(outputs: list[dict[str, Any]], words: list[_Span] | None, stride: int) -> list[_Token]:
     """The tokens of a whole text.
 
     Windows are cut at any byte, so they are joined in the middle of their overlap before words
@@ -129,7 +129,7 @@ def _join_windows(outputs: list[dict[str, Any]], words: list[Span] | None, strid
     return tokens
 
 
-def _window_tokens(output: dict[str, Any], words: list[Span] | None) -> list[_Token]:
+def _window_tokens(output: dict[str, Any], words: list[_Span] | None) -> list[_Token]:
     """The tokens of one window, without the special ones."""
     scores = output["logits"][0].float().softmax(-1).numpy()
     is_text = output["special_tokens_mask"][0] == 0

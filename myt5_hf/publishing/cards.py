@@ -1,12 +1,12 @@
 """Writes a checkpoint's model card from what its folder records, and keeps cards that users edit.
 
-The card's text is in `model_cards/templates`.
+The card's text is in `model_cards/templates`. A card is never worth a model, so whatever goes wrong
+with one while a model is saved or pushed is only a warning.
 """
 
 import filecmp
 import json
 import re
-import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,14 +15,14 @@ from typing import Any
 
 import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
-from jinja2 import Environment, FileSystemLoader, StrictUndefined, TemplateError
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from myt5_hf.errors import MyT5Error
+from myt5_hf.files.outputs import write_text
 from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import RESULTS_FILE, read_result
 from myt5_hf.files.text import read_text
 from myt5_hf.hub.locations import RELEASED_REPOS
-from myt5_hf.model.checkpoint import CARD_FILE, Checkpoint, replace_checkpoint
+from myt5_hf.model.checkpoint import CARD_FILE, TOKENIZER_CONFIG, Checkpoint, replace_checkpoint
 from myt5_hf.resources import resource_path
 
 WITHOUT_THE_PACKAGE = (
@@ -42,6 +42,7 @@ _EARLIER_WORDING = {
     "from myt5_hf.model.infill import": "from myt5_hf.decoding.infill import",
 }
 _MAX_CARD_BYTES = 16 << 20
+_BYTE_TOKENIZERS = ("MyT5Tokenizer", "ByT5Tokenizer")
 _TASK_TYPE = "text2text-generation"
 # Anything but plain characters, and an underscore that is not inside a word.
 _MARKDOWN_SYNTAX = re.compile(r"[^\w .,:/+=-]|(?<![^\W_])_|_(?![^\W_])")
@@ -50,16 +51,33 @@ _MARKDOWN_SYNTAX = re.compile(r"[^\w .,:/+=-]|(?<![^\W_])_|_(?![^\W_])")
 def create_card(folder: Path, name: str) -> ModelCard:
     """The card for the checkpoint in `folder`. Its title and its example call the model `name`."""
     checkpoint = Checkpoint(folder)
-    results = {}
-    if (folder / RESULTS_FILE).exists():
-        results = read_result(folder / RESULTS_FILE)
-    metadata = _metadata(name, checkpoint, results)
-    return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{_text(name, checkpoint, results)}\n")
+    results = _results(folder)
+    base_model = _base_model(checkpoint, results)
+    return _card(name, checkpoint, results, base_model, _is_byte_level(checkpoint))
 
 
-def write_card(folder: Path, name: str) -> None:
-    """Writes the card of the checkpoint in `folder` as its `README.md`."""
-    create_card(folder, name).save(folder / CARD_FILE)
+def card_if_possible(folder: Path, name: str) -> str | None:
+    """The text of `create_card`, or else None and a warning."""
+    try:
+        return str(create_card(folder, name))
+    except Exception as error:
+        _warn_of_missing_card(name, error)
+        return None
+
+
+def write_card(folder: Path, name: str, file_name: str = CARD_FILE) -> None:
+    """Writes the card of the checkpoint in `folder`. If that fails, it only warns."""
+    if text := card_if_possible(folder, name):
+        try:
+            write_text(folder / file_name, text, force=True)
+        except (OSError, ValueError) as error:
+            _warn_of_missing_card(name, error)
+
+
+def _warn_of_missing_card(name: str, error: Exception) -> None:
+    reason = f"{type(error).__name__}: {error}"
+    message = f"cannot write a model card for {name} ({reason}); the model itself is not affected"
+    warnings.warn(message, stacklevel=1)
 
 
 def read_card(folder: Path) -> str:
@@ -67,7 +85,43 @@ def read_card(folder: Path) -> str:
     return read_text(folder / CARD_FILE, _MAX_CARD_BYTES)
 
 
-def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any]) -> str:
+def _results(folder: Path) -> dict[str, Any]:
+    if (folder / RESULTS_FILE).exists():
+        return read_result(folder / RESULTS_FILE)
+    return {}
+
+
+def _is_byte_level(checkpoint: Checkpoint) -> bool:
+    if checkpoint.maps or "inventory" in checkpoint.record:
+        return True
+    if checkpoint.base and not checkpoint.has_own_tokenizer:
+        return _is_byte_level(checkpoint.base)
+    return checkpoint.json(TOKENIZER_CONFIG).get("tokenizer_class") in _BYTE_TOKENIZERS
+
+
+def _card(
+    name: str,
+    checkpoint: Checkpoint,
+    results: dict[str, Any],
+    base_model: str | None,
+    byte_level: bool,
+) -> ModelCard:
+    tags = ["myt5-hf", "byte-level", _TASK_TYPE]
+    if not byte_level:
+        tags.remove("byte-level")
+    metadata = ModelCardData(
+        base_model=base_model,
+        language=_language_codes(results.get("languages", ())) or None,
+        library_name="transformers",
+        tags=tags,
+        model_name=name,
+        eval_results=_eval_results(checkpoint.record, results),
+    )
+    text = _text(name, checkpoint, results, byte_level)
+    return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{text}\n")
+
+
+def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any], byte_level: bool) -> str:
     """The card's Markdown, below its metadata."""
     templates = Environment(
         loader=FileSystemLoader(resource_path("model_cards/templates")),
@@ -80,6 +134,8 @@ def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any]) -> str:
         "config": checkpoint.config,
         "record": checkpoint.record,
         "results": results,
+        "byte_level": byte_level,
+        "untied": checkpoint.is_untied_t5,
         "spelled": bool(checkpoint.maps and checkpoint.maps.spelled),
     }
     prefixes = checkpoint.record.get("finetuning", {}).get("prefixes", {})
@@ -113,16 +169,18 @@ def _code_block(text: str, language: str) -> str:
     return f"{fence}{language}\n{text.rstrip()}\n{fence}"
 
 
-def _metadata(name: str, checkpoint: Checkpoint, results: dict[str, Any]) -> ModelCardData:
-    """The card's YAML header, by which the Hub lists the model."""
-    return ModelCardData(
-        base_model=_adapted_from(checkpoint.record),
-        language=_language_codes(results.get("languages", ())) or None,
-        library_name="transformers",
-        tags=["myt5-hf", "byte-level", _TASK_TYPE],
-        model_name=name,
-        eval_results=_eval_results(checkpoint.record, results),
-    )
+def _base_model(checkpoint: Checkpoint, results: dict[str, Any]) -> str | None:
+    """The Hub name of the model that this one was made from, if that is known."""
+    record = checkpoint.record
+    candidates = [
+        _if_hub_name(record.get("export", {}).get("source")),
+        record.get("base_model"),
+        # The rest serve checkpoints that earlier releases or other tools saved.
+        checkpoint.base.hub_name if checkpoint.base else None,
+        _if_hub_name(results.get("base_model")),
+        _adapted_from(record),
+    ]
+    return next(filter(None, candidates), None)
 
 
 def _adapted_from(record: dict[str, Any]) -> str | None:
@@ -131,7 +189,12 @@ def _adapted_from(record: dict[str, Any]) -> str | None:
         return None
     parent = record.get("adapted_from", {}).get("name", "")
     parent = RELEASED_REPOS.get(parent, parent)
-    return parent if "/" in parent else None
+    return _if_hub_name(parent)
+
+
+def _if_hub_name(name: str | None) -> str | None:
+    """A stored name, if it is a Hub name. A local path was cut to its last part before storing."""
+    return name if name and "/" in name else None
 
 
 def _language_codes(languages: list[str]) -> list[str]:
@@ -175,9 +238,18 @@ def has_edited_card(folder: Path) -> bool:
         name = folder.resolve().name
         if in_example := re.search(r"^name = '(.*)'$", text, re.MULTILINE):
             name = in_example[1]  # the folder may have been renamed
-        return text.split() != str(create_card(folder, name)).split()
-    except (MyT5Error, TemplateError, KeyError):
+        if text.split() == str(create_card(folder, name)).split():
+            return False
+        return text.split() != str(_card_of_earlier_releases(folder, name)).split()
+    except Exception:  # what we cannot compare, we keep
         return True
+
+
+def _card_of_earlier_releases(folder: Path, name: str) -> ModelCard:
+    """They called every model byte-level, and gave a base model only after `myt5 adapt`."""
+    checkpoint = Checkpoint(folder)
+    base_model = _adapted_from(checkpoint.record)
+    return _card(name, checkpoint, _results(folder), base_model, byte_level=True)
 
 
 @contextmanager
@@ -188,7 +260,7 @@ def replace_with_another_model(folder: Path, force: bool) -> Iterator[Path]:
         old_card = folder / CARD_FILE
         if has_edited_card(folder) and not _are_equal(old_card, staged / CARD_FILE):
             name = _free_backup_name(folder)
-            shutil.copy(old_card, staged / name)
+            old_card.rename(folder / name)
             message = f"the old card of {folder} describes other weights, and is now {name}"
             warnings.warn(message, stacklevel=1)
 

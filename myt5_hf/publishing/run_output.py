@@ -123,11 +123,14 @@ def save_trained(
             _save_weights(model, weights, staged)
             save_tokenizer(tokenizer, staged)
             write_json(staged / RESULTS_FILE, results)
-            write_card(staged, output.resolve().name)
-            if keeps_card:
-                (staged / CARD_FILE).rename(staged / _GENERATED_CARD)
-                message = f"kept your {output / CARD_FILE}; the new figures are in {_GENERATED_CARD}"
-                warnings.warn(message, stacklevel=1)
+        # The card comes only once the model is safely in place.
+        name = output.resolve().name
+        if keeps_card:
+            write_card(output, name, _GENERATED_CARD)
+            message = f"kept your {output / CARD_FILE}; the new figures are in {_GENERATED_CARD}"
+            warnings.warn(message, stacklevel=1)
+        else:
+            write_card(output, name)
     accelerator.wait_for_everyone()
 
 

@@ -62,6 +62,7 @@ def assert_nothing_private(repo, *folders):
         assert not [name for name, data in repo.files.items() if secret.encode() in data]
 
 
+@pytest.mark.slow
 def test_push_then_pull_gives_the_same_ids_and_logits(cli, hub, checkpoint):
     assert "model.safetensors" in cli("push", checkpoint, "tiny", "--dry-run").out
     assert not hub.requests
@@ -212,6 +213,7 @@ def test_pulling_over_a_checkpoint_leaves_none_of_its_files(cli, released, check
     assert not (tmp_path / "myt5-large/model.safetensors").exists() and (tmp_path / "myt5-large/notes.txt").exists()
 
 
+@pytest.mark.slow
 def test_pulling_a_tokenizer_keeps_weights_with_their_inventory(cli, released, checkpoint, tmp_path):
     arguments = ["pull", "myt5-large", "--tokenizer-only", "--force", "-o", "mine"]
     for maps, fails in (("utf8", "would ruin them"), ("bundled", "would ruin them"), (checkpoint, None)):

@@ -25,7 +25,7 @@ def count(hub, route):
     return sum(bool(re.search(route, line)) for line in hub.requests)
 
 
-@pytest.mark.parametrize("status", [503])
+@pytest.mark.parametrize("status", [429, 503])
 @pytest.mark.parametrize("route", ["HEAD .*config.json", "GET .*/tree/", "HEAD .*safetensors", "GET .*safetensors"])
 def test_pull_tries_a_failing_request_six_times(cli, hub, waits, route, status):
     hub.faults += [(route, status)] * 100
@@ -33,7 +33,9 @@ def test_pull_tries_a_failing_request_six_times(cli, hub, waits, route, status):
     assert count(hub, route) == MOST_TRIES == 6
 
 
-@pytest.mark.parametrize("route", ["repos/create", "/tree/", "preupload", "objects/batch", "PUT /lfs", "commit/main"])
+@pytest.mark.parametrize(
+    "route", ["repos/create", "auth-check", "/tree/", "preupload", "objects/batch", "PUT /lfs", "commit/main"]
+)
 def test_push_tries_a_failing_request_six_times(cli, hub, waits, tmp_path, route):
     for name, data in FILES.items():
         (tmp_path / name).write_bytes(data)

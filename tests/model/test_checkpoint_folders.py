@@ -40,6 +40,7 @@ def replace_and_die(folder, new, calls_allowed):
         os._exit(0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_kill_at_any_point_leaves_the_old_checkpoint_or_the_new(tmp_path):
     old = {"config.json": b'{"old": 1}', "model.safetensors": b"old", "README.md": b"old", "notes.txt": b"mine"}

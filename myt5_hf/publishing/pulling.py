@@ -1,66 +1,57 @@
-"""Pulls checkpoints from the Hub into plain folders, and pushes them.
+"""Pulls a checkpoint from the Hub into a plain folder.
 
-Only a checkpoint's own files ever move, chosen by name. No code comes down, and no optimiser state,
-data or log goes up.
+The files go through huggingface_hub's cache, which serves them when the Hub is down. Only a
+checkpoint's own files come, chosen by name, and so no code does.
 """
 
-import json
 import os
 import shutil
 import warnings
-from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, constants
+from huggingface_hub import constants
 
 from myt5_hf.codec.byte_maps import FILE_NAME
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 from myt5_hf.files.outputs import check_writable, finish_replacing, write_json
-from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import RESULTS_FILE, read_json
 from myt5_hf.hub.client import (
     ask_hub,
     cached_file,
+    describe_failure,
     download_file,
-    explaining_errors,
+    is_marked_absent,
+    is_unreachable,
     list_files,
+    mark_absent,
     outage,
+    wait_for_hub,
 )
-from myt5_hf.hub.locations import ADAPTER_CONFIG, RELEASED_REPOS, locate_file
+from myt5_hf.hub.locations import ADAPTER_CONFIG, RELEASED_REPOS, HubFailureError, OfflineError
+from myt5_hf.hub.origins import record_origin
 from myt5_hf.model.checkpoint import (
-    CARD_FILE,
+    ADAPTER_RECORD,
     CONFIG_FILE,
-    DESCRIPTION_FILES,
     KEY_FILES,
     OWNED_FILES,
     TOKENIZER_CONFIG,
     TOKENIZER_FILES,
     Checkpoint,
     check_inventory,
+    checkpoint_files,
     matching,
     read_maps,
     replace_checkpoint,
+    warn_of_unknown_record,
     weight_files,
 )
-from myt5_hf.publishing.cards import create_card, read_card, replace_with_another_model
-
-# The files to push, by name: each a path, or the content that is sent in place of the file's.
-Contents = dict[str, Path | bytes]
+from myt5_hf.publishing.cards import replace_with_another_model
 
 _CONFIGS = (CONFIG_FILE, TOKENIZER_CONFIG)
-# Settings that transformers may save in a config, and that describe only this machine.
-_LOCAL_SETTINGS = (
-    "token",
-    "use_auth_token",
-    "cache_dir",
-    "vocab_file",
-    "tokenizer_file",
-    "special_tokens_map_file",
-)
-_NAME_SETTINGS = ("_name_or_path", "name_or_path", "base_model_name_or_path")
+_SUBWORD_TOKENIZERS = ("T5Tokenizer", "T5TokenizerFast", "MT5Tokenizer", "MT5TokenizerFast")
 
 
 def pull(
@@ -93,38 +84,67 @@ def pull(
         _point_at_installed_classes(staged)
         if (staged / CONFIG_FILE).exists():
             check_inventory(str(staged), read_json(staged / CONFIG_FILE), shown_as=repo)
+        if not tokenizer_only:
+            record_origin(staged, weight_files(os.listdir(staged)), repo)
     return folder
-
-
-def _wanted(names: Collection[str], tokenizer_only: bool = False) -> list[str]:
-    """The names that belong to the checkpoint."""
-    wanted = matching(names, DESCRIPTION_FILES)
-    if not tokenizer_only:
-        wanted += weight_files(names)
-    return wanted
 
 
 def _fetch_files(repo: str, tokenizer_only: bool, options: dict[str, Any]) -> list[Path]:
     """The checkpoint's files in the cache: up to date, or as they are if the Hub is down."""
     key_file = _cached_key_file(repo, options)
-    if key_file is None:
+    if key_file is None or options.get("force_download"):
         return _download_files(repo, tokenizer_only, options)
-    is_offline = constants.HF_HUB_OFFLINE or options.get("local_files_only")
-    if not is_offline and not outage(repo, key_file.name, **options):
+    snapshot = key_file.parent
+    if constants.HF_HUB_OFFLINE or options.get("local_files_only"):
+        return _offline_files(repo, snapshot, tokenizer_only, "offline mode is on")
+
+    failure: BaseException | None = outage(repo, key_file.name, **options)
+    if failure and is_unreachable(failure):
+        files = _offline_files(repo, snapshot, tokenizer_only, "the Hub cannot be reached")
+        _warn_of_cached_copy(repo, "the Hub cannot be reached")
+        return files
+    if _first_lacking(snapshot, tokenizer_only) or _may_lack_record(snapshot):
+        if failure:
+            # Otherwise the cached key file would tie us to its commit, which may be outdated.
+            wait_for_hub(repo, key_file.name, **options)
         return _download_files(repo, tokenizer_only, options)
 
-    snapshot = key_file.parent
-    reason = "offline mode is on" if is_offline else "the Hub cannot be reached"
+    # The cache's copy is whole, so nobody needs to wait for a failing Hub.
+    if failure is None:
+        try:
+            return _download_files(repo, tokenizer_only, options, cached_commit=snapshot.name)
+        except (HubFailureError, OfflineError) as error:
+            if _cached_key_file(repo, options) != key_file:  # the Hub has a newer commit
+                raise
+            failure = error.__cause__ or error
+    _warn_of_cached_copy(repo, describe_failure(failure))
+    return _snapshot_files(snapshot, tokenizer_only)
+
+
+def _offline_files(repo: str, snapshot: Path, tokenizer_only: bool, reason: str) -> list[Path]:
     if lacking := _first_lacking(snapshot, tokenizer_only):
-        if not is_offline and not outage(repo, key_file.name, **options):
-            return _download_files(repo, tokenizer_only, options)
         message = f"{reason}, and the cache's copy of {repo} lacks {lacking}"
         if lacking not in TOKENIZER_FILES:
             message += "; pass --tokenizer-only for the rest"
         raise NotFoundError(message)
-    if not is_offline:
-        warnings.warn(f"{reason}, so this is the cache's copy of {repo}", stacklevel=1)
-    return [snapshot / name for name in _wanted(os.listdir(snapshot), tokenizer_only)]
+    if _may_lack_record(snapshot):
+        warn_of_unknown_record(repo)
+    return _snapshot_files(snapshot, tokenizer_only)
+
+
+def _snapshot_files(snapshot: Path, tokenizer_only: bool) -> list[Path]:
+    return [snapshot / name for name in checkpoint_files(os.listdir(snapshot), tokenizer_only)]
+
+
+def _warn_of_cached_copy(repo: str, reason: str) -> None:
+    warnings.warn(f"{reason}, so this is the cache's copy of {repo}", stacklevel=1)
+
+
+def _may_lack_record(snapshot: Path) -> bool:
+    """Whether this is an adapter, and the cache neither has our record nor knows it to be absent."""
+    if not (snapshot / ADAPTER_CONFIG).exists() or (snapshot / ADAPTER_RECORD).exists():
+        return False
+    return not is_marked_absent(snapshot, ADAPTER_RECORD)
 
 
 def _cached_key_file(repo: str, options: dict[str, Any]) -> Path | None:
@@ -138,12 +158,14 @@ def _first_lacking(snapshot: Path, tokenizer_only: bool) -> str | None:
     """Names something that the cache's copy of a checkpoint lacks. None if it is whole."""
     names = os.listdir(snapshot)
     needed = []
-    if CONFIG_FILE in names:
+    if CONFIG_FILE in names or ADAPTER_RECORD in names:
         needed.append(TOKENIZER_CONFIG)
     if TOKENIZER_CONFIG in names:
         tokenizer_class = read_json(snapshot / TOKENIZER_CONFIG).get("tokenizer_class")
         if tokenizer_class == "MyT5Tokenizer":
             needed.append(FILE_NAME)
+        elif tokenizer_class in _SUBWORD_TOKENIZERS and "spiece.model" not in names:
+            needed.append("tokenizer.json")
     if not tokenizer_only:
         weights = weight_files(names)
         indexes = [name for name in weights if name.endswith(".index.json")]
@@ -156,14 +178,27 @@ def _first_lacking(snapshot: Path, tokenizer_only: bool) -> str | None:
     return next((name for name in needed if name not in names), None)
 
 
-def _download_files(repo: str, tokenizer_only: bool, options: dict[str, Any]) -> list[Path]:
+def _download_files(
+    repo: str,
+    tokenizer_only: bool,
+    options: dict[str, Any],
+    cached_commit: str | None = None,
+) -> list[Path]:
+    """Downloads one commit. If that is `cached_commit`, a failed listing is not tried again."""
+    snapshot = _download_key_file(repo, options).parent
     # The cache names a snapshot's folder by its commit. Asking for that keeps all to one version.
-    commit = _download_key_file(repo, options).parent.name
-    available = list_files(repo, commit, token=options.get("token"))
+    commit = snapshot.name
+    ask = partial(ask_hub)
+    if commit == cached_commit:
+        ask = partial(ask_hub, only_if=lambda error: False)
+    available = list_files(repo, commit, ask=ask, token=options.get("token"))
+    # With these marks, loading by name needs no answer from the Hub about optional files.
+    absent = [name for name in OWNED_FILES if "*" not in name and name not in available]
+    mark_absent(snapshot, absent)
     if not tokenizer_only and not weight_files(available):
         raise MyT5Error(f"{repo} has no PyTorch weights here; pass --tokenizer-only for the rest")
     options = options | {"revision": commit}
-    return [download_file(repo, name, **options) for name in _wanted(available, tokenizer_only)]
+    return [download_file(repo, name, **options) for name in checkpoint_files(available, tokenizer_only)]
 
 
 def _download_key_file(repo: str, options: dict[str, Any]) -> Path:
@@ -231,101 +266,3 @@ def _point_at_installed_classes(folder: Path) -> None:
             changed["tokenizer_class"] = "MyT5Tokenizer"
         if changed != config:
             write_json(folder / name, changed, force=True)
-
-
-def push(
-    folder: Path,
-    repo: str,
-    private: bool = False,
-    dry_run: bool = False,
-    token: str | None = None,
-) -> dict[str, Any]:
-    """Uploads a checkpoint in one commit, with a new card if it has none.
-
-    Returns the size of each of the `files`, and the commit's `url`, which is None in a dry run.
-    """
-    _check_pushable(folder)
-    contents: Contents = {name: folder / name for name in _wanted(os.listdir(folder))}
-    for name in matching(contents, (*_CONFIGS, ADAPTER_CONFIG)):
-        contents[name] = _without_local_settings(folder / name)
-    if not dry_run:
-        repo = prepare_repo(repo, private, token)
-    contents[CARD_FILE] = _card_for_hub(folder, repo).encode()
-    url = None
-    if not dry_run:
-        url = _upload(folder, repo, contents, token)
-    return {"files": {name: _size(content) for name, content in contents.items()}, "url": url}
-
-
-def prepare_repo(repo: str, private: bool, token: str | None = None) -> str:
-    """Creates the repository if need be, and returns its full name.
-
-    Training calls this before it starts, so that a push that cannot work fails early.
-    """
-    api = HfApi(token=token)
-    create = partial(api.create_repo, repo, private=private or None, exist_ok=True)
-    name = ask_hub(repo, create).repo_id
-    if private and not ask_hub(name, partial(api.model_info, name)).private:
-        raise MyT5Error(
-            f"{name} exists and is public; make it private on the Hub, or leave out --private",
-        )
-    return name
-
-
-def _check_pushable(folder: Path) -> None:
-    if not folder.is_dir():
-        raise MyT5Error(f"there is no folder {folder}")
-    checkpoint = Checkpoint(folder)
-    checkpoint.check()
-    if checkpoint.base is None:
-        locate_file(folder, TOKENIZER_CONFIG)  # raises if there is no tokenizer
-    elif os.path.isdir(checkpoint.base.name):
-        warnings.warn(
-            f"this adapter's base model is the local folder {checkpoint.base.name}, so nobody can "
-            f"load it from the Hub until base_model_name_or_path in {ADAPTER_CONFIG} names a "
-            "repository with those weights",
-            stacklevel=1,
-        )
-
-
-def _without_local_settings(config_file: Path) -> bytes:
-    config = read_json(config_file)
-    for key in _LOCAL_SETTINGS:
-        config.pop(key, None)
-    for key in _NAME_SETTINGS:
-        if key in config:
-            config[key] = without_paths(config[key], "path")
-    return json.dumps(config, indent=2, ensure_ascii=False).encode()
-
-
-def _card_for_hub(folder: Path, repo: str) -> str:
-    if not (folder / CARD_FILE).exists():
-        return str(create_card(folder, repo))
-    text = read_card(folder).replace("\r\n", "\n")
-    # The example in a card of ours names the folder, and on the Hub it must name the repository.
-    return text.replace(f"\nname = {folder.resolve().name!r}\n", f"\nname = {repo!r}\n")
-
-
-def _size(content: Path | bytes) -> int:
-    if isinstance(content, bytes):
-        return len(content)
-    return content.stat().st_size
-
-
-def _upload(folder: Path, repo: str, contents: Contents, token: str | None) -> str:
-    """Replaces the repository's checkpoint with `contents`, and returns the commit's URL."""
-    api = HfApi(token=token)
-    present = list_files(repo, "main", token=token)
-    if weight_files(present) and not weight_files(contents):
-        raise MyT5Error(f"{folder} has no weights, and its settings might not fit those in {repo}")
-
-    additions = [CommitOperationAdd(name, content) for name, content in contents.items()]
-    # What is left of another checkpoint, such as weights in another format, might be what loads.
-    outdated = [name for name in matching(present, OWNED_FILES) if name not in contents]
-    deletions = [CommitOperationDelete(name) for name in outdated]
-    # These are two steps because huggingface_hub retries the upload, but not the commit.
-    with explaining_errors(repo):
-        api.preupload_lfs_files(repo, additions, free_memory=False)
-    operations = [*additions, *deletions]
-    commit = partial(api.create_commit, repo, operations, commit_message="Upload with myt5-hf")
-    return ask_hub(repo, commit).commit_url
