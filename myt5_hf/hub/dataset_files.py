@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from itertools import islice
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from huggingface_hub import DatasetInfo, HfApi, constants, get_session, hf_hub_url
 from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
@@ -159,7 +159,7 @@ def open_hub_file(
     file: HubFile,
     retry_policy: RetryPolicy,
     range_bytes: int = STREAMING_RANGE_BYTES,
-) -> AbstractContextManager[IO[bytes]]:
+) -> AbstractContextManager[io.BufferedReader]:
     """Opens a file for reading, and decompresses it as `open_binary` does a local one."""
     reader = _RangeReader(file, retry_policy, range_bytes)
     return unpacked(io.BufferedReader(reader), file.name)
