@@ -6,6 +6,7 @@ every call: pairs, words, added tokens, offsets and overflow.
 """
 
 import gc
+import os
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -240,14 +241,32 @@ def collector_paused() -> Iterator[None]:
     """Pauses the garbage collector.
 
     Lists of ids make no cycles, yet walking them again and again takes a third of a batch's time.
+    Only a thread that will turn the collector on again turns it off, so no order of threads can
+    leave it off. A thread that finds it off does nothing.
     """
-    was_enabled = gc.isenabled()
-    gc.disable()
+    if not gc.isenabled():
+        yield
+        return
+    _pauses.append(None)
     try:
+        gc.disable()
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
+        if _pauses:
+            _pauses.pop()
+
+
+def _end_pauses() -> None:
+    """A forked process lacks the threads that would have turned the collector on again."""
+    if _pauses:
+        _pauses.clear()
+        gc.enable()
+
+
+_pauses: list[None] = []  # an entry for each pause under way
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_end_pauses)
 
 
 # Decoding

@@ -31,7 +31,7 @@ from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import hub_options, locate_file, resolve_name
+from myt5_hf.hub.locations import hub_options, locate_file, optional_file, resolve_name
 from myt5_hf.registration import SWITCHES, is_switched_on, register
 from myt5_hf.tokenizer.alignment import AlignedBatch
 from myt5_hf.tokenizer.batches import (
@@ -179,6 +179,9 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         if kwargs.get("vocab_file") is None:
             # This fails sooner and more plainly than transformers would.
             locate_file(name, FILE_NAME, **hub_options(kwargs))
+            # transformers takes any failure to fetch this file for its absence, and would drop
+            # the added tokens and the settings. Ours raises unless the Hub says "not found".
+            optional_file(name, "tokenizer_config.json", **hub_options(kwargs))
         return super().from_pretrained(name, *inputs, **kwargs)
 
     @classmethod
