@@ -61,6 +61,8 @@ class GenerateBenchmark:
         if not self.contenders or set(self.contenders) - set(CONTENDERS):
             given = ", ".join(self.contenders)
             raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {given}")
+        if len(set(self.contenders)) < len(self.contenders):
+            raise MyT5Error(f"a contender is named twice in {', '.join(self.contenders)}")
 
 
 class Limits(NamedTuple):

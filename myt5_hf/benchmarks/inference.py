@@ -5,6 +5,7 @@ same shape, so the difference comes from the lengths of the sequences.
 """
 
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -100,6 +101,8 @@ class InferenceRecipe(Settings):
             raise ValueError("give --model and --baseline, or --random-weights")
         if not self.flores and not self.tasks_data:
             raise ValueError("give --flores, --tasks-data or both")
+        if not self.modes or (not self.flores and not self.tasks):
+            raise ValueError("there is nothing to time, as modes or tasks is empty")
 
 
 class Contender(NamedTuple):
@@ -129,9 +132,30 @@ class _Run:
 
 
 def load_inference_recipe(name_or_path: str, overrides: Sequence[str]) -> InferenceRecipe:
-    """Loads a shipped recipe or a YAML file, and applies the overrides."""
+    """Loads a shipped recipe or a YAML file, and applies the overrides, which must all count."""
     shipped = resource_path("training/recipes/benchmarks")
-    return load_recipe(InferenceRecipe, name_or_path, shipped, overrides)
+    recipe = load_recipe(InferenceRecipe, name_or_path, shipped, overrides)
+    for override in overrides:
+        key = override.partition("=")[0] if isinstance(override, str) else override[0]
+        if getattr(recipe, key, None) is not None and (reason := _why_unused(key, recipe)):
+            raise MyT5Error(f"the setting {key} would be ignored: {reason}")
+    return recipe
+
+
+def _why_unused(key: str, recipe: InferenceRecipe) -> str | None:
+    """Why a setting has no effect in this recipe, and what to do. None if it has one."""
+    if key in ("model", "baseline") and recipe.random_weights:
+        return (
+            "random weights are timed in place of checkpoints. Leave out --model and --baseline, "
+            "or else --random-weights (for a recipe that has it, --set random_weights=false)"
+        )
+    if key in ("size", "byte_maps") and not recipe.random_weights:
+        return "it is for --random-weights, and checkpoints have their own. Leave it out"
+    if key in ("languages", "encoder_input") and not recipe.flores:
+        return "it is for --flores. For the languages of tasks, use --set task_languages=[...]"
+    if key in ("tasks", "task_languages") and not recipe.tasks_data:
+        return "it is for --tasks-data. Give that too"
+    return None
 
 
 def benchmark_inference(recipe: InferenceRecipe) -> dict[str, Any]:
@@ -212,6 +236,13 @@ def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
     contenders = {contender.codec.maps.label: contender for contender in found}
     if len(contenders) < len(found) or next(iter(contenders)) != BASELINE:
         raise MyT5Error("the baseline must be a ByT5 checkpoint, and the others need inventories of different names")
+    sizes = [contender.model.num_parameters() for contender in found]
+    if len(set(sizes)) > 1:
+        warnings.warn(
+            f"the baseline has {sizes[0]:,} parameters and the model {sizes[1]:,}, "
+            "so the speed-up is not that of the encoding alone",
+            stacklevel=1,
+        )
     return contenders
 
 

@@ -4,8 +4,9 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 
 from myt5_hf.cli import options
+from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.printing import deliver
-from myt5_hf.errors import require
+from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.outputs import check_writable
 from myt5_hf.reporting.cells import speedup_rows
 
@@ -36,6 +37,7 @@ def _add_count(parser: ArgumentParser, flag: str, meaning: str, default: int | N
 def _add_tokenizer(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_tokenizer)
     options.add_flores(parser)
+    add_quotes(parser)
     _add_count(parser, "--rounds", "the median of so many is taken (default: 5)", default=5)
     options.add_byte_maps(parser)
 
@@ -51,7 +53,7 @@ def _tokenizer(args: Namespace) -> None:
 def _parallel_text(args: Namespace) -> dict[str, list[str]]:
     from myt5_hf.data.parallel import read_parallel
 
-    return read_parallel(args.flores, args.split, args.languages, args.encoding)
+    return read_parallel(args.flores, args.split, args.languages, args.encoding, quotes=args.quotes)
 
 
 def _add_pipeline(parser: ArgumentParser) -> None:
@@ -77,6 +79,7 @@ def _add_generate(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_generate)
     add = parser.add_argument
     options.add_flores(parser)
+    add_quotes(parser)
     add("--size", choices=options.SIZES, help="(default: small)")
     add("--contenders", type=options.names, metavar="A,B", help="the baseline first (default: all)")
     _add_count(parser, "--sentences", "timed one at a time (default: 16)")
@@ -89,6 +92,8 @@ def _add_generate(parser: ArgumentParser) -> None:
 def _generate(args: Namespace) -> None:
     from myt5_hf.benchmarks.generation import GenerateBenchmark, benchmark_generate
 
+    if args.batches == 0 and args.batch_size:
+        raise MyT5Error("--batch-size has no effect with --batches 0; leave one of them out")
     flags = {field.name: getattr(args, field.name) for field in fields(GenerateBenchmark)}
     given = {name: value for name, value in flags.items() if value is not None}
     settings = GenerateBenchmark(**given)
@@ -130,4 +135,8 @@ def _inference(args: Namespace) -> None:
         workload = {key: row[key] for key in ("data", "mode", "language")}
         for name, figures in row["encodings"].items():
             rows.append({**workload, "encoding": name, **figures})
-    deliver(args, result, rows, speedup_rows(result), f"{result['dtype']} on {result['device']}")
+    timed = f"{recipe.model} against {recipe.baseline}"
+    if recipe.random_weights:
+        timed = f"Random weights of size {recipe.size}"
+    note = f"{timed}, in {result['dtype']} on {result['device']}"
+    deliver(args, result, rows, speedup_rows(result), note)

@@ -252,7 +252,7 @@ def _evaluation(results: list[Result]) -> Iterator[Section]:
 
 def _tokenizer(results: list[Result]) -> Iterator[Section]:
     names = [_label(result["inventory"], result) for result in results]
-    tables = {name: result["rows"] for name, result in zip(names, results, strict=True)}
+    tables = {name: result["rows"] for name, result in _by_name(names, results).items()}
     note = f"Beside transformers' MyT5Tokenizer, on {results[0]['device']}."
     yield Section("Tokenizer speed", note, tables=tables)
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 
+@pytest.mark.slow
 def test_the_tokenizer_benchmark_divides_the_right_bytes_by_the_right_time(cli, maps_file, corpus, tok, monkeypatch):
     monkeypatch.setattr("myt5_hf.benchmarks.tokenizer.in_fresh_process", lambda work, *args: work(*args))
     handled = []
@@ -32,6 +33,7 @@ def test_the_tokenizer_benchmark_divides_the_right_bytes_by_the_right_time(cli, 
     assert sum("overflow_to_sample_mapping" in batch for batch in handled if hasattr(batch, "keys")) == 4
 
 
+@pytest.mark.slow
 def test_the_pipeline_benchmark_counts_the_text_that_it_has_used(cli, corpus, monkeypatch):
     monkeypatch.setattr("myt5_hf.benchmarks.pipeline.in_fresh_process", lambda work, *args: work(*args))
     monkeypatch.setattr("myt5_hf.benchmarks.pipeline.seconds", lambda stock, texts: 4.0)
