@@ -1,33 +1,28 @@
 """`build_inventory`, the function behind `myt5 inventory build` and `myt5 inventory extend`."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
+from contextlib import ExitStack
 from pathlib import Path
 
 from myt5_hf.api.arguments import Changes, check_positive, overrides_of
 from myt5_hf.api.results import InventorySummary
 from myt5_hf.codec.codec import BUNDLED_NAME, SHIPPED_NAMES, Codec, load_codec, with_codes
-from myt5_hf.data.documents import list_corpus, read_documents
 from myt5_hf.data.in_memory import (
     Corpus,
     ParallelText,
     corpus_files,
-    file_for_each_language,
     parallel_files,
 )
 from myt5_hf.data.parallel import read_parallel
-from myt5_hf.diagnostics import show, skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable
 from myt5_hf.files.recipes import RecipeSource
 from myt5_hf.files.streams import PathLike
+from myt5_hf.files.table import Quotes
 from myt5_hf.inventory import build
+from myt5_hf.inventory.own_data import OwnData
 from myt5_hf.inventory.recipe import load_inventory_recipe
 from myt5_hf.inventory.sources import sample_sentences
 from myt5_hf.inventory.summary import changed_languages, summarise
-
-_NAMED_FILES = 3
 
 
 def build_inventory(
@@ -45,6 +40,7 @@ def build_inventory(
     cache: PathLike | None = None,
     workers: int | None = None,
     force: bool = False,
+    quotes: Quotes = "auto",
 ) -> InventorySummary:
     """Learns an inventory from text and writes it, as `myt5 inventory build` and `extend` do.
 
@@ -52,7 +48,7 @@ def build_inventory(
 
     Args:
         data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language.
-            None takes the recipe's sources.
+            Word lists are recognised, and their counts used. None takes the recipe's sources.
         output: A `.json` or `.json.gz` file.
         extend: An inventory whose codes all keep their meaning: a file, checkpoint or name such
             as `bundled`.
@@ -67,6 +63,7 @@ def build_inventory(
         cache: A folder for finished languages.
         workers: None takes all cores.
         force: Replace an existing file.
+        quotes: Whether the quotes of a table in `data` enclose cells (`spreadsheet`) or are `text`.
 
     Example:
         >>> texts = {"chr": ["ᏣᎳᎩ ᎦᏬᏂᎯᏍᏗ"] * 20}
@@ -78,11 +75,13 @@ def build_inventory(
     if data is None and recipe is None:
         recipe_advice = "a recipe that names its sources (--recipe)"
         raise MyT5Error(f"give text to learn from (--data), or {recipe_advice}")
-    if data is None and (input_column or encoding):
+    if data is None and (input_column or encoding or quotes != "auto"):
         reason = "a recipe's sources have their own settings"
-        raise MyT5Error(f"--input-column and --encoding are for --data; {reason}")
+        raise MyT5Error(f"--quotes, --input-column and --encoding are for --data; {reason}")
     if check_on is not None and extend is None:
         raise MyT5Error("check_on is for an extension")
+    if check_on is None and split != "dev":
+        raise MyT5Error("--split is for the parallel text of --flores; give that too")
     if Path(output).is_dir():
         raise MyT5Error(f"{output} is a folder; give a file name")
     check_writable(output, force)
@@ -100,7 +99,9 @@ def build_inventory(
     with ExitStack() as stack:
         named: dict[str, object] = {"name": name or None}
         if data is not None:
-            named |= stack.enter_context(_as_sources(data, input_column or "text", encoding))
+            data_path = Path(stack.enter_context(corpus_files(data)))
+            own_data = OwnData(data_path, input_column, encoding, quotes)
+            named |= stack.enter_context(own_data.as_settings())
         loaded = load_inventory_recipe(recipe or "own-text", overrides_of(settings, named))
         _check_name(loaded.name, base, from_own_text=data is not None)
         if base and not sentences:
@@ -122,19 +123,3 @@ def _check_name(name: str, base: Codec | None, from_own_text: bool) -> None:
         raise MyT5Error(f"an extension changes ids, so it needs a name other than {name}")
     if from_own_text and name in SHIPPED_NAMES:
         raise MyT5Error(f"{name} is the name of a released inventory; choose another")
-
-
-@contextmanager
-def _as_sources(data: Corpus, field: str, encoding: str | None) -> Iterator[dict[str, object]]:
-    """Copies the data to a temporary file for each language, and yields the settings for those."""
-    with corpus_files(data) as path:
-        if not Path(path).exists():
-            raise MyT5Error(f"there is no file or folder {path}")
-        listing = list_corpus(Path(path), field, encoding)
-        texts = {}
-        for language, files in listing.files.items():
-            show([f"{language}: {', '.join(file.name for file in files[:_NAMED_FILES])}"])
-            texts[language] = chain.from_iterable(read_documents(file, field, encoding) for file in files)
-        show(skipped_lines(listing.skipped))
-        with file_for_each_language(texts) as pattern:
-            yield {"sources": [{"kind": "text", "path": pattern}], "languages": list(texts)}

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from myt5_hf.cli import options
+from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 
@@ -24,6 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the field of a table that holds the text (default: text)",
     )
     options.add_encoding(parser)
+    add_quotes(parser)
     options.add_byte_maps(parser)
     options.add_json(parser)
 
@@ -32,8 +34,8 @@ def run(args: Namespace) -> None:
     """Inspects the file or the text."""
     if args.file is not None:
         _show_fit(args)
-    elif args.input_column or args.encoding:
-        raise MyT5Error("--input-column and --encoding are for --file")
+    elif args.input_column or args.encoding or args.quotes != "auto":
+        raise MyT5Error("--quotes, --input-column and --encoding are for --file")
     else:
         _show_morphemes(args)
 
@@ -44,7 +46,8 @@ def _show_fit(args: Namespace) -> None:
     from myt5_hf.files.streams import rereadable
     from myt5_hf.inspection.fit import measure_fit
 
-    documents = read_documents(rereadable(args.file), args.input_column or "text", args.encoding)
+    column = args.input_column or "text"
+    documents = read_documents(rereadable(args.file), column, args.encoding, quotes=args.quotes)
     result = measure_fit(documents, load_codec(args.byte_maps))
     rows = [
         {"inventory": name, "bytes": row["bytes"], "of UTF-8": row["of_utf8"]}

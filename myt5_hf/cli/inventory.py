@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from myt5_hf.cli import options
+from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.printing import deliver
 from myt5_hf.diagnostics import visible
+from myt5_hf.errors import MyT5Error
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -43,11 +45,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def _add_building(parser: ArgumentParser) -> None:
     """Adds the arguments that `build` and `extend` share."""
     add = parser.add_argument
-    add("--data", metavar="PATH", help="a file or folder of text, in place of a recipe's sources")
+    add("--data", metavar="PATH", help="text or word lists, in place of a recipe's sources")
     add("--recipe", metavar="R", help="a YAML file, or a shipped recipe's name")
     add("--name", help="(default: the recipe's, or with --data the output's)")
     add("--input-column", metavar="C", help="the field that holds the text (default: text)")
     options.add_encoding(parser)
+    add_quotes(parser)
     # Not stored as `output`, which is where `deliver` would save the summary.
     add("-o", "--output", dest="file", required=True, metavar="F", help="a .json or .json.gz")
     add("--cache", type=Path, metavar="DIR", help="for finished languages (default: ~/.cache)")
@@ -68,6 +71,8 @@ def _describe(args: Namespace) -> dict[str, Any]:
     from myt5_hf.codec.codec import load_codec
     from myt5_hf.inventory.summary import summarise
 
+    if args.source and args.byte_maps:
+        raise MyT5Error("name one inventory: either F or --byte-maps")
     return summarise(load_codec(args.source or args.byte_maps).maps)
 
 
@@ -87,6 +92,7 @@ def _build(args: Namespace) -> dict[str, Any]:
         settings=args.set,
         input_column=args.input_column,
         encoding=args.encoding,
+        quotes=args.quotes,
         cache=args.cache,
         workers=args.workers,
         force=args.force,

@@ -75,7 +75,7 @@ def analyse_languages(
             jobs.append((recipe, found, decompose, paths[language]))
 
     done = len(paths) - len(jobs)
-    with progress_bar(None, "Morfessor", total=len(paths), initial=done, unit="language") as bar:
+    with progress_bar(jobs, "Morfessor", total=len(paths), initial=done, unit="language") as bar:
         if workers == 1 or len(jobs) < 2:
             for job in jobs:
                 _analyse_language(*job)

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.files.table import Quotes
 from myt5_hf.resources import resource_path
 
 ALL_LANGUAGES = ["*"]
@@ -39,6 +40,8 @@ class Source(Settings):
     are left out."""
     frequency_power: NonNegativeFloat = 1.0
     """Below 1 a list's rare words count for more, which suits text from another domain."""
+    quotes: Quotes = "auto"
+    """Whether a table's quotes enclose cells (`spreadsheet`) or are `text`."""
 
     def __post_init__(self) -> None:
         if self.split == "devtest":

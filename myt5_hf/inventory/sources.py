@@ -49,8 +49,9 @@ class Material:
         source = self.source
         yield from self.sentences
         if source.kind == "text":
+            field = source.text_field
             for file in self.files:
-                yield from read_documents(file, source.text_field, source.encoding)
+                yield from read_documents(file, field, source.encoding, quotes=source.quotes)
         elif source.kind == "dataset":
             path = expand_path(source.path, self.language)
             name = expand_path(source.name, self.language) if source.name else None
@@ -71,7 +72,7 @@ class Material:
 
     def _weighted_words(self, file: Path) -> Iterator[tuple[str, float]]:
         source = self.source
-        for word, frequency in read_frequencies(file, source.encoding):
+        for word, frequency in read_frequencies(file, source.encoding, quotes=source.quotes):
             if frequency:
                 yield word, frequency**source.frequency_power
 
@@ -104,6 +105,8 @@ class Material:
         # Named only if set, so that entries from before these settings are still found.
         if source.upper_case or source.frequency_power != 1:
             details.append([source.upper_case, source.frequency_power])
+        if source.quotes != "auto":
+            details.append([source.quotes])
 
         settings = [source.kind, source.text_field, source.encoding, source.max_documents]
         sentences = hashlib.sha256("\n".join(self.sentences).encode()).hexdigest()
@@ -187,7 +190,8 @@ def parallel_text(recipe: InventoryRecipe) -> dict[str, list[str]]:
     for source in recipe.sources:
         if source.kind == "parallel":
             path = expand_path(source.path)
-            return read_parallel(path, source.split or "dev", encoding=source.encoding)
+            split = source.split or "dev"
+            return read_parallel(path, split, encoding=source.encoding, quotes=source.quotes)
     return {}
 
 

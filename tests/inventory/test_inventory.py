@@ -58,6 +58,7 @@ def build(cli, tmp_path):
 
 
 @pytest.mark.parametrize("atoms", ["bytes", "characters"])
+@pytest.mark.slow
 def test_the_papers_method_finds_the_morphemes(build, tmp_path, atoms):
     summary = build("maps.json", "--set", f"morfessor.atoms={atoms}")
     codec, stock = load_codec(tmp_path / "maps.json"), Stock(str(tmp_path / "maps.json"))
@@ -70,6 +71,7 @@ def test_the_papers_method_finds_the_morphemes(build, tmp_path, atoms):
 
 
 @pytest.mark.parametrize("method", ["score", "savings"])
+@pytest.mark.slow
 def test_a_build_is_repeatable_in_parallel_and_resumes(build, tmp_path, monkeypatch, method):
     flags = settings_flags(
         selection__method=method, selection__balancing_rounds=4, selection__rules=200, decompose="capitals"
@@ -85,6 +87,7 @@ def test_a_build_is_repeatable_in_parallel_and_resumes(build, tmp_path, monkeypa
     assert len({(tmp_path / f"{name}.json.gz").read_bytes() for name in ("one", "two", "three")}) == 1
 
 
+@pytest.mark.slow
 def test_choosing_by_savings_is_shorter_within_its_budget(build, tmp_path):
     build("score.json")
     assert (
@@ -98,6 +101,7 @@ def test_choosing_by_savings_is_shorter_within_its_budget(build, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["score", "savings"])
+@pytest.mark.slow
 def test_extension_keeps_every_code_and_reports_changes(build, tmp_path, method):
     build("base.json")
     flags = ["--byte-maps", tmp_path / "base.json", *settings_flags(languages="[zz]", selection__method=method)]
@@ -109,6 +113,7 @@ def test_extension_keeps_every_code_and_reports_changes(build, tmp_path, method)
     assert [(row["language"], row["change_pct"] < -60) for row in summary["changed"]] == [("zz", True)]
 
 
+@pytest.mark.slow
 def test_an_extension_does_not_lengthen_a_language_of_the_same_script(cli, tmp_path):
     (tmp_path / "text").mkdir()
     # A rule for " int" would pay in `new`, and break up the base's "international" in `old`.
@@ -130,6 +135,7 @@ def test_an_extension_does_not_lengthen_a_language_of_the_same_script(cli, tmp_p
 
 
 @pytest.mark.parametrize("decompose", ["canonical", "compatibility", "capitals"])
+@pytest.mark.slow
 def test_ordinary_text_comes_back_under_each_decomposition(decompose):
     codec = Codec(ByteMaps(decompose_table(decompose), b""))
     text = "The office has 12 rivers. TM (주) 각 É ά Dž 1/2 你 カ ガ لا " + "".join(map(chr, range(32, 127)))
@@ -138,6 +144,7 @@ def test_ordinary_text_comes_back_under_each_decomposition(decompose):
 
 
 @pytest.mark.parametrize("setting", ["morfessor.counts=log", "morfessor.counts=types", "lexicon.fold_case=true"])
+@pytest.mark.slow
 def test_other_settings_give_other_rules_that_still_shorten(build, tmp_path, setting):
     assert build("other.json", "--set", setting)["fingerprint"] != build("usual.json")["fingerprint"]
     codec, lines = load_codec(tmp_path / "other.json"), invented_language("yy")[1]
@@ -145,6 +152,7 @@ def test_other_settings_give_other_rules_that_still_shorten(build, tmp_path, set
     assert len(codec.encode_packed(lines)[0]) < len("".join(lines).encode())
 
 
+@pytest.mark.slow
 def test_the_cache_notices_a_changed_local_dataset(build, tmp_path):
     flags = settings_flags(languages="[xx]", sources=f"[{{kind: dataset, path: '{tmp_path}/wiki/{{language}}'}}]")
     for name in ("xx", "yy"):
@@ -158,6 +166,7 @@ def test_the_cache_notices_a_changed_local_dataset(build, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_bad_recipes(build):
     build("x.json", "--set", "languages=[xx, qq]", fails="no source has anything for qq")
     build(
@@ -196,6 +205,7 @@ def test_a_morph_that_others_spell_cheaply_scores_less():
     assert scores["jumping"] > scores["walking"] > 0
 
 
+@pytest.mark.slow
 def test_groups_ranks_and_overflow():
     groups = [script_group(text.encode()) for text in ("aAb", "e\u0301", "жз", "אב", "कि", "กา", "한", "ᱚᱛ", "aж")]
     assert groups == [0, 1, 2, 3, 4, 5, 6, 7, 1]
@@ -206,6 +216,7 @@ def test_groups_ranks_and_overflow():
         assign_by_rank(ranked, {block: codes[:64] for block, codes in free_codes().items()})
 
 
+@pytest.mark.slow
 def test_decomposition():
     canonical, capitals = (dict(unpack_rules(decompose_table(kind))) for kind in ("canonical", "capitals"))
     assert (canonical["É".encode()].decode(), canonical["각".encode()].decode()) == (
@@ -221,6 +232,7 @@ class TestBundled:
         maps = load_codec().maps
         assert (maps.name, maps.fingerprint, len(maps.metadata["languages"])) == (BUNDLED_NAME, "e6a47e14ac4b751b", 204)
 
+    @pytest.mark.slow
     def test_size_and_layout(self):
         rules = list(unpack_rules(load_codec().maps.merge))
         assert len(rules) + len(list(unpack_rules(load_codec().maps.decompose))) <= 600_000
@@ -234,6 +246,7 @@ class TestBundled:
     def test_any_string_comes_back(self, text):
         assert load_codec().decode(load_codec().encode(text)) == text
 
+    @pytest.mark.slow
     def test_stock_gives_the_same_ids_and_decodes_exactly(self, tmp_path):
         ours = MyT5Tokenizer()
         everything = "".join(chr(point) for point in range(sys.maxunicode + 1) if not 0xD800 <= point < 0xE000)
@@ -244,6 +257,7 @@ class TestBundled:
         assert stock.encode(text) == ours.encode(text)
         assert stock.decode(ours.encode(text), skip_special_tokens=True) == text
 
+    @pytest.mark.slow
     def test_lengths_on_devtest(self, devtest, released_file):
         ours, released = (measure_parity(devtest, load_codec(maps), "eng_Latn") for maps in (None, released_file))
         summary = ours["summary"]["myte"]

@@ -19,6 +19,7 @@ BURMESE, ZAWGYI = "ကျွန်တော် ကျောင်းကို �
 CAPITALS = "THE RIVER RUNS THROUGH THE CITY AND INTO THE OCEAN"
 
 
+@pytest.mark.slow
 def test_it_keeps_its_ids_and_every_code_of_the_bundled_inventory():
     wide, bundled = load_codec("myte-wide-v1"), load_codec()
     assert wide.maps.fingerprint == "0a07040cf5e0ce94" and ADDITIONS.stat().st_size <= 3_000_000
@@ -33,12 +34,14 @@ def test_it_keeps_its_ids_and_every_code_of_the_bundled_inventory():
         load_codec(ADDITIONS)
 
 
+@pytest.mark.slow
 def test_a_saved_folder_holds_the_whole_of_it(tmp_path):
     tokenizer = MyT5Tokenizer("myte-wide-v1")
     tokenizer.save_pretrained(tmp_path)
     assert MyT5Tokenizer.from_pretrained(tmp_path).fingerprint == tokenizer.fingerprint
 
 
+@pytest.mark.slow
 def test_an_extension_from_word_lists_capitals_and_unicode(maps_file, parallel_folder, tmp_path):
     (tmp_path / "xx.tsv").write_text("kwanzilo\t90\nkwanzila\t40\n")
     sources = [
@@ -80,6 +83,7 @@ def test_inspect_names_the_cause_of_a_long_file(cli, tmp_path, text, cause, advi
     assert advice in cli("inspect", "--file", file).out
 
 
+@pytest.mark.slow
 def test_ordinary_text_of_any_language_has_no_cause(devtest):
     from myt5_hf.inspection.fit import measure_fit
 
