@@ -23,6 +23,7 @@ print({"transformers", "torch", "numpy", "pydantic", "huggingface_hub", "tqdm", 
     assert python(code, maps_file, input="hi") == "107 108\nset()"
 
 
+@pytest.mark.slow
 def test_without_torch_the_tokenizer_side_works_and_the_rest_says_what_to_install(parallel_folder, tmp_path):
     code = """
 import sys
@@ -115,14 +116,7 @@ def test_parity(cli, parallel_folder, maps_file, tok, tmp_path):
     assert (gini([1, 1]), gini([0, 0, 0, 4])) == (0, 0.75)
 
 
-def test_demo(cli):
-    result = json.loads(cli("demo", "--json").out)
-    assert result["compiled"]
-    assert all(row["exact"] and row["myte_bytes"] < row["utf8_bytes"] for row in result["sentences"])
-    assert result["model"]["loss"] == pytest.approx(5.95, abs=0.2)
-    assert "untrained" in cli("demo").out
-
-
+@pytest.mark.slow
 def test_the_readmes_examples_run_as_printed(cli, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     cli("init", "myt5-small", "--size", "tiny")

@@ -48,6 +48,7 @@ def test_interleaved_walks_of_a_large_trie_equal_the_python_reference():
 
 
 @given(st.lists(texts, max_size=4), st.lists(st.integers(0, 260) | st.just(-100), max_size=30))
+@pytest.mark.slow
 def test_batch_functions_equal_their_python_references(batch, ids):
     tokens = (b"", b"</s>", b"<unk>", *[None] * 256, b"", b"<x>")
     results = []

@@ -69,6 +69,7 @@ def reference_spans(reference, task):
 
 @pytest.mark.parametrize("inventory", ["bundled", "released"])
 @pytest.mark.parametrize(("task", "most_lost"), [("qa_in_lang", 0.015), ("ner", 0.005)])
+@pytest.mark.slow
 def test_nearly_all_real_spans_can_be_expressed(reference, released_file, inventory, task, most_lost):
     tokenizer = MyT5Tokenizer(released_file if inventory == "released" else None, divide_offsets=True)
     lost = []
@@ -81,6 +82,7 @@ def test_nearly_all_real_spans_can_be_expressed(reference, released_file, invent
     assert len(lost) > 3000 and sum(lost) <= most_lost * len(lost)
 
 
+@pytest.mark.slow
 def test_the_settings_are_saved(tok, checkpoint, tmp_path):
     assert (tok.divide_offsets, tok.add_prefix_space) == (False, None)
     first = transformers.AutoTokenizer.from_pretrained(checkpoint, divide_offsets=True)
@@ -133,6 +135,7 @@ def test_sentinels_stay_special_when_the_list_is_replaced(tok, tmp_path):
         assert (tokenizer.decode(ids, True), tokenizer.convert_ids_to_tokens(ids, True)) == ("ab", ["61", "62"])
 
 
+@pytest.mark.slow
 class TestPipeline:
     SENTENCES = (
         (["Amina", "Ɗanjuma", "lives", "in", "Kano", "."], [1, 2, 0, 0, 3, 0]),

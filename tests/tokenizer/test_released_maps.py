@@ -13,6 +13,8 @@ from myt5_hf import MyT5Tokenizer
 from myt5_hf.languages import PAPER_LANGUAGES, is_high_resource
 from myt5_hf.scoring.parity import measure_parity
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def ours(released_file):

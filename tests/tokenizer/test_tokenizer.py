@@ -59,6 +59,7 @@ def assert_same(both, *args, **kwargs):
 
 @given(st.data(), st.sampled_from([texts, texts_with_specials]), call_options, sides)
 @settings(max_examples=1000)
+@pytest.mark.slow
 def test_same_ids_and_masks_as_stock(both, data, kind, options, truncation_side):
     for tokenizer in both:
         tokenizer.truncation_side = truncation_side
@@ -103,6 +104,7 @@ def test_vocabulary_equals_stocks(both):
     st.data(),
 )
 @settings(max_examples=150)
+@pytest.mark.slow
 def test_added_tokens_split_as_in_stock(maps_file, text, data):
     pair = MyT5Tokenizer(maps_file, extra_ids=0), Stock(maps_file, extra_ids=0)
     for content in data.draw(st.lists(st.sampled_from(["<a>", "world", "or", "orl", "x"]), unique=True)):
@@ -247,12 +249,14 @@ def test_copies_and_threads(tok):
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_data_loader_workers(tok, start):
     torch = pytest.importorskip("torch")
     loader = torch.utils.data.DataLoader(ALL_SENTENCES, 6, num_workers=1, collate_fn=tok, multiprocessing_context=start)
     assert [row for batch in loader for row in batch["input_ids"]] == tok(ALL_SENTENCES).input_ids
 
 
+@pytest.mark.slow
 def test_datasets_finds_its_cache_from_another_process(maps_file, tmp_path):
     datasets = pytest.importorskip("datasets")
     datasets.Dataset.from_dict({"text": ALL_SENTENCES}).save_to_disk(tmp_path)
@@ -302,6 +306,7 @@ def test_a_folder_without_maps_never_gets_the_bundled_ones(tok, tmp_path):
         ("from transformers import AutoTokenizer", "transformers"),
     ],
 )
+@pytest.mark.slow
 def test_auto_tokenizer_without_torch(checkpoint, imports, package):
     code = (
         f"import sys; sys.modules['torch'] = None; {imports}; print(type(AutoTokenizer.from_pretrained(sys.argv[1])))"
