@@ -5,7 +5,7 @@ Neither back end is imported before it is chosen, so that an export runs without
 
 from __future__ import annotations
 
-import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from myt5_hf.model.checkpoint import Checkpoint, check_pairing, read_record
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
+    from myt5_hf.data.prefixes import TrainedPrefixes
     from myt5_hf.decoding.settings import Model, Tokenizer
 
 # Our names for number types, and CTranslate2's.
@@ -125,25 +126,63 @@ def ready(
         yield model, tokenizer
 
 
-def seeded_settings(model: Model, given: Mapping[str, Any], seed: int, from_checkpoint: bool) -> dict[str, Any]:
-    """Seeds the back end, and completes the `given` settings from the model's generation config.
+def completed_settings(model: Model, given: Mapping[str, Any], from_checkpoint: bool) -> dict[str, Any]:
+    """The `given` settings of `generate`, completed from the model's generation config.
 
     The length is always taken from there, and with `from_checkpoint` all else that is not given.
     """
-    from myt5_hf.decoding.exported import ExportedModel
     from myt5_hf.decoding.settings import stored_length, with_checkpoint_settings
     from myt5_hf.decoding.texts import stored_settings
 
-    if isinstance(model, ExportedModel):
-        sys.modules["ctranslate2"].set_random_seed(seed)
-    else:
-        sys.modules["torch"].manual_seed(seed)
     stored = stored_settings(model)
     chosen = {"max_new_tokens": stored_length(stored), **given}
     chosen = {name: value for name, value in chosen.items() if value is not None}
     if from_checkpoint:
         return with_checkpoint_settings(stored, chosen)
     return chosen
+
+
+@contextmanager
+def seeded(model: PreTrainedModel, settings: Mapping[str, Any], seed: int) -> Iterator[None]:
+    """Seeds sampling for the block, and gives torch its earlier random state back afterwards.
+
+    CTranslate2 cannot give its state back. It also reads the seed only when a model first samples.
+    """
+    from myt5_hf.decoding.exported import ExportedModel
+
+    if not settings.get("do_sample"):
+        yield
+        return
+    if isinstance(model, ExportedModel):
+        import ctranslate2
+
+        ctranslate2.set_random_seed(seed)
+        yield
+        return
+
+    import torch
+
+    if model.device.type == "cpu":
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            yield
+    else:
+        # `manual_seed` seeds the CPU and every accelerator, so all their states are kept.
+        devices = range(torch.accelerator.device_count())
+        with torch.random.fork_rng(devices, device_type=model.device.type):
+            torch.manual_seed(seed)
+            yield
+
+
+def warn_of_untrained_prefix(trained: TrainedPrefixes, prefix: str) -> None:
+    """Warns if inputs get a target-language prefix, and nothing says that the model knows any."""
+    if prefix and trained.by_language is None and not trained.expected:
+        warnings.warn(
+            f"this checkpoint records no target-language prefixes, so it may ignore the {prefix!r} that is "
+            "put before each input. If it was trained with other words, such as T5's 'translate English to "
+            "German: ', write those in the inputs, without --target-language (to evaluate, use --task pairs)",
+            stacklevel=1,
+        )
 
 
 @contextmanager

@@ -71,6 +71,7 @@ class LanguageScore(Result):
     normalised_score: float
     interval: list[float]
     ms_per_example: float
+    cut_outputs: int
 
 
 class UnknownTokens(Result):
@@ -105,6 +106,10 @@ class Evaluation(Result):
     low_resource_score: float | None
     ms_per_example: float
     not_averaged: list[str]
+    cut_outputs: int
+    """How many outputs reached `max_new_tokens` before their end."""
+    unknown_tokens: UnknownTokens | None
+    """For a subword model: how many texts hold `<unk>`, and the best score that remains."""
     bad_records: int
     languages: list[LanguageScore]
     predictions: dict[str, list[str]]

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myt5_hf.api.arguments import DataArguments, HubArguments, check_positive, check_task, data_options
-from myt5_hf.api.models import open_checkpoint, ready, seeded_settings
+from myt5_hf.api.models import completed_settings, open_checkpoint, ready, seeded, warn_of_untrained_prefix
 from myt5_hf.api.results import Evaluation, Score
 from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.columns import NO_ANSWER
-from myt5_hf.data.examples import DataOptions, Split, open_split, require_parts
+from myt5_hf.data.examples import DataOptions, Split, open_split, options_for_checkpoint, require_parts
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
-from myt5_hf.data.one_side import read_column, read_targets
+from myt5_hf.data.one_side import read_predictions, read_targets, refuse_dividing
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import METRIC_OF_TASK, Answers
-from myt5_hf.diagnostics import show
+from myt5_hf.diagnostics import show, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable
 from myt5_hf.files.records import RESULTS_FILE
@@ -63,11 +64,12 @@ def score(
     gold = _targets(task, targets, split, options)
 
     if isinstance(predictions, (str, os.PathLike)):
-        texts = read_column(predictions, "prediction", options.encoding)
+        texts = list(read_predictions(predictions, options))
         if len(texts) != len(gold):
             source = targets if isinstance(targets, (str, os.PathLike)) else "the data"
             counts = f"{len(texts)} predictions, but {source} has {len(gold)} targets"
             raise MyT5Error(f"{predictions} has {counts}")
+        _warn_of_escapes(predictions, texts, gold)
     else:
         texts = texts_of(predictions, "the predictions")
 
@@ -139,18 +141,26 @@ def evaluate(
     folder = None if predictions is None else Path(predictions, task, split)
     check_writable(folder, force)
 
+    options = options_for_checkpoint(options, record)
     with task_files(data) as path:
         found = require_parts(open_split(task, path, split, options), path, options.languages)
         if task == "translation":
             _assign_prefixes(found, opened)
         examples = {language: rows[:limit] for language, rows in found.read().items()}
     show(found.summary())
+    if options.target_language and not any(part.prefix for part in found.parts):
+        warnings.warn(
+            "--target-language only names the data's language in the results: it is not told to the "
+            "model, which gets no target-language prefix here",
+            stacklevel=2,
+        )
 
     from myt5_hf.scoring.evaluation import evaluate_task, write_predictions
 
     with ready(opened, tokenizer, "auto", device, dtype, compile) as (loaded, tokenizer):
-        settings = seeded_settings(loaded, given, seed, checkpoint_settings)
-        figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings)
+        settings = completed_settings(loaded, given, checkpoint_settings)
+        with seeded(loaded, settings, seed):
+            figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings)
 
     if folder:
         by_file_name = {part.label or part.name: texts[part.name] for part in found.parts}
@@ -163,7 +173,25 @@ def evaluate(
 def _assign_prefixes(split: Split, model: Checkpoint | Model) -> None:
     """Gives each language the target-language prefix that the model was trained with."""
     results = model.json(RESULTS_FILE) if isinstance(model, Checkpoint) else {}
-    TrainedPrefixes.of(read_record(model.config), results).assign(split)
+    prefixes = TrainedPrefixes.of(read_record(model.config), results)
+    prefixes.assign(split)
+    warn_of_untrained_prefix(prefixes, next((part.prefix for part in split.parts if part.prefix), ""))
+
+
+def _warn_of_escapes(path: PathLike, predictions: list[str], targets: list[str]) -> None:
+    """Warns of predictions with an escape, such as `\\n`, where the target has the character itself."""
+    count = 0
+    for prediction, target in zip(predictions, targets, strict=True):
+        if "\\" in prediction:
+            escapes = {visible(character) for character in target if visible(character) != character}
+            count += any(escape in prediction and escape not in target for escape in escapes)
+    if count:
+        warnings.warn(
+            f"in {count:,} of the predictions in {path}, a line end or another control character seems "
+            "to be written as an escape such as \\n, which counts as wrong; `myt5 generate --json` "
+            "writes them exactly",
+            stacklevel=3,
+        )
 
 
 def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> list[str]:
@@ -180,6 +208,7 @@ def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> 
 def _plain_targets(task: str, rows: list[Any], options: DataOptions) -> list[str]:
     if options.columns or options.languages:
         raise MyT5Error("the targets are plain texts, so they have no columns or languages to choose")
+    refuse_dividing("the targets are plain texts", options)
     if task != "qa_in_lang":
         return texts_of(rows, "the targets")
     targets: list[str] = []

@@ -56,4 +56,10 @@ def run(args: Namespace) -> None:
     notes = [normalisation_note(result)]
     if result.not_averaged:
         notes.append(f"Code-switched, so left out of the averages: {', '.join(result.not_averaged)}")
+    unknown = result.unknown_tokens
+    if unknown and (unknown.inputs or unknown.targets):
+        notes.append(
+            f"<unk> is in {unknown.inputs:,} inputs and {unknown.targets:,} targets, so a perfect model "
+            f"with this tokenizer would score {unknown.best_score:.2f}."
+        )
     deliver(args, result, [*result.languages], [averages], *notes, result.signature)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import sys
+import warnings
+import zlib
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from myt5_hf.cli import data_options, generation_options, options
 from myt5_hf.cli.generation_options import given_settings, input_preparer
@@ -57,9 +59,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Generates for each input, and writes the outputs in the inputs' order."""
-    from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+    from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint, seeded
     from myt5_hf.decoding.settings import GenerationSettings
-    from myt5_hf.decoding.texts import with_recorded_form
+    from myt5_hf.decoding.texts import warn_of_gaps, with_recorded_form
     from myt5_hf.tokenizer.plain import form_check
 
     _check_options(args)
@@ -68,7 +70,7 @@ def run(args: Namespace) -> None:
     inputs = input_preparer(args, checkpoint)(args.input or STDIO, *given_texts)
 
     model, tokenizer = load_ready(checkpoint, args.device, args.dtype, args.compile)
-    chosen = seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
+    chosen = completed_settings(model, given_settings(args), args.checkpoint_settings)
     settings = with_recorded_form(model, GenerationSettings(**chosen))
     job = _Job(model, tokenizer, settings, scored=args.scores or settings.num_return_sequences > 1)
     if args.stream:
@@ -77,16 +79,110 @@ def run(args: Namespace) -> None:
         job.progress = _open_progress_file(args, checkpoint, job)
 
     forms = form_check(tokenizer, settings.normalise, "inputs read so far")
-    with write_file(args.output, args.force) as output:
+    has_warned_of_gaps = False
+    writer = _Writer(args, job.scored)
+    with write_file(args.output, args.force) as output, seeded(model, chosen, args.seed):
         for window in _windows(inputs, 1 if _is_interactive(args) else _WINDOW_LINES):
             forms.warn(window.values())
+            if not has_warned_of_gaps:
+                has_warned_of_gaps = warn_of_gaps(tokenizer, window.values())
             for number, candidates in job.outputs_for(window).items():
-                if not args.stream:
-                    lines = _formatted(number, candidates, job.scored, args.json)
-                    output.write(lines.encode() + b"\n")
+                writer.write(output, number, candidates)
             output.flush()
+            if _is_typed(args):  # such a session may never end, so its warnings cannot wait
+                writer.warn_of_cuts(settings.max_new_tokens)
     if job.progress:
         job.progress.remove()
+    writer.warn_of_cuts(settings.max_new_tokens)
+    writer.warn_unless_exact()
+
+
+class _Writer:
+    """Writes the outputs, and counts those that the user must be told about.
+
+    Plain text has a line per output, so line ends and other control characters become escapes such
+    as `\\n`. Backslashes stay as they are, and no reader undoes the escapes. An output without control
+    characters is therefore exact for every program, and for any other there is a warning.
+    """
+
+    def __init__(self, args: Namespace, scored: bool) -> None:
+        self._args = args
+        self._scored = scored
+        # `myt5 score` reads such a file line by line, so a tab can stay in it.
+        self._is_plain_file = _writes_a_file(args) and not args.json and not scored
+        self._checksum = 0
+        self._escaped = 0
+        # Since the last warning.
+        self._outputs = 0
+        self._cut = 0
+
+    def write(self, output: IO[bytes], number: int, candidates: list[Candidate]) -> None:
+        """Writes the outputs for the input with this number."""
+        self._outputs += len(candidates)
+        self._cut += sum(candidate.cut for candidate in candidates)
+        if self._args.json:
+            lines = [json_line(self._record(candidates))]
+        elif self._scored:
+            lines = [f"{number + 1}\t{score:.4f}\t{self._plain(text)}" for text, score in candidates]
+        else:
+            lines = [self._plain(candidates[0].text)]
+        if not self._args.stream:  # a stream has shown it already
+            data = "".join(f"{line}\n" for line in lines).encode()
+            self._checksum = zlib.crc32(data, self._checksum)
+            output.write(data)
+
+    def warn_of_cuts(self, limit: int) -> None:
+        """Says how many outputs were cut since the last call."""
+        from myt5_hf.decoding.stops import warn_of_cut_outputs
+
+        warn_of_cut_outputs(self._cut, self._outputs, limit)
+        self._outputs = 0
+        self._cut = 0
+
+    def warn_unless_exact(self) -> None:
+        """Warns if a program that reads what was written would not get the outputs back."""
+        is_on_screen = self._args.output == STDIO and sys.stdout.isatty()
+        if self._escaped and not is_on_screen:
+            problem = (
+                f"in {self._escaped:,} of the outputs, a line end or another control character is "
+                "written as an escape such as \\n, which does not read back"
+            )
+        elif self._is_plain_file and not self._reads_back():
+            problem = f"{self._args.output} is plain text, but by its name or content it reads back as something else"
+        else:
+            return
+        warnings.warn(f"{problem}; pass --json to write every output exactly", stacklevel=1)
+
+    def _record(self, candidates: list[Candidate]) -> dict[str, object]:
+        best = candidates[0]
+        record: dict[str, object] = {"prediction": best.text}
+        if best.cut:
+            record["cut"] = True
+        if self._scored:
+            record["score"] = best.score
+            record["candidates"] = [candidate._asdict() for candidate in candidates]
+            if cut := [index for index, candidate in enumerate(candidates) if candidate.cut]:
+                record["cut_candidates"] = cut
+        return record
+
+    def _plain(self, text: str) -> str:
+        pieces = text.split("\t") if self._is_plain_file else [text]
+        line = "\t".join(map(visible, pieces))
+        self._escaped += line != text
+        return line
+
+    def _reads_back(self) -> bool:
+        """Whether `myt5 score` gets the same lines from the file. Its name or its start can mislead."""
+        from myt5_hf.data.one_side import read_predictions
+        from myt5_hf.files.table import ReadOptions
+
+        checksum = 0
+        try:
+            for text in read_predictions(self._args.output, ReadOptions()):
+                checksum = zlib.crc32(f"{text}\n".encode(errors="replace"), checksum)
+        except MyT5Error:
+            return os.path.getsize(self._args.output) == 0
+        return checksum == self._checksum
 
 
 class _Printer:
@@ -153,8 +249,12 @@ def _writes_a_file(args: Namespace) -> bool:
 
 def _is_interactive(args: Namespace) -> bool:
     """Whether someone waits for each output before the next input."""
-    reads_stdin = args.text is None and not args.input
-    return args.stream or (reads_stdin and sys.stdin.isatty())
+    return args.stream or _is_typed(args)
+
+
+def _is_typed(args: Namespace) -> bool:
+    """Whether the inputs come from a terminal."""
+    return args.text is None and not args.input and sys.stdin.isatty()
 
 
 def _open_progress_file(args: Namespace, checkpoint: Checkpoint, job: _Job) -> ProgressFile:
@@ -179,17 +279,3 @@ def _windows(inputs: Iterable[str], size: int) -> Iterator[dict[int, str]]:
     numbered = enumerate(inputs)
     while window := dict(islice(numbered, size)):
         yield window
-
-
-def _formatted(number: int, candidates: list[Candidate], scored: bool, as_json: bool) -> str:
-    """One input's line of output, or with scores in plain text a line for each candidate."""
-    best = candidates[0]
-    if as_json:
-        record: dict[str, object] = {"prediction": best.text}
-        if scored:
-            record["score"] = best.score
-            record["candidates"] = [candidate._asdict() for candidate in candidates]
-        return json_line(record)
-    if scored:
-        return "\n".join(f"{number + 1}\t{score:.4f}\t{visible(text)}" for text, score in candidates)
-    return visible(best.text)

@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Prints the text with its gaps filled."""
-    from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+    from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint, seeded
 
     checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
     checkpoint.require_torch_weights("this command")
@@ -27,6 +27,7 @@ def run(args: Namespace) -> None:
 
     from myt5_hf.decoding.infill import infill
 
-    settings = seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
-    filled = infill(model, tokenizer, args.text, **settings)
+    settings = completed_settings(model, given_settings(args), args.checkpoint_settings)
+    with seeded(model, settings, args.seed):
+        filled = infill(model, tokenizer, args.text, **settings)
     deliver(args, filled._asdict(), visible(filled.text))

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myt5_hf.api.models import load_ready, open_checkpoint, seeded_settings
+from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint
 from myt5_hf.cli.generation_options import given_settings
 from myt5_hf.cli.options import hub_arguments
-from myt5_hf.data.one_side import read_split
+from myt5_hf.data.one_side import is_plain_text, read_split, table_column
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.splits import find_split
 from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code
+from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.streams import PathLike, rereadable
+from myt5_hf.files.table import ReadOptions
+from myt5_hf.files.text import read_lines
 from myt5_hf.model.checkpoint import Checkpoint, read_record
 
 if TYPE_CHECKING:
@@ -21,7 +26,6 @@ if TYPE_CHECKING:
 
     from myt5_hf.data.columns import Example
     from myt5_hf.decoding.settings import Model, Tokenizer
-    from myt5_hf.files.streams import PathLike
 
 
 def load_for_inference(args: Namespace, checkpoint: Checkpoint | None = None) -> tuple[Model, Tokenizer]:
@@ -30,6 +34,15 @@ def load_for_inference(args: Namespace, checkpoint: Checkpoint | None = None) ->
         checkpoint = open_checkpoint(args.model, hub_arguments(args))
         checkpoint.require_torch_weights("this command")
     return load_ready(checkpoint, args.device, args.dtype, args.compile)
+
+
+def seeded_settings(model: Model, given: Mapping[str, Any], seed: int, from_checkpoint: bool) -> dict[str, Any]:
+    """Seeds the back end's global generator, and completes the settings from the checkpoint."""
+    if isinstance(model, ExportedModel):
+        sys.modules["ctranslate2"].set_random_seed(seed)
+    else:
+        sys.modules["torch"].manual_seed(seed)
+    return completed_settings(model, given, from_checkpoint)
 
 
 def generation_settings(args: Namespace, model: Model) -> dict[str, Any]:
@@ -53,6 +66,14 @@ def read_examples(task: str, path: PathLike, encoding: str | None = None) -> Ite
     """Yields a file's examples, of all its languages."""
     for examples in read_split(task, Path(path), "train", encoding=encoding).values():
         yield from examples
+
+
+def read_column(path: PathLike, field: str, encoding: str | None = None) -> list[str]:
+    """One field of JSON or of a table; or the lines of plain text, where a blank one is an empty text."""
+    path = rereadable(path)
+    if is_plain_text(path, encoding):
+        return list(read_lines(path, encoding))
+    return list(table_column(path, field, ReadOptions(encoding)))
 
 
 def find_files(task: str, data: Path, split: str) -> dict[str, Path]:

@@ -3,9 +3,12 @@
 Each may be plain text with one text per line, or one column of a task's data.
 """
 
+import json
 import os
+import re
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from myt5_hf.data.columns import Example
@@ -18,6 +21,10 @@ from myt5_hf.files.records import TABLE_SUFFIXES, check_text_fields
 from myt5_hf.files.streams import PathLike, format_suffix, rereadable
 from myt5_hf.files.table import ReadOptions
 from myt5_hf.files.text import read_lines
+
+_PREDICTION = "prediction"
+# How `myt5 generate --scores` starts a line of plain text: the input's number and the score.
+_SCORED_LINE = re.compile(r"1\t-?\d+\.\d{4}\t")
 
 
 def read_model_inputs(task: str, path: PathLike, options: DataOptions) -> Iterator[str]:
@@ -45,30 +52,49 @@ def read_targets(
     options = options or DataOptions(encoding)
     path = rereadable(path)
     # For NER a text file is CoNLL.
-    if task != "ner" and not options.columns and _is_plain_text(path, options.encoding):
+    if task != "ner" and not options.columns and is_plain_text(path, options.encoding):
+        refuse_dividing(f"{path} is plain text", options)
         return list(read_lines(path, options.encoding))
     found = require_parts(open_split(task, path, split, options, "target"), path, options.languages)
     if len(found.parts) > 1:
         languages = ", ".join(part.name for part in found.parts)
         raise MyT5Error(f"{path} has {languages}; choose one with --languages")
-    return [example.target for example in found.examples(found.parts[0])]
+    targets = [example.target for example in found.examples(found.parts[0])]
+    # The summary says which rows were held out and how quotes were read. JSON has no such choices.
+    is_json = all(table.format.startswith("JSON") for table, _ in found.parts[0].tables)
+    if options.validation_share or not is_json:
+        show(found.summary())
+    return targets
 
 
-def read_column(path: PathLike, field: str, encoding: str | None = None) -> list[str]:
-    """One field of JSON or of a table; or the lines of plain text, where a blank one is an empty text."""
+def refuse_dividing(reason: str, options: DataOptions) -> None:
+    """Refuses `validation_share` for targets that come without their inputs."""
+    if options.validation_share:
+        raise MyT5Error(f"--validation-share chooses rows by their inputs, but {reason}; give the task's data")
+
+
+def read_predictions(path: PathLike, options: ReadOptions) -> Iterator[str]:
+    """Yields the predictions in a file: JSON Lines whatever its name is, a table, or plain text."""
     path = rereadable(path)
-    if _is_plain_text(path, encoding):
-        return list(read_lines(path, encoding))
+    if not is_plain_text(path, options.encoding):
+        yield from table_column(path, _PREDICTION, ReadOptions(options.encoding, quotes=options.quotes))
+        return
 
-    table = open_table(path, detect_format(path, encoding), ReadOptions(encoding), [field])
-    column = table.named_column(field)
-    if not column:
-        has_one_unnamed_column = not table.named and len(table.columns) == 1
-        column = "1" if has_one_unnamed_column else field
-    texts = []
-    for number, record in table.rows(None):
-        texts.append(check_text_fields(record, [column], table.place(number))[column])
-    return texts
+    lines = read_lines(path, options.encoding)
+    first = next(lines, None)
+    if first is None:
+        return
+    if _SCORED_LINE.match(first):
+        raise MyT5Error(f"{path} has scores beside its predictions; generate without --scores, or with --json")
+    if _json_prediction(first) is None:
+        yield from chain([first], lines)
+        return
+    for number, line in enumerate(chain([first], lines), 1):
+        prediction = _json_prediction(line)
+        if prediction is not None:
+            yield prediction
+        elif line.strip():
+            raise MyT5Error(f'{path}, line {number}: expected {{"{_PREDICTION}": ...}}, as on the first line')
 
 
 def read_split(
@@ -87,6 +113,35 @@ def read_split(
     if prefix:
         assign_prefixes(found)
     return found.read()
+
+
+def table_column(path: PathLike, field: str, options: ReadOptions) -> Iterator[str]:
+    """Yields one field of JSON or of a table. A single column without a name serves as any field."""
+    table = open_table(path, detect_format(path, options.encoding), options, [field])
+    column = table.named_column(field)
+    if not column:
+        has_one_unnamed_column = not table.named and len(table.columns) == 1
+        column = "1" if has_one_unnamed_column else field
+    for number, record in table.rows(None):
+        yield check_text_fields(record, [column], table.place(number))[column]
+
+
+def is_plain_text(path: PathLike, encoding: str | None) -> bool:
+    """Whether this is a file with a text per line, by its suffix or its content."""
+    if not os.path.isfile(path):
+        return False
+    return format_suffix(path) == ".txt" or detect_format(path, encoding) == TEXT
+
+
+def _json_prediction(line: str) -> str | None:
+    """The prediction in a line of `myt5 generate --json`, or None for any other line."""
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    if isinstance(record, dict) and isinstance(record.get(_PREDICTION), str):
+        return record[_PREDICTION]
+    return None
 
 
 def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> bool:
@@ -111,9 +166,3 @@ def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> b
     message = f"each whole line of {path} is an input; to take a column, pass --input-column"
     warnings.warn(message, stacklevel=1)
     return True
-
-
-def _is_plain_text(path: PathLike, encoding: str | None) -> bool:
-    if not os.path.isfile(path):
-        return False
-    return format_suffix(path) == ".txt" or detect_format(path, encoding) == TEXT

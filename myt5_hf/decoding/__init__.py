@@ -5,7 +5,7 @@ Start at `texts.py`: it has `generate`, which batches texts and gives them to on
 
 - torch: `torch_batches.py` chooses between transformers' beam search and our own loop in `search.py`.
   That loop uses `decoders.py`, `projections.py`, `drafts.py` and `constraints.py`.
-- CTranslate2: `exported.py`, which imports neither torch nor transformers.
+- CTranslate2: `exported.py`, with `exported_beams.py`. They import neither torch nor transformers.
 
 `infill.py` fills gaps in a text, and `progress_file.py` lets an interrupted run resume.
 """

@@ -43,7 +43,8 @@ class ValidCodesLogitsProcessor(LogitsProcessor):
 
     Args:
         tokenizer: The model's.
-        max_new_tokens: That of `generate`, so that no code is begun that the limit would cut off.
+        max_new_tokens: That of `generate`, so that no code is begun that the limit would cut off. The
+            model must then choose other last tokens, so an output that is cut can have a wrong end.
         sentinels: Byte ids to treat as tokens.
 
     Example:

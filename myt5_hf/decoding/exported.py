@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING
 from myt5_hf.codec.codec import available_cores
 from myt5_hf.codec.layout import BYTE_OFFSET, PAD_ID, UNK_ID
 from myt5_hf.codec.unicode_form import normalised
+from myt5_hf.decoding.exported_beams import Beam, search_beams
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
-from myt5_hf.decoding.stops import Stream, token_watcher
+from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.records import MAX_JSON_BYTES, check_format
 from myt5_hf.files.text import read_text
@@ -103,6 +104,7 @@ class ExportRunner:
     ) -> None:
         if settings.do_sample and settings.num_beams > 1:
             raise MyT5Error("CTranslate2 does not sample within beam search; choose one")
+        _warn_if_beams_differ(settings)
         self.model = model
         self.tokenizer = tokenizer
         self.settings = settings
@@ -128,6 +130,17 @@ class ExportRunner:
             message = "CTranslate2 cannot be restricted to valid codes, and broken ones were left out"
             warnings.warn(message, stacklevel=1)
         return found
+
+    def look_ahead(self, rows: _Rows, outputs: _Rows) -> list[list[int]]:
+        """Outputs that reached the limit, each with the tokens that greedy search would add next."""
+        results = self._translate(
+            rows,
+            self.suppressed,
+            self.settings.max_new_tokens + LOOKAHEAD_TOKENS,
+            beam_size=1,
+            target_prefix=self._token_names(outputs),
+        )
+        return [self._ids_without_eos(result.hypotheses[0]) for result in results]
 
     def _search(self, rows: _Rows, suppressed: _Rows, stream: Stream | None) -> list[list[Hypothesis]]:
         if self.settings.num_beams > 1:
@@ -167,21 +180,33 @@ class ExportRunner:
         return [found[start : start + count] for start in range(0, len(found), count)]
 
     def _search_beams(self, rows: _Rows, suppressed: _Rows) -> list[list[Hypothesis]]:
+        """Beam search that stops as in transformers. `exported_beams.py` explains how."""
         settings = self.settings
-        results = self._translate(
-            rows,
-            suppressed,
-            settings.max_new_tokens,
-            beam_size=settings.num_beams,
-            num_hypotheses=settings.num_return_sequences,
-            length_penalty=1 if settings.length_penalty is None else settings.length_penalty,
-            return_scores=self.scored,
-        )
-        return [self._hypotheses(result) for result in results]
+
+        def _run(indices: list[int], steps: int) -> list[list[Beam]]:
+            # A step ends at most one hypothesis per beam, so this patience is never used up.
+            patience = steps + 1
+            results = self._translate(
+                [rows[index] for index in indices],
+                suppressed,
+                steps,
+                beam_size=settings.num_beams,
+                patience=patience,
+                num_hypotheses=settings.num_beams * patience,
+                length_penalty=0,  # makes the scores plain log-probabilities
+                return_scores=True,
+            )
+            return [self._beams(result) for result in results]
+
+        greedy = self._translate(rows, suppressed, settings.max_new_tokens, beam_size=1)
+        return search_beams(_run, [len(result.hypotheses[0]) for result in greedy], settings)
 
     def _translate(self, rows: _Rows, suppressed: _Rows, limit: int, **options: object) -> list[TranslationResult]:
         """Calls CTranslate2 with the penalties, and with these `options` of `translate_batch`."""
         settings = self.settings
+        # For an empty text, which is a lone eos, CTranslate2 returns nothing without running the
+        # model. To T5 two equal tokens are exactly the same as one, as attention averages them.
+        rows = [[*row, *row] if len(row) == 1 else row for row in rows]
         return self.model.translator.translate_batch(
             self._token_names(rows),
             suppress_sequences=self._token_names(suppressed),
@@ -202,6 +227,13 @@ class ExportRunner:
         scores = result.scores or [None] * len(result.hypotheses)
         return list(map(Hypothesis, map(self._ids_without_eos, result.hypotheses), scores))
 
+    def _beams(self, result: TranslationResult) -> list[Beam]:
+        beams = []
+        for names, log_probability in zip(result.hypotheses, result.scores, strict=True):
+            ids = self._ids_without_eos(names)
+            beams.append(Beam(ids, log_probability, has_ended=len(ids) < len(names)))
+        return beams
+
     def _ids_without_eos(self, names: list[str]) -> list[int]:
         eos_id = self.model.config.eos_token_id
         ids = (self.model.id_of[name] for name in names)
@@ -211,7 +243,8 @@ class ExportRunner:
         if self.codec is None:
             return False
         text = PlainTokenizer(self.codec, len(self.model.tokens)).decode(ids, errors="replace")
-        if len(ids) >= self.settings.max_new_tokens:  # the limit may fall inside a good code
+        # The limit or a stop string may end the output inside a good code.
+        if len(ids) >= self.settings.max_new_tokens or self.settings.stop_strings:
             text = text.rstrip("\ufffd")
         return "\ufffd" in text
 
@@ -237,3 +270,18 @@ class ExportRunner:
     def _has_banned_word(self, ids: list[int]) -> bool:
         text = normalised(self.tokenizer.decode(ids, skip_special_tokens=True), self.settings.form)
         return any(word in text for word in self.settings.banned_words)
+
+
+def _warn_if_beams_differ(settings: GenerationSettings) -> None:
+    """Warns of the settings with which CTranslate2 ranks beams in another way than transformers.
+
+    It applies penalties and bans before the softmax, where transformers applies them after it. And
+    it cannot end a beam at a stop string.
+    """
+    names = ("no_repeat_ngram_size", "min_new_tokens", "banned_words", "stop_strings")
+    used = [name for name in names if getattr(settings, name)]
+    if settings.repetition_penalty not in (None, 1):
+        used.append("repetition_penalty")
+    if settings.num_beams > 1 and used:
+        message = f"with {' and '.join(used)}, an export's beams can differ from the torch model's"
+        warnings.warn(message, stacklevel=1)

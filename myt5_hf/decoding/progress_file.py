@@ -1,17 +1,20 @@
 """Saves a long run's outputs as they come, so that an interrupted run can resume.
 
 The file is JSON Lines, hidden beside the output. Its first line says what the run is: the model and
-the settings. Each further line holds a key for one input, and that input's outputs.
+the settings. Each further line holds a key for one input, that input's outputs, and the indices of
+those that were cut.
 """
 
 import hashlib
 import json
 import os
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from myt5_hf.decoding.settings import Candidate
+from myt5_hf.decoding.settings import Candidate, CutText
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.files.recipes import differences
@@ -56,7 +59,8 @@ class ProgressFile:
 
     def note(self, number: int, text: str, candidates: list[Candidate]) -> None:
         """Saves the outputs for this text on this line."""
-        self._write([_key(number, text), candidates])
+        cut = [index for index, candidate in enumerate(candidates) if candidate.cut]
+        self._write([_key(number, text), candidates, cut])
 
     def remove(self) -> None:
         """Deletes the file, once the output is complete."""
@@ -73,7 +77,7 @@ class ProgressFile:
                     break
                 record = json.loads(line)
                 if usable_bytes:
-                    self._done[record[0]] = [Candidate(*candidate) for candidate in record[1]]
+                    self._done[record[0]] = _candidates(*record[1:])
                 elif not self._is_same_run(record, identity, must_resume):
                     return 0
                 usable_bytes += len(line)
@@ -104,6 +108,14 @@ def _key(number: int, text: str) -> str:
     """Names an input by its line and its text, so that an edited line is generated again."""
     digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8)
     return f"{number}-{digest.hexdigest()}"
+
+
+def _candidates(outputs: list[list[Any]], cut: Sequence[int] = ()) -> list[Candidate]:
+    """One input's outputs as they were saved. Files of earlier releases do not say which were cut."""
+    candidates = []
+    for index, (text, score) in enumerate(outputs):
+        candidates.append(Candidate(CutText(text) if index in cut else text, score))
+    return candidates
 
 
 def _remove_partial_outputs(output: Path) -> None:

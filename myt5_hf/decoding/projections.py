@@ -6,10 +6,12 @@ layout ("packed"), and the copy is kept between calls for as long as the weights
 
 import ctypes
 from dataclasses import dataclass
+from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import torch
 from torch.nn import Linear
+from torch.nn.functional import embedding_bag
 
 from myt5_hf.model.devices import has_onednn, onednn_product
 
@@ -116,5 +118,24 @@ def _packed_weights(layers: tuple[Linear, ...]) -> _PackedWeights:
 
 
 def _fingerprint(weight: torch.Tensor) -> object:
-    """A checksum, which costs as much as one step. Writing to `.data` leaves no trace in torch."""
-    return weight.data_ptr(), int(weight.view(torch.int64).sum())
+    """What tells whether a matrix has changed. It reads the matrix, as `.data` is edited without trace.
+
+    It is the sum of the rows, each times a random factor. Unlike a plain sum, that changes when
+    weights change places, or when two edits cancel. It misses only an edit so small that it is lost
+    in the rounding of a product with the matrix.
+    """
+    factors = _random_factors(len(weight)).to(weight.dtype)
+    rows = torch.arange(len(weight))
+    one_bag = torch.zeros(1, dtype=torch.long)
+    weighted_sum = embedding_bag(rows, weight.detach(), one_bag, mode="sum", per_sample_weights=factors)
+    as_bytes = weighted_sum.view(torch.uint8).numpy().tobytes()  # so that NaN equals itself
+    if weight.dtype == torch.float32:
+        return as_bytes
+    return as_bytes, int(weight.view(torch.int64).sum())  # in bf16 rounding hides much more
+
+
+@lru_cache
+def _random_factors(count: int) -> torch.Tensor:
+    """Numbers from 1 to 2, so that every row counts. The caller's random state is not touched."""
+    generator = torch.Generator().manual_seed(0)
+    return 1 + torch.rand(count, generator=generator, dtype=torch.float32, device="cpu")

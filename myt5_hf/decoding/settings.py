@@ -39,8 +39,25 @@ _TAKEN_FROM_CHECKPOINTS = (
     "num_return_sequences",
     "stop_strings",
 )
-# Entries of a generation config with these endings say nothing about how to search.
-_NO_CHOICE = ("_token_id", "max_length", "max_new_tokens", "transformers_version", "use_cache")
+# These entries of a generation config describe the model or the file, and not how to search.
+_NO_CHOICE = (
+    "bos_token_id",
+    "decoder_start_token_id",
+    "eos_token_id",
+    "pad_token_id",
+    "transformers_version",
+    "dropout_rate",  # `from_pretrained` copies this argument of fine-tuning there
+)
+# These change how transformers computes or what it returns, but not the output's tokens.
+_WITHOUT_EFFECT = ("use_cache", "return_dict_in_generate", "output_", "assistant_", "num_assistant_")
+# transformers' defaults that are not zero or empty. Its Trainer writes them into the config.
+_TRANSFORMERS_DEFAULTS = {
+    "typical_p": 1.0,
+    "encoder_repetition_penalty": 1.0,
+    "num_beam_groups": 1,
+    "target_lookbehind": 10,
+}
+_LENGTHS = ("max_length", "max_new_tokens", "min_length")
 _TRANSFORMERS_MAX_LENGTH = 20
 _TRANSFORMERS_TOP_K = 50
 
@@ -164,6 +181,12 @@ class Hypothesis(NamedTuple):
     score: float | None
 
 
+class CutText(str):
+    """An output that reached `max_new_tokens` before its end. In all else it is a plain string."""
+
+    __slots__ = ()
+
+
 class Candidate(NamedTuple):
     """One of an input's outputs.
 
@@ -176,6 +199,11 @@ class Candidate(NamedTuple):
     text: str
     score: float
     """The model's mean log-probability of its tokens, in nats; in beam search, under the length penalty."""
+
+    @property
+    def cut(self) -> bool:
+        """Whether the output reached `max_new_tokens` before its end."""
+        return isinstance(self.text, CutText)
 
 
 def stored_length(stored: Mapping[str, Any]) -> int | None:
@@ -209,15 +237,22 @@ def with_checkpoint_settings(stored: Mapping[str, Any], given: Mapping[str, Any]
     if chosen.get("num_beams", 1) == 1:
         taken.pop("length_penalty", None)
 
-    ignored = ", ".join(key for key, value in stored.items() if _is_ignored(key, value))
+    ignored = ", ".join(key for key in search_entries(stored) if _is_ignored(key, stored[key]))
     if ignored:
         message = f"of the checkpoint's settings, only model.generate honours {ignored}"
         warnings.warn(message, stacklevel=2)
     return taken | dict(given)
 
 
+def search_entries(stored: Mapping[str, Any]) -> list[str]:
+    """The keys of a generation config that tell transformers how to search."""
+    return [key for key in stored if key not in _NO_CHOICE and not key.startswith("_")]
+
+
 def _is_ignored(key: str, value: object) -> bool:
     """Whether this entry of a generation config would change transformers' output, and not ours."""
-    if key in _TAKEN_FROM_CHECKPOINTS or key == "min_length" or key.endswith(_NO_CHOICE):
+    if key in _TAKEN_FROM_CHECKPOINTS or key in _LENGTHS or key.startswith(_WITHOUT_EFFECT):
         return False
-    return bool(value) and not key.startswith(("_", "output_"))
+    if key.endswith("_token_id"):  # a forced token, whose id may be 0
+        return True
+    return bool(value) and value != _TRANSFORMERS_DEFAULTS.get(key)

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
-from transformers import LogitsProcessorList, StoppingCriteria
+from transformers import GenerationConfig, LogitsProcessorList, StoppingCriteria
 
 from myt5_hf.decoding.constraints import (
     BannedWordsLogitsProcessor,
@@ -19,9 +19,9 @@ from myt5_hf.decoding.constraints import (
     ValidCodesLogitsProcessor,
 )
 from myt5_hf.decoding.search import Output, Processor, Search
-from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
-from myt5_hf.decoding.stops import Stream, token_watcher
-from myt5_hf.decoding.texts import batches_of
+from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
+from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
+from myt5_hf.decoding.texts import batches_of, stored_settings
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
 from myt5_hf.model.batching import check_vocabulary, pad_rows
@@ -75,7 +75,8 @@ class BatchRunner:
         if settings.banned_words:
             processors.append(BannedWordsLogitsProcessor(tokenizer, settings.banned_words))
         if settings.constrained and codec_of(tokenizer) is not None:
-            processors.append(ValidCodesLogitsProcessor(tokenizer, settings.max_new_tokens))
+            # It is not told the limit, or it would make the model invent an end that fits.
+            processors.append(ValidCodesLogitsProcessor(tokenizer))
         return cls(model, settings, processors, tokenizer, scored)
 
     def __call__(
@@ -94,6 +95,19 @@ class BatchRunner:
                 found = [output.hypothesis() for output in outputs]
         count = self.settings.num_return_sequences
         return [found[start : start + count] for start in range(0, len(found), count)]
+
+    def look_ahead(self, rows: Sequence[Sequence[int]], outputs: Sequence[Sequence[int]]) -> list[list[int]]:
+        """Outputs that reached the limit, each with the tokens that greedy search would add next."""
+        greedy = GenerationSettings(
+            max_new_tokens=LOOKAHEAD_TOKENS,
+            repetition_penalty=self.settings.repetition_penalty,
+            no_repeat_ngram_size=self.settings.no_repeat_ngram_size,
+        )
+        start = self.model.config.decoder_start_token_id
+        written = torch.tensor([[start, *ids] for ids in outputs], device=self.model.device)
+        with inferring(self.model):
+            result = self._generate(rows, greedy, decoder_input_ids=written)
+        return [self._before_eos(ids) for ids in result.sequences[:, 1:].tolist()]
 
     def _empty_outputs(
         self,
@@ -139,7 +153,7 @@ class BatchRunner:
             input_ids=ids,
             attention_mask=mask,
             logits_processor=LogitsProcessorList(self.processors),
-            **_transformers_arguments(settings) | more,
+            **_default_arguments(model) | _transformers_arguments(settings) | more,
         )
 
     def _before_eos(self, ids: list[int]) -> list[int]:
@@ -218,6 +232,12 @@ def _check_settings_for_ids(settings: GenerationSettings, streamer: BaseStreamer
         raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
     if settings.form:
         raise MyT5Error("normalise is for `generate`, which works on texts")
+
+
+def _default_arguments(model: PreTrainedModel) -> dict[str, Any]:
+    """transformers' default for all that the checkpoint sets, which `model.generate` would else use."""
+    defaults = GenerationConfig._get_default_generation_params()
+    return {key: defaults.get(key) for key in search_entries(stored_settings(model))}
 
 
 def _transformers_arguments(settings: GenerationSettings) -> dict[str, Any]:

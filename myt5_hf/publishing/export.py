@@ -29,6 +29,7 @@ from myt5_hf.model.checkpoint import (
     RECORD_KEY,
     Checkpoint,
     read_record,
+    record_base_model,
     record_inventory,
     update_record,
 )
@@ -64,6 +65,8 @@ def export(
 
     if codec := codec_of(tokenizer):
         record_inventory(model.config, codec)
+    if checkpoint.hub_name:
+        record_base_model(model.config, checkpoint)
     entry: Record = {
         "format_version": EXPORT_FORMAT_VERSION,
         "format": "ctranslate2",
@@ -117,8 +120,8 @@ def _compare(
     import sacrebleu
 
     length = stored_length(stored_settings(model)) or GenerationSettings.max_new_tokens
-    expected = generate(model, tokenizer, texts, progress=True, max_new_tokens=length)
-    found = generate(exported, tokenizer, texts, progress=True, max_new_tokens=length)
+    expected = generate(model, tokenizer, texts, progress=True, warn=False, max_new_tokens=length)
+    found = generate(exported, tokenizer, texts, progress=True, warn=False, max_new_tokens=length)
     changed = sum(one != other for one, other in zip(expected, found, strict=True))
     chrf = 100.0  # even for empty outputs, which chrF gives 0
     if changed:

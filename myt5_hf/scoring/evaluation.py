@@ -21,7 +21,9 @@ from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, METRIC_OF_TASK, UNNAMED_LANGUAGE
 from myt5_hf.decoding.exported import ExportedModel
-from myt5_hf.decoding.texts import generate
+from myt5_hf.decoding.settings import CutText, GenerationSettings
+from myt5_hf.decoding.stops import warn_of_cut_outputs
+from myt5_hf.decoding.texts import generate, warn_of_gaps
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.files.outputs import write_text
 from myt5_hf.files.recipes import without_paths
@@ -29,6 +31,7 @@ from myt5_hf.files.records import Record, result_header
 from myt5_hf.languages import is_high_resource
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
+from myt5_hf.scoring.unknown_tokens import count_unknown
 from myt5_hf.tokenizer.plain import codec_of, form_check, is_spelling
 
 if TYPE_CHECKING:
@@ -51,8 +54,13 @@ def evaluate_task(
     choice = choose_form(settings.get("normalise"), read_record(model.config))
     all_texts = (text for found in examples.values() for example in found for text in example)
     form_check(tokenizer, choice, "inputs and targets").warn(all_texts)
-    settings["normalise"] = choice or "none"  # or `generate` would warn again for each language
     form = form_of(choice)
+    warn_of_gaps(tokenizer, (example.input for found in examples.values() for example in found))
+    unknown = count_unknown(tokenizer, task, examples, form)
+    if unknown:
+        unknown.warn()
+    # These warnings are given here, once. `generate` would repeat them for each language.
+    settings |= {"normalise": choice or "none", "warn": False}
 
     warm_up: dict[str, Any] = settings | {"max_new_tokens": 1}
     generate(model, tokenizer, "", **warm_up)  # keeps set-up out of the first language's time
@@ -65,10 +73,17 @@ def evaluate_task(
         outputs = generate(model, tokenizer, inputs, **settings)
         ms_per_example = 1000 * (time.perf_counter() - started) / len(found)
 
-        texts = [in_input_spelling(task, *pair) for pair in zip(inputs, outputs, strict=True)]
+        texts = [_prediction(task, *pair) for pair in zip(inputs, outputs, strict=True)]
         predictions[language] = texts
         report = _report(task, texts, found, output_form(form))
-        rows.append(_language_row(task, language, report) | {"ms_per_example": ms_per_example})
+        row = _language_row(task, language, report)
+        row["ms_per_example"] = ms_per_example
+        row["cut_outputs"] = sum(isinstance(text, CutText) for text in texts)
+        rows.append(row)
+
+    cut_outputs = sum(row["cut_outputs"] for row in rows)
+    limit = settings.get("max_new_tokens", GenerationSettings.max_new_tokens)
+    warn_of_cut_outputs(cut_outputs, sum(map(len, examples.values())), limit)
 
     codec = codec_of(tokenizer)
     result = {
@@ -82,15 +97,25 @@ def evaluate_task(
         "metric": report["metric"],
         "signature": report["signature"],
         **_averages(task, rows),
+        "cut_outputs": cut_outputs,
+        "unknown_tokens": unknown.as_result() if unknown else None,
         "languages": rows,
     }
     return result, predictions
 
 
 def write_predictions(folder: Path, predictions: dict[str, list[str]]) -> None:
-    """Writes a JSON Lines file per language, in XTREME-UP's submission format."""
+    """Writes a JSON Lines file per language, in XTREME-UP's submission format.
+
+    A prediction that was cut at the limit also has `"cut": true`.
+    """
     for language, texts in predictions.items():
-        lines = (json.dumps({"prediction": text}, ensure_ascii=False) + "\n" for text in texts)
+        lines = []
+        for text in texts:
+            record: Record = {"prediction": text}
+            if isinstance(text, CutText):
+                record["cut"] = True
+            lines.append(json.dumps(record, ensure_ascii=False) + "\n")
         write_text(folder / f"{language}.jsonl", "".join(lines), force=True)
 
 
@@ -113,6 +138,12 @@ def in_input_spelling(task: str, model_input: str, prediction: str) -> str:
         span, cursor = source.respell(span, cursor)
         entities.append(label + colon + span)
     return ENTITY_SEPARATOR.join(entities)
+
+
+def _prediction(task: str, model_input: str, output: str) -> str:
+    """The output in the input's spelling. One that was cut stays marked as such."""
+    text = in_input_spelling(task, model_input, output)
+    return CutText(text) if isinstance(output, CutText) else text
 
 
 def _report(task: str, predictions: list[str], examples: list[Example], form: Form | None) -> Record:

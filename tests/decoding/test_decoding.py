@@ -7,6 +7,7 @@ from transformers import MT5Config, MT5ForConditionalGeneration, T5Config, T5For
 
 from myt5_hf import MyT5Tokenizer, create_model, generate, load_model
 from myt5_hf.decoding.decoders import DirectDecoder, can_run_directly
+from myt5_hf.decoding.projections import Projection
 from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
@@ -58,9 +59,31 @@ def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(m
     assert results[0] != results[1]
 
 
+def swap_two_weights(weight):
+    weight[0, [0, 2]] = weight[0, [2, 0]]
+
+
+EDITS = {
+    "rows reordered": lambda weight: weight.copy_(weight.flip(0)),
+    "columns reordered": lambda weight: weight.copy_(weight.roll(4, 1)),
+    "two weights swapped": swap_two_weights,
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@torch.no_grad()
+def test_packed_weights_follow_an_edit_that_keeps_their_sum(edit):
+    torch.manual_seed(0)
+    layer, rows = torch.nn.Linear(512, 512, bias=False), torch.randn(2, 512)
+    first = Projection(layer, repeated=True)
+    assert Projection(layer, repeated=True)._packed is first._packed
+    EDITS[edit](layer.weight.data)
+    torch.testing.assert_close(Projection(layer, repeated=True)(rows), layer(rows))
+
+
 def test_a_hook_is_not_skipped(model, tok):
     model.lm_head.register_forward_hook(lambda module, inputs, logits: logits + 1e4 * (torch.arange(384) == 100))
-    assert generate(model, tok, "Hello", max_new_tokens=3) == "aaa"
+    assert generate(model, tok, "Hello", max_new_tokens=3, warn=False) == "aaa"
 
 
 def searched(model, tok, texts, target, draft):

@@ -16,6 +16,8 @@ from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.model.checkpoint import update_record
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* cut at the limit")  # a random model never ends
+
 
 @pytest.fixture
 def model(checkpoint):
@@ -53,6 +55,7 @@ def assert_random_walks_decode(tokenizer, decode):
     assert all(decode(row) for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maps", ["maps_file", "released_file", "bundled"])
 def test_random_choices_among_allowed_ids_decode_strictly(request, maps):
     tokenizer = MyT5Tokenizer(None if maps == "bundled" else request.getfixturevalue(maps))
@@ -70,6 +73,7 @@ def shared_tokenizer(maps_file):
     return MyT5Tokenizer(maps_file)
 
 
+@pytest.mark.slow
 @given(texts | texts.map(lambda text: text + "Five"))
 def test_real_text_is_never_forbidden(shared_tokenizer, text):
     ids, processor = [0, *shared_tokenizer.encode(text)], ValidCodesLogitsProcessor(shared_tokenizer)
@@ -123,3 +127,12 @@ def test_streamed_text_cannot_steer_the_terminal(cli, checkpoint, tok, monkeypat
     ids = iter(tok.encode("a\x1b[2J\n"))
     monkeypatch.setattr("myt5_hf.decoding.search.Search._choose", lambda *_: [next(ids)])
     assert cli("generate", checkpoint, "x", "--stream").out == "a\\x1b[2J\\n\n"
+
+
+def test_a_gap_in_an_input_and_a_prefix_that_was_never_trained_get_a_warning(cli, checkpoint):
+    def said(*arguments):
+        return cli("generate", checkpoint, *arguments, "--max-new-tokens", 1).err
+
+    assert "<extra_id_3> in an input is read as plain text" in said("a <extra_id_3>")
+    assert "may ignore the 'translate to de: '" in said("a", "--target-language", "de")
+    assert "plain text" not in said("a") and "may ignore" not in said("a")

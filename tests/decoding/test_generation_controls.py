@@ -83,18 +83,50 @@ def test_banned_words_in_model_generate(learned, tok):
     assert changed.startswith("Wita") and "taj" not in changed
 
 
+@pytest.mark.filterwarnings("ignore:with min_new_tokens", "ignore:CTranslate2 cannot be restricted")
 def test_a_checkpoints_settings_count_only_when_asked_for(folder, tok, tmp_path, cli):
     copy = shutil.copytree(folder, tmp_path / "copy")
     stored = json.loads((copy / "generation_config.json").read_text())
     stored |= {"num_beams": 3, "num_return_sequences": 2, "min_new_tokens": 12, "max_length": 20}
     (copy / "generation_config.json").write_text(json.dumps(stored))
     model = load_model(copy)
-    assert generate(model, tok, "Hello") == "Witaj"
+    assert generate(model, tok, "Hello") == generate(model, tok, "Hello", num_beams=2) == "Witaj"
     found = generate(model, tok, "Hello", checkpoint_settings=True)
     assert len(found) == 2
     assert found[0].text != "Witaj"
     assert cli("generate", copy, "Hello").out == "Witaj\n"
     assert len(cli("generate", copy, "Hello", "--checkpoint-settings").out.splitlines()) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*were cut", "ignore:.*was cut", "ignore:with min_new_tokens")
+@pytest.mark.parametrize("num_beams", [1, 2])
+@pytest.mark.parametrize("stored", [{"min_new_tokens": 12}, {"min_length": 13}, {"no_repeat_ngram_size": 1}])
+def test_a_checkpoints_penalties_count_only_when_asked_for(folder, tok, num_beams, stored):
+    model = load_model(folder)
+    model.generation_config.update(**stored)
+    settings = {"num_beams": num_beams, "max_new_tokens": 24}
+    assert generate(model, tok, TEXTS, **settings) == TARGETS
+    assert generate(model, tok, TEXTS, checkpoint_settings=True, **settings) != TARGETS
+
+
+@pytest.mark.parametrize(
+    "stored", [{"forced_bos_token_id": 100}, {"suppress_tokens": [100]}, {"bad_words_ids": [[100]]}]
+)
+def test_what_only_transformers_knows_is_left_out_of_beam_search_and_named(learned, tok, stored):
+    model = load_model(learned)
+    model.generation_config.update(**stored)
+    assert generate(model, tok, "Hello", num_beams=2) == "Witaj"
+    with pytest.warns(UserWarning, match=f"honours {next(iter(stored))}$"):
+        assert generate(model, tok, "Hello", num_beams=2, checkpoint_settings=True) == "Witaj"
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_defaults_that_the_trainer_saves_get_no_warning(learned, tok):
+    model = load_model(learned)
+    defaults = model.generation_config._get_default_generation_params()
+    model.generation_config.update(**defaults, defaults_only=True)
+    model.generation_config.dropout_rate = 0.1
+    assert generate(model, tok, "Hello", checkpoint_settings=True) == "Witaj"
 
 
 @pytest.mark.parametrize("settings", [{}, {"num_beams": 3, "num_return_sequences": 3}])

@@ -29,6 +29,33 @@ def test_fp32_gives_the_torch_models_outputs(learned, exported, settings):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* cut at the limit")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"num_beams": beams} for beams in (1, 2, 3, 5, 8, 12)),
+        {"num_beams": 4, "num_return_sequences": 4},
+        {"num_beams": 3, "length_penalty": 2.0},
+        {"num_beams": 3, "length_penalty": 0.0},
+        {"num_beams": 3, "max_new_tokens": 7},
+    ],
+    ids=str,
+)
+def test_beams_give_the_torch_models_outputs_and_scores(learned, exported, tok, settings):
+    settings = {"constrained": False, "max_new_tokens": 32, "with_scores": True} | settings
+    texts = [*TEXTS, "", "Good", "Thank you, hello"]
+    expected = generate(load_model(learned), tok, texts, **settings)
+    found = generate(load_model(exported), tok, texts, **settings)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert [(one.text, one.cut) for one in ours] == [(one.text, one.cut) for one in theirs]
+        assert [one.score for one in ours] == pytest.approx([one.score for one in theirs], abs=1e-3)
+
+
+def test_settings_that_change_the_ranking_of_beams_are_named(exported, tok):
+    with pytest.warns(UserWarning, match="with repetition_penalty, an export's beams can differ"):
+        generate(load_model(exported), tok, "Hello", num_beams=2, repetition_penalty=1.1)
+
+
 def test_it_carries_the_inventory_and_a_card(learned, exported):
     source, export = (json.loads((folder / "config.json").read_text())["myt5_hf"] for folder in (learned, exported))
     assert export.pop("export")["format_version"] == 1

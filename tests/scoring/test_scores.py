@@ -4,9 +4,10 @@ import json
 import unicodedata
 
 import pytest
+import torch
 from samples import write_json_lines
 
-from myt5_hf import MyT5Tokenizer
+from myt5_hf import MyT5Tokenizer, evaluate, load_model
 from myt5_hf.data.tasks import Answers
 from myt5_hf.scoring import evaluation
 from myt5_hf.scoring.evaluation import in_input_spelling
@@ -116,3 +117,35 @@ def test_fine_tuning_chooses_by_the_normalised_score(cli, checkpoint, tmp_path):
     result = json.loads(cli("finetune", *arguments, *settings, "--output", tmp_path / "run", "--json").out)
     assert (result["validation"]["score"], result["validation"]["normalised_score"]) == (0, 100)
     assert result["best_step"] > 4
+
+
+@pytest.mark.filterwarnings("ignore:.* cut at the limit")
+@pytest.mark.parametrize("sample", [False, True])
+def test_evaluate_leaves_the_callers_random_state_alone(checkpoint, tok, sample):
+    model = load_model(checkpoint)
+
+    def predictions(seed):
+        torch.rand(1)
+        before = torch.get_rng_state()
+        generation = {"do_sample": sample, "max_new_tokens": 12}
+        result = evaluate(model, [("a", "b")], task="pairs", tokenizer=tok, generation=generation, seed=seed)
+        assert torch.equal(torch.get_rng_state(), before)
+        return result.predictions
+
+    assert predictions(1) == predictions(1)
+    assert (predictions(1) != predictions(2)) == sample
+
+
+def test_evaluate_says_when_the_target_language_does_not_reach_the_model(cli, checkpoint, answering, tmp_path):
+    answering(str)
+    data = write_json_lines(tmp_path / "test.jsonl", [{"input": "x", "target": "x"}])
+    arguments = ["evaluate", "--model", checkpoint, "--data", data, "--target-language", "de", "--task"]
+    assert "not told to the model" in cli(*arguments, "pairs").err
+    assert "may ignore the 'translate to de: '" in cli(*arguments, "translation").err
+
+
+def test_plain_targets_cannot_be_divided(cli, tmp_path):
+    (gold := tmp_path / "gold.txt").write_text("a\nb\n")
+    cli(
+        "score", "--task", "pairs", "--gold", gold, "--predictions", gold, "--validation-share", 0.5, fails="plain text"
+    )
