@@ -16,6 +16,8 @@ from typing import Any
 from myt5_hf.compat.names import MOVED_MODULES, MOVED_NAMES, REMOVED_PACKAGES, RENAMED_ARGUMENTS
 
 _PREFIX = "myt5_hf."
+# By module and name, the values that were replaced through a stand-in, the latest last.
+_REPLACED_VALUES: dict[tuple[ModuleType, str], list[object]] = {}
 
 
 class MovedModules:
@@ -82,11 +84,19 @@ class _StandIn(ModuleType):
     def __setattr__(self, name: str, value: object) -> None:
         if name.startswith("__"):
             super().__setattr__(name, value)
-        else:
-            setattr(*_new_place(self._old_module, name), value)
+            return
+        place = _new_place(self._old_module, name)
+        if hasattr(*place):
+            _REPLACED_VALUES.setdefault(place, []).append(getattr(*place))
+        setattr(*place, value)
 
     def __delattr__(self, name: str) -> None:
-        delattr(*_new_place(self._old_module, name))
+        # pytest and `unittest.mock` undo a patch by deleting it, as they find no such name in our `__dict__`.
+        place = _new_place(self._old_module, name)
+        if _REPLACED_VALUES.get(place):
+            setattr(*place, _REPLACED_VALUES[place].pop())
+        else:
+            delattr(*place)
 
     def __dir__(self) -> list[str]:
         successor = import_module(_PREFIX + MOVED_MODULES[self._old_module])

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pickle
+from unittest import mock
 
 import pytest
 
@@ -28,9 +29,14 @@ def test_a_name_is_found_whether_its_module_was_split_or_still_exists():
         module("inputs.never_there")
 
 
-def test_a_patch_of_a_split_module_reaches_the_code(monkeypatch):
-    monkeypatch.setattr("myt5_hf.inputs.locations.RELEASED_REPOS", {"mine": "someone/model"})
-    assert module("hub.locations").resolve_name("mine") == "someone/model"
+def test_a_patch_of_a_split_module_reaches_the_code_and_can_be_undone():
+    resolve_name = module("hub.locations").resolve_name
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("myt5_hf.inputs.locations.RELEASED_REPOS", {"mine": "someone/model"})
+        with mock.patch("myt5_hf.inputs.locations.RELEASED_REPOS", {"mine": "another/model"}):
+            assert resolve_name("mine") == "another/model"
+        assert resolve_name("mine") == "someone/model"
+    assert resolve_name("myt5-small") == "Tomlim/myt5-small"
 
 
 def test_star_imports_and_pickles_of_old_paths_work():
