@@ -89,7 +89,7 @@ def same_language(one: str, other: str) -> bool:
 
 
 ENGLISH = "eng_Latn"
-_ENGLISH_NAMES = (ENGLISH, "en", "eng", "english", "English", "ENGLISH", "EN", "ENG")
+ENGLISH_NAMES = (ENGLISH, "en", "eng", "english", "English", "ENGLISH", "EN", "ENG")
 # XTREME-UP's high-resource languages; it counts all others as under-represented.
 _HIGH_RESOURCE_CODES = frozenset(
     """
@@ -115,7 +115,7 @@ UNSEEN_SCRIPT = frozenset({"sat_Olck"})
 
 
 def find_english(languages: Iterable[str]) -> str | None:
-    return next((name for name in languages if name in _ENGLISH_NAMES), None)
+    return next((name for name in languages if name in ENGLISH_NAMES), None)
 
 
 def is_high_resource(language: str) -> bool:

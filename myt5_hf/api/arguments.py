@@ -1,7 +1,7 @@
-"""Arguments that several functions share."""
+"""The arguments that several functions of the Python API share, and the checks of them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error
@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from myt5_hf.data.examples import DataOptions
     from myt5_hf.files.recipes import Override
 
-# By dotted keys, or as `key=value` texts like those of `--set`.
+# Changes to a recipe: by dotted keys, or as `key=value` texts like those of `--set`.
 Changes = Mapping[str, object] | Sequence[str]
 
 
 class DataArguments(TypedDict, total=False):
+    """How to read the data. Each is also a flag of the commands."""
+
     input_column: str | int | Sequence[str | int]
     """A name, a number from 1, or a language. Several are joined by a space."""
     target_column: str | int | None
@@ -38,6 +40,8 @@ class DataArguments(TypedDict, total=False):
 
 
 class HubArguments(TypedDict, total=False):
+    """How to reach the Hub."""
+
     revision: str | None
     """A branch, tag or commit."""
     token: str | None
@@ -46,48 +50,50 @@ class HubArguments(TypedDict, total=False):
     """In place of Hugging Face's cache."""
 
 
+def data_options(given: DataArguments, token: str | None = None) -> "DataOptions":
+    """Returns the options that the readers take. Their fields have the arguments' names."""
+    from myt5_hf.data.examples import DataOptions
+
+    check_keys(given, DataArguments)
+    return DataOptions(**cast(dict[str, Any], given), token=token)
+
+
+def overrides_of(settings: Changes, named: Mapping[str, object]) -> "list[Override]":
+    """Lists the changes to a recipe: `settings`, then those of `named` that were given."""
+    overrides: list[Override] = []
+    if isinstance(settings, Mapping):
+        overrides += settings.items()
+    else:
+        overrides += names_of(settings) or ()
+    overrides += [(key, value) for key, value in named.items() if value is not None]
+    return overrides
+
+
+def names_of(names: Sequence[str] | None) -> list[str] | None:
+    """Returns names as a list. One name is not taken for a list of its letters."""
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return [names]
+    return list(names)
+
+
 def check_keys(given: Mapping[str, object], kind: type) -> None:
-    if unknown := [key for key in given if key not in kind.__annotations__]:
-        raise TypeError(f"unexpected argument {unknown[0]!r}; these are known: {', '.join(kind.__annotations__)}")
+    """Refuses keyword arguments that the typed dictionary `kind` does not list."""
+    known = kind.__annotations__
+    for key in given:
+        if key not in known:
+            raise TypeError(f"unexpected argument {key!r}; these are known: {', '.join(known)}")
 
 
 def check_task(task: str) -> None:
+    """Refuses a name that is no task."""
     if task not in METRIC_OF_TASK:
         raise MyT5Error(f"there is no task {task!r}; the tasks are {', '.join(METRIC_OF_TASK)}")
 
 
 def check_positive(**counts: int | None) -> None:
+    """Refuses any of these arguments that is neither None nor a whole number above 0."""
     for name, count in counts.items():
         if count is not None and not (isinstance(count, int) and count > 0):
             raise MyT5Error(f"{name} must be a whole number above 0, not {count!r}")
-
-
-def names_of(names: Sequence[str] | None) -> list[str] | None:
-    """One name is not taken for a list of its letters."""
-    return None if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def data_options(given: DataArguments, token: str | None = None) -> "DataOptions":
-    from myt5_hf.data.examples import DataOptions
-
-    check_keys(given, DataArguments)
-    inputs, target = given.get("input_column", ()), given.get("target_column")
-    return DataOptions(
-        given.get("encoding"),
-        tuple(map(str, [inputs] if isinstance(inputs, (str, int)) else inputs or ())),
-        None if target is None else str(target),
-        given.get("header"),
-        given.get("config"),
-        tuple(names_of(given.get("tags")) or ()),
-        languages=names_of(given.get("languages")),
-        target_language=given.get("target_language"),
-        skip_bad_records=given.get("skip_bad_records", False),
-        validation_share=given.get("validation_share"),
-        token=token,
-    )
-
-
-def overrides_of(settings: Changes, named: Mapping[str, object]) -> "list[Override]":
-    """`settings`, then those that have arguments of their own and were given."""
-    listed = settings.items() if isinstance(settings, Mapping) else names_of(settings) or ()
-    return [*listed, *((key, value) for key, value in named.items() if value is not None)]

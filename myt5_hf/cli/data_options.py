@@ -1,4 +1,4 @@
-"""The options that say how to read a task's data."""
+"""The flags that say how to read data. Their names are those of `DataArguments`."""
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import TYPE_CHECKING, cast
@@ -9,15 +9,37 @@ if TYPE_CHECKING:
     from myt5_hf.api.arguments import DataArguments
     from myt5_hf.data.examples import DataOptions
 
+_COLUMN_HELP = "a name, a number from 1, or a language"
+
+
+def add_task_data(parser: ArgumentParser) -> None:
+    """Adds the flags of a command that reads a task's examples."""
+    add = parser.add_argument
+    add_columns(parser)
+    add_languages(parser)
+    add("--target-language", metavar="CODE", help="the data's language, if its name does not say")
+    add("--skip-bad-records", action="store_true", help="count them instead of stopping")
+    add("--validation-share", type=share, metavar="X", help="of the training data, to hold out")
+
+
+def add_model_inputs(parser: ArgumentParser) -> None:
+    """Adds the flags of a command that reads only the inputs of examples."""
+    add = parser.add_argument
+    add("--target-language", metavar="CODE", help="for a translation model trained with prefixes")
+    add("--task", choices=TASKS, help="how to read the input file (default: the model's task)")
+    add_columns(parser, target=False)
+
 
 def add_columns(parser: ArgumentParser, target: bool = True) -> None:
-    kinds = "a name, a number from 1, or a language"
-    parser.add_argument("--input-column", action="append", default=[], metavar="C", help=f"{kinds}; may be repeated")
+    """Adds the flags that say how to read a table, with or without those for its targets."""
+    add = parser.add_argument
+    repeatable = f"{_COLUMN_HELP}; may be repeated"
+    add("--input-column", action="append", default=[], metavar="C", help=repeatable)
     if target:
-        parser.add_argument("--target-column", metavar="C", help=kinds)
-        parser.add_argument("--tags", type=names, default=[], metavar="O,B-X", help="names for tags that are numbers")
-    parser.add_argument("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
-    parser.add_argument("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")
+        add("--target-column", metavar="C", help=_COLUMN_HELP)
+        add("--tags", type=names, default=[], metavar="O,B-X", help="names for tags that are numbers")
+    add("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
+    add("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")
     add_encoding(parser)
 
 
@@ -27,31 +49,20 @@ def add_quotes(parser: ArgumentParser) -> None:
         "--quotes",
         choices=("auto", "spreadsheet", "text"),
         default="auto",
-        help="whether quotes in a table enclose cells, or are text (default: told from the whole file)",
+        help="whether a table's quotes enclose cells or are text (default: told from the whole file)",
     )
 
 
-def add_model_inputs(parser: ArgumentParser) -> None:
-    parser.add_argument("--target-language", metavar="CODE", help="for a translation model trained with prefixes")
-    parser.add_argument("--task", choices=TASKS, help="how to read the input file (default: the model's task)")
-    add_columns(parser, target=False)
-
-
-def add_task_data(parser: ArgumentParser) -> None:
-    add_columns(parser)
-    add_languages(parser)
-    parser.add_argument("--target-language", metavar="CODE", help="the data's language, if its name does not say")
-    parser.add_argument("--skip-bad-records", action="store_true", help="count them instead of stopping")
-    parser.add_argument("--validation-share", type=share, metavar="X", help="of the training data, to hold out")
-
-
 def data_arguments(args: Namespace) -> "DataArguments":
+    """Returns these flags as arguments for a function of the Python API."""
     from myt5_hf.api.arguments import DataArguments
 
-    return cast(DataArguments, {name: getattr(args, name) for name in DataArguments.__annotations__ if name in args})
+    given = {name: getattr(args, name) for name in DataArguments.__annotations__ if name in args}
+    return cast(DataArguments, given)
 
 
 def data_options(args: Namespace) -> "DataOptions":
+    """Returns these flags as the options that the readers take."""
     from myt5_hf.api import arguments
 
     return arguments.data_options(data_arguments(args), getattr(args, "token", None))

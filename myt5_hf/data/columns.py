@@ -2,41 +2,85 @@
 
 import ast
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Literal, NamedTuple
 
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, Answers
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.conll import entities_of
-from myt5_hf.files.records import Record
+from myt5_hf.files.formats import TAGGED, TEXT
+from myt5_hf.files.records import Record, check_text, field_value
 from myt5_hf.files.table import ReadOptions, Table, is_column_word
 from myt5_hf.languages import iso_code
 
+# Which sides of an example the caller uses. The other side may be missing from the file.
 Needs = Literal["both", "input", "target"]
 NO_ANSWER = "No Answer"
-_PLAIN_PAIRS = (
-    *(("input", "target"), ("inputs", "targets"), ("input", "output"), ("source", "target"), ("src", "tgt")),
-    *(("src", "trg"), ("input_text", "target_text"), ("source_text", "target_text")),
+
+# Names of an input and a target column that leave no doubt.
+_USUAL_PAIRS = (
+    ("input", "target"),
+    ("inputs", "targets"),
+    ("input", "output"),
+    ("source", "target"),
+    ("src", "tgt"),
+    ("src", "trg"),
+    ("input_text", "target_text"),
+    ("source_text", "target_text"),
 )
-_TOKEN_COLUMNS, _TAG_COLUMNS = ("tokens", "words"), ("ner_tags", "ner", "tags", "labels")
+_TOKEN_COLUMNS = ("tokens", "words")
+_TAG_COLUMNS = ("ner_tags", "ner", "tags", "labels")
 _ANSWER_COLUMNS = ("target", "answers", "answer")
-_BOOKKEEPING = ("id", "idx", "index", "uid", "example_id")
+_ID_COLUMNS = ("id", "idx", "index", "uid", "example_id")
+_FLAGS_TO_CHOOSE = {
+    "both": "--input-column and --target-column",
+    "input": "--input-column",
+    "target": "--target-column",
+}
 
 
 class Example(NamedTuple):
+    """What a model is given, and what it should write."""
+
     input: str
     target: str
 
 
 @dataclass(frozen=True)
 class Fields:
+    """How one table's rows become examples."""
+
     description: str
     convert: Callable[[Record], Example | None]
-    """None for a row that is passed over and counted. Its errors do not say where the row is."""
+    """Gives None for a row that is skipped and counted. Its errors do not say where the row is."""
     language: str | None = None
-    """The target's, if its column is named for one."""
+    """The target's language, if its column is named for one."""
+
+
+@dataclass
+class _Choice:
+    """The columns that have been chosen so far."""
+
+    inputs: list[str]
+    target: str | None
+    needs: Needs
+
+    @property
+    def has_input(self) -> bool:
+        """Whether the input is chosen, or not needed."""
+        return bool(self.inputs) or self.needs == "target"
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the target is chosen, or not needed."""
+        return bool(self.target) or self.needs == "input"
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing is left to choose."""
+        return self.has_input and self.has_target
 
 
 def choose_fields(
@@ -46,206 +90,287 @@ def choose_fields(
     needs: Needs = "both",
     direction: tuple[str, str] | None = None,
     target_language: str | None = None,
+    *,
+    language_code: Callable[[str], str | None] = iso_code,
 ) -> Fields:
-    """`direction` is the pair of languages that the file's or folder's name gives."""
-    if table.format.startswith("tagged text"):
-        return _tagged(table, "tokens", "ner_tags", reading, needs)
-    inputs = [table.column(name) for name in reading.input_columns]
-    target = table.column(reading.target_column) if reading.target_column else None
-    first = next(table.rows(lambda error: None), (0, {}))[1]
-    if task == "ner" and (target or "target" not in table.columns) and len(inputs) < 2:
-        tokens, tags = inputs[0] if inputs else _any_of(table, _TOKEN_COLUMNS), target or _any_of(table, _TAG_COLUMNS)
-        if tokens and (tags or needs == "input") and _as_list(first.get(tokens)) is not None:
-            return _tagged(table, tokens, tags or "", reading, needs)
+    """Decides how a table's rows become a task's examples.
+
+    `direction` is the pair of languages that the file's or folder's name gives. `language_code` tells
+    which columns are named for a language.
+    """
+    if table.format.startswith(TAGGED):
+        return _entity_fields(table, "tokens", "ner_tags", reading, needs)
+    choice = _Choice([table.column(name) for name in reading.input_column], None, needs)
+    if reading.target_column:
+        choice.target = table.column(reading.target_column)
+    first = table.first_row()
+
+    if task == "ner":
+        if fields := _token_list_fields(table, first, choice, reading):
+            return fields
+        text = table.named_column("text")
+        if text and not choice.inputs and not table.named_column("input"):
+            choice.inputs = [text]
+            choice.target = choice.target or table.named_column("target")
     if task == "qa_in_lang":
-        target = target or _any_of(table, _ANSWER_COLUMNS)
-        if (
-            not inputs
-            and _any_of(table, ["question"])
-            and (table.format.startswith("JSON") or not table.named_column("input"))
-        ):
-            return _questions(table, target, needs)
-    if task == "ner" and not inputs and not table.named_column("input") and (text := table.named_column("text")):
-        inputs, target = [text], target or table.named_column("target")
-    inputs, target = _complete(table, first, inputs, target, needs, direction, target_language)
-    return _columns(task, table, inputs, target, needs, numbers=bool(reading.columns))
+        choice.target = choice.target or table.first_named(_ANSWER_COLUMNS)
+        has_whole_input = table.named_column("input") and not table.format.startswith("JSON")
+        if not choice.inputs and table.named_column("question") and not has_whole_input:
+            return _question_fields(table, choice.target, needs)
+
+    _choose_by_names(table, choice, direction, target_language)
+    _choose_what_is_left(table, first, choice)
+    if not choice.is_complete:
+        raise _cannot_choose(table, first, needs)
+    language = _target_language(table, choice.target, language_code)
+    return _text_fields(task, table, choice, language, allow_numbers=bool(reading.columns))
 
 
-def _any_of(table: Table, names: Any) -> str | None:
-    return next(filter(None, map(table.named_column, names)), None)
+# Choosing the columns that the user has not named
 
 
-def _complete(
-    table: Table,
-    first: Record,
-    inputs: list[str],
-    target: str | None,
-    needs: Needs,
-    direction: tuple[str, str] | None,
-    target_language: str | None,
-) -> tuple[list[str], str | None]:
-    """Fills in the columns that the user has not named, where only one choice makes sense."""
-
-    def settled() -> bool:
-        return bool((inputs or needs == "target") and (target or needs == "input"))
-
-    pairs = [(table.named_column(one), table.named_column(other)) for one, other in _PLAIN_PAIRS]
-    if target_language and not target and not any(map(all, pairs)) and not target_language.isdecimal():
-        target = table.find(target_language)
+def _choose_by_names(
+    table: Table, choice: _Choice, direction: tuple[str, str] | None, target_language: str | None
+) -> None:
+    pairs = [(table.named_column(one), table.named_column(other)) for one, other in _USUAL_PAIRS]
+    has_usual_pair = any(map(all, pairs))
+    if target_language and not target_language.isdecimal() and not choice.target and not has_usual_pair:
+        choice.target = table.find(target_language)
     if direction:
         pairs.append((table.find(direction[0]), table.find(direction[1])))
-    for one, other in sorted(pairs, key=lambda pair: not all(pair)):
-        whole = (one or inputs or needs == "target") and (other or target or needs == "input")
-        if whole and not settled() and (inputs or one != target) and (target or other not in inputs):
-            inputs, target = inputs or [*filter(None, [one])], target or other
-    free = [name for name in table.columns if name not in (*inputs, target) and _holds_text(table, name, first)]
-    if not table.named and len(table.columns) == 2 and not inputs and not target:
-        return ["1"], "2"
-    if not settled() and len(free) == 1 and (inputs or target or needs != "both"):
-        inputs, target = (inputs, free[0]) if inputs or needs == "target" else (free, target)
-    if not settled():
-        _refuse(table, first, needs)
-    return inputs, target
+
+    whole_pairs_first = sorted(pairs, key=lambda pair: not all(pair))
+    for source, target in whole_pairs_first:
+        if choice.is_complete:
+            return
+        completes = (source or choice.has_input) and (target or choice.has_target)
+        source_is_taken = not choice.inputs and source == choice.target
+        target_is_taken = not choice.target and target in choice.inputs
+        if completes and not source_is_taken and not target_is_taken:
+            if source and not choice.inputs:
+                choice.inputs = [source]
+            choice.target = choice.target or target
+
+
+def _choose_what_is_left(table: Table, first: Record, choice: _Choice) -> None:
+    """Takes two columns without a header in their order, or the one column of text that is left."""
+    nothing_chosen = not choice.inputs and not choice.target
+    if nothing_chosen and not table.named and len(table.columns) == 2:
+        choice.inputs = ["1"]
+        choice.target = "2"
+        return
+    taken = (*choice.inputs, choice.target)
+    free = [name for name in table.columns if name not in taken and _holds_text(table, name, first)]
+    if len(free) != 1:
+        return
+    if choice.has_input and not choice.has_target:
+        choice.target = free[0]
+    elif choice.has_target and not choice.has_input:
+        choice.inputs = free
 
 
 def _holds_text(table: Table, name: str, first: Record) -> bool:
-    unnamed = table.named and name.isdecimal()
-    return isinstance(first.get(name), str) and name.lower() not in _BOOKKEEPING and not unnamed
+    is_nameless = table.named and name.isdecimal()  # such as the index that pandas writes
+    return isinstance(first.get(name), str) and name.lower() not in _ID_COLUMNS and not is_nameless
 
 
-def _refuse(table: Table, first: Record, needs: Needs) -> NoReturn:
-    flags = {"both": "--input-column and --target-column", "input": "--input-column", "target": "--target-column"}
-    if table.format == "text":
-        raise MyT5Error(
-            f"{table.name} is plain text with one column. Put its twin beside it, as in train.en and train.de, or use "
-            "a table or JSON Lines"
+def _cannot_choose(table: Table, first: Record, needs: Needs) -> MyT5Error:
+    if table.format == TEXT:
+        return MyT5Error(
+            f"{table.name} is plain text with one column. Put the matching file beside it, as in "
+            "train.en and train.de, or use a table or JSON Lines"
         )
-    found = table.list_columns() if table.named else ", ".join(f"{n} ({cell!r:.30})" for n, cell in first.items())
-    raise MyT5Error(f"{table.name} ({table.format}) has the columns {found}; choose with {flags[needs]}")
+    found = table.list_columns()
+    if not table.named:
+        found = ", ".join(f"{number} ({cell!r:.30})" for number, cell in first.items())
+    flags = _FLAGS_TO_CHOOSE[needs]
+    return MyT5Error(f"{table.name} ({table.format}) has the columns {found}; choose with {flags}")
 
 
-def _text(table: Table, record: Record, column: str, numbers: bool = False) -> str:
-    value = record.get(column)
-    if type(value) is int and (numbers or column in table.class_names):
-        return _class_name(value, table.class_names[column]) if column in table.class_names else str(value)
-    if column not in record:
-        raise MyT5Error(f"no field {column!r} (it has {', '.join(map(repr, record)) or 'none'})")
-    if not isinstance(value, str):
-        hint = "; format the cell as text" if table.format.startswith("spreadsheet") else ""
-        raise MyT5Error(f"the field {column!r} must be text, not {str(value)[:40]}{hint}")
-    return _encodable(value, column)
+def _target_language(table: Table, target: str | None, language_code: Callable[[str], str | None]) -> str | None:
+    """The target column's name, if that is a language."""
+    if not target or target.isdecimal():
+        return None
+    languages = [name for name in table.columns if language_code(name) and not is_column_word(name)]
+    if is_column_word(target):
+        # `id` is Indonesian only beside other languages.
+        return target if languages and language_code(target) else None
+    # Among many columns that are languages, one that ISO 639 spells otherwise is one too.
+    among_languages = table.by_language or len(languages) >= max(len(table.columns) / 2, 2)
+    return target if among_languages or language_code(target) else None
 
 
-def _encodable(text: str, column: str) -> str:
+# Texts
+
+
+def _text_fields(task: str, table: Table, choice: _Choice, language: str | None, allow_numbers: bool) -> Fields:
+    target = choice.target
+    sides = [*choice.inputs, *filter(None, [target])]
+    # In parallel text an empty side is a missing translation. `score` must skip the same rows as
+    # `evaluate`, so it reads their inputs too.
+    is_parallel = choice.needs != "input" and (language is not None or table.by_language)
+    inputs = choice.inputs if is_parallel or choice.needs != "target" else []
+
+    def convert(record: Record) -> Example | None:
+        if is_parallel and any(_is_blank(record.get(name)) for name in sides):
+            table.passed_over["pairs with an empty side"] += 1
+            return None
+        text = " ".join([_text(table, record, name, allow_numbers) for name in inputs])
+        if choice.needs == "input" or target is None:
+            return Example(text, "")
+        if task == "qa_in_lang":
+            return Example(text, _answers(record, target))
+        return Example(text, _text(table, record, target, allow_numbers))
+
+    return Fields(_describe(choice.inputs, target), convert, language)
+
+
+def _describe(inputs: Sequence[str | None], target: str | None) -> str:
+    return f"{' + '.join(filter(None, inputs)) or '-'} → {target or '-'}"
+
+
+def _is_blank(value: object) -> bool:
+    return value is None or not str(value).strip()
+
+
+def _text(table: Table, record: Record, column: str, allow_numbers: bool = False) -> str:
+    """A cell as text. A whole number counts only as a class label, or in a column that the user named."""
+    value = field_value(record, column)
+    if type(value) is int:
+        if column in table.class_names:
+            return _class_name(value, table.class_names[column])
+        if allow_numbers:
+            return str(value)
     try:
-        text.encode()
-    except UnicodeEncodeError as error:
-        raise MyT5Error(f"{column!r} has a lone surrogate at position {error.start}") from None
-    return text
+        return check_text(value, column)
+    except MyT5Error as error:
+        if table.format.startswith("spreadsheet"):
+            raise MyT5Error(f"{error}; format the cell as text") from None
+        raise
 
 
-def _class_name(number: int, names: Any) -> str:
+def _class_name(number: int, names: Sequence[str]) -> str:
     if not 0 <= number < len(names):
         raise MyT5Error(f"the label {number} has no name: there are {len(names)}, counted from 0")
     return names[number]
 
 
-def _columns(task: str, table: Table, inputs: list[str], target: str | None, needs: Needs, numbers: bool) -> Fields:
-    languages = [name for name in table.columns if iso_code(name) and not is_column_word(name)]
-    # Among many columns that are languages, one that ISO 639 spells otherwise is one too.
-    among_languages = table.by_language or len(languages) >= max(len(table.columns) / 2, 2)
-    unmeant = not target or target.isdecimal() or (is_column_word(target) and not (iso_code(target) and languages))
-    named = not unmeant and bool(among_languages or iso_code(str(target)))
-    parallel = needs != "input" and (named or table.by_language)
-    sides = [*inputs, *filter(None, [target])]
-    read_inputs = inputs if needs != "target" or parallel else []
-
-    def convert(record: Record) -> Example | None:
-        if parallel and any(record.get(name) is None or not str(record[name]).strip() for name in sides):
-            table.passed_over["pairs with an empty side"] += 1
-            return None
-        text = " ".join([_text(table, record, name, numbers) for name in read_inputs])
-        if needs == "input" or target is None:
-            return Example(text, "")
-        return Example(
-            text, _answers(record, target) if task == "qa_in_lang" else _text(table, record, target, numbers)
-        )
-
-    return Fields(f"{' + '.join(inputs) or '-'} → {target or '-'}", convert, target if named else None)
-
-
-def _parsed(value: Any) -> Any:
-    """A table's cell may hold a list or a mapping as JSON or Python writes it."""
-    if isinstance(value, str) and value[:1] in ("[", "{"):
+def _parsed(value: object) -> object:
+    """A table's cell may hold a list or a mapping, as JSON or Python writes it."""
+    if isinstance(value, str) and value.startswith(("[", "{")):
         for parse in (json.loads, ast.literal_eval):
             with suppress(ValueError, SyntaxError, RecursionError, MemoryError, TypeError):
                 return parse(value)
     return value
 
 
-def _as_list(value: Any) -> list[Any] | None:
-    # NumPy prints `['a' 'b']`, which Python would read as one token.
-    if isinstance(value, str) and value.startswith("['") and "' '" in value and "', '" not in value:
-        raise MyT5Error("a list was saved as NumPy prints it, which cannot be read back; use Parquet or JSON Lines")
-    return found if isinstance(found := _parsed(value), list) else None
+# Questions
+
+
+def _question_fields(table: Table, target: str | None, needs: Needs) -> Fields:
+    question = table.named_column("question")
+    title = table.named_column("title")
+    context = table.named_column("context")
+    if not question or not context or (not target and needs != "input"):
+        raise _cannot_choose(table, {}, needs)
+
+    def convert(record: Record) -> Example:
+        answer = ""
+        if target and needs != "input":
+            answer = _answers(record, target)
+        if needs == "target":
+            return Example("", answer)
+        asked = _text(table, record, question)
+        passage = _text(table, record, context)
+        heading = ""
+        if title and record.get(title) is not None:
+            heading = _text(table, record, title)
+        return Example(f"question: {asked} title: {heading} context: {passage}", answer)
+
+    return Fields(_describe([question, title, context], target), convert)
 
 
 def _answers(record: Record, column: str) -> str:
-    if column not in record:
-        raise MyT5Error(f"no field {column!r} (it has {', '.join(map(repr, record)) or 'none'})")
-    value = _parsed(record[column]) if column.lower() == "answers" else record[column]
-    if isinstance(value, str) and not (column.lower() == "answers" and value.startswith(("{'", "['"))):
-        return _encodable(value, column)
-    found = value.get("text") if isinstance(value, dict) else value
-    found = [found] if isinstance(value, dict) and isinstance(found, str) else found
-    texts: list[Any] = [None]
-    if isinstance(found, list):
-        texts = [one.get("text") if isinstance(one, dict) else one for one in found]
-    if not all(isinstance(text, str) for text in texts):
+    value = field_value(record, column)
+    is_broken_list = False
+    if column.lower() == "answers":
+        value = _parsed(value)
+        is_broken_list = isinstance(value, str) and value.startswith(("{'", "['"))
+    if isinstance(value, str) and not is_broken_list:
+        return check_text(value, column)
+
+    texts = _answer_texts(value)
+    if texts is None:
         raise MyT5Error(f"the field {column!r} must be text or a list of answers, not {str(value)[:40]}")
-    return Answers.of([_encodable(text, column) for text in texts if text.strip()] or [NO_ANSWER])
+    return Answers.of([check_text(text, column) for text in texts if text.strip()] or [NO_ANSWER])
 
 
-def _questions(table: Table, target: str | None, needs: Needs) -> Fields:
-    question, title, context = map(table.named_column, ("question", "title", "context"))
-    if not question or not context or not (target or needs == "input"):
-        _refuse(table, {}, needs)
+def _answer_texts(value: object) -> list[str] | None:
+    """From `["a"]`, `[{"text": "a"}]`, `{"text": ["a"]}` or `{"text": "a"}`, and else None."""
+    if isinstance(value, dict):
+        value = value.get("text")
+        if isinstance(value, str):
+            return [value]
+    if not isinstance(value, list):
+        return None
+    texts = []
+    for answer in value:
+        text = answer.get("text") if isinstance(answer, dict) else answer
+        if not isinstance(text, str):
+            return None
+        texts.append(text)
+    return texts
 
-    def convert(record: Record) -> Example:
-        answer = _answers(record, target) if target and needs != "input" else ""
-        if needs == "target":
-            return Example("", answer)
-        asked, passage = _text(table, record, question), _text(table, record, context)
-        heading = _text(table, record, title) if title and record.get(title) is not None else ""
-        return Example(f"question: {asked} title: {heading} context: {passage}", answer)
 
-    return Fields(f"{' + '.join(filter(None, (question, title, context)))} → {target or '-'}", convert)
+# Named entities
 
 
-def _tagged(table: Table, token_column: str, tag_column: str, reading: ReadOptions, needs: Needs) -> Fields:
-    names = reading.labels or table.class_names.get(tag_column)
+def _token_list_fields(table: Table, first: Record, choice: _Choice, reading: ReadOptions) -> Fields | None:
+    """The fields of a table that has lists of tokens and tags, if this is one."""
+    has_written_target = not choice.target and "target" in table.columns
+    if has_written_target or len(choice.inputs) > 1:
+        return None
+    tokens = next(iter(choice.inputs), None) or table.first_named(_TOKEN_COLUMNS)
+    tags = choice.target or table.first_named(_TAG_COLUMNS)
+    if not tokens or (not tags and choice.needs != "input") or _as_list(first.get(tokens)) is None:
+        return None
+    return _entity_fields(table, tokens, tags or "", reading, choice.needs)
 
-    def tag_name(tag: Any) -> str:
-        if isinstance(tag, str) and not tag.isdecimal():
-            return tag
-        if not names or not isinstance(tag, (int, str)):
-            raise MyT5Error(
-                f"the tag {tag!r} has no name in the file; list the names in order, as --tags O,B-PER,I-PER"
-            )
-        return _class_name(int(tag), names)
+
+def _entity_fields(table: Table, token_column: str, tag_column: str, reading: ReadOptions, needs: Needs) -> Fields:
+    names = reading.tags or table.class_names.get(tag_column)
 
     def convert(record: Record) -> Example | None:
         tokens = _as_list(record.get(token_column))
         tags = ["O"] * len(tokens or ()) if needs == "input" else _as_list(record.get(tag_column))
-        if tokens is None or tags is None or len(tokens) != len(tags) or not all(isinstance(t, str) for t in tokens):
+        words = [token for token in tokens or () if isinstance(token, str)]
+        if tokens is None or tags is None or not len(words) == len(tokens) == len(tags):
             raise MyT5Error(f"{token_column!r} must be a list of texts, and {tag_column!r} a list of as many tags")
-        if empty := tokens.count(""):
+        if empty := words.count(""):
             table.passed_over["empty tokens"] += empty
-        if empty == len(tokens) and needs != "input":
+        if not any(words) and needs != "input":
             table.passed_over["sentences without tokens"] += 1
             return None
-        entities = entities_of(tokens, list(map(tag_name, tags)))
-        target = ENTITY_SEPARATOR.join(f"{label}: {words}" for label, words in entities)
-        return Example(_encodable(" ".join(filter(None, tokens)), token_column), target)
+        entities = entities_of(words, [_tag_name(tag, names) for tag in tags])
+        target = ENTITY_SEPARATOR.join(f"{label}: {text}" for label, text in entities)
+        return Example(check_text(" ".join(filter(None, words)), token_column), target)
 
-    return Fields(f"{token_column} → {tag_column or '-'}", convert)
+    return Fields(_describe([token_column], tag_column), convert)
+
+
+def _tag_name(tag: object, names: Sequence[str] | None) -> str:
+    if isinstance(tag, str) and not tag.isdecimal():
+        return tag
+    if not names or not isinstance(tag, (int, str)):
+        advice = "list the names in order, as --tags O,B-PER,I-PER"
+        raise MyT5Error(f"the tag {tag!r} has no name in the file; {advice}")
+    return _class_name(int(tag), names)
+
+
+def _as_list(value: object) -> Sequence[object] | None:
+    # NumPy prints `['a' 'b']`, which Python would read as one token.
+    if isinstance(value, str) and value.startswith("['") and "' '" in value and "', '" not in value:
+        advice = "use Parquet or JSON Lines"
+        raise MyT5Error(f"a list was saved as NumPy prints it, which cannot be read back; {advice}")
+    parsed = _parsed(value)
+    return parsed if isinstance(parsed, list) else None

@@ -10,7 +10,6 @@ from pathlib import Path
 from myt5_hf.data.file_names import is_data, list_files, parse_name, stem
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset, parquet_size, saved_files
-from myt5_hf.files.delimited import workbook_size
 from myt5_hf.files.formats import (
     DELIMITED,
     FORMAT_SUFFIXES,
@@ -24,6 +23,7 @@ from myt5_hf.files.formats import (
     open_table,
 )
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES, check_text_fields
+from myt5_hf.files.spreadsheets import workbook_size
 from myt5_hf.files.streams import (
     PARQUET,
     ZIP,

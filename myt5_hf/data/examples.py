@@ -48,6 +48,13 @@ class DataOptions(ReadOptions):
     token: str | None = None
     earlier_rules: bool = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.languages, str):
+            object.__setattr__(self, "languages", [self.languages])
+        elif self.languages is not None:
+            object.__setattr__(self, "languages", list(self.languages))
+
 
 def options_for_run(options: DataOptions, stored: Mapping[str, object] | None) -> DataOptions:
     """The options with which to resume a run. `stored` is what the run recorded, or None for a new run."""
@@ -78,6 +85,11 @@ class Part:
     input_sizes: "array[int]" = field(default_factory=lambda: array("I"))
     target_sizes: "array[int]" = field(default_factory=lambda: array("I"))
     bad_records: int = 0
+
+    @property
+    def source(self) -> str:
+        """Its first file, for messages."""
+        return self.tables[0][0].name
 
 
 @dataclass

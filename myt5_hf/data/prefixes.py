@@ -3,61 +3,83 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from myt5_hf.data.examples import Part, Split
 from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code, translation_prefix
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.records import Record
 from myt5_hf.languages import language_in, same_language
 
 
 def assign_prefixes(split: Split) -> dict[str, str]:
-    """Gives each part the prefix of its language, and returns them by language. Data that names none gets none."""
+    """Gives each part the prefix of its language, and returns the prefixes by language.
+
+    Data that is all one part, and names no language, gets none.
+    """
     prefixes = {}
     for part in split.parts:
-        language = part.language or (None if part.name == UNNAMED_LANGUAGE else _vouched_name(part))
-        if language:
-            part.prefix = prefixes[language] = translation_prefix(language)
-        elif len(split.parts) > 1:
-            _vouched_name(part)
+        if not part.language and part.name == UNNAMED_LANGUAGE and len(split.parts) == 1:
+            continue
+        language = part.language or _name_as_language(part)
+        part.prefix = translation_prefix(language)
+        prefixes[language] = part.prefix
     return prefixes
 
 
-def _vouched_name(part: Part) -> str:
+def _name_as_language(part: Part) -> str:
     """Beside other files a name has to stand for the language, but it must at least be a word."""
     if part.name == UNNAMED_LANGUAGE or any(map(str.isdigit, part.name)):
         raise MyT5Error(
-            f"cannot tell the target language of {part.tables[0][0].name}: name the file for it, as in en2de, pass "
-            "--target-language, or do without prefixes by --set target_language_prefix=false"
+            f"cannot tell the target language of {part.source}: name the file for it, as in en2de, "
+            "pass --target-language, or do without prefixes by --set target_language_prefix=false"
         )
-    warnings.warn(f"{part.name} is no language that we know, but is used as one in the prefix", stacklevel=1)
+    message = f"{part.name} is no language that we know, but is used as one in the prefix"
+    warnings.warn(message, stacklevel=1)
     return part.name
 
 
 @dataclass(frozen=True)
 class TrainedPrefixes:
+    """The prefixes that a checkpoint was trained with, which are the only ones that it understands."""
+
     by_language: Mapping[str, str] | None
-    """Empty for a model trained without any. None if that is unknown, so that any language may be asked for."""
+    """Empty for a model trained without any. None if that is unknown, so that any may be asked for."""
     expected: bool = False
+    """Whether the model is known to need a prefix."""
 
     @classmethod
-    def of(cls, record: dict[str, Any], results: dict[str, Any]) -> "TrainedPrefixes":
-        """The first release recorded only that there were prefixes; they follow from the names in its results."""
+    def of(cls, record: Record, results: Record) -> "TrainedPrefixes":
+        """Reads the prefixes from a checkpoint's record, or for an old one from its results."""
         finetuning = record.get("finetuning", {})
         if "target_language_prefix" not in finetuning:
             return cls(None)
-        if not finetuning["target_language_prefix"] or "prefixes" in finetuning:
-            return cls(finetuning.get("prefixes", {}), finetuning["target_language_prefix"])
+        expected = finetuning["target_language_prefix"]
+        if not expected or "prefixes" in finetuning:
+            return cls(finetuning.get("prefixes", {}), expected)
+
+        # Old checkpoints: the first release recorded only that there were prefixes. They follow from
+        # the names in its results.
         if results.get("kind") != "finetuning":
             return cls(None, expected=True)
-        return cls({name: prefix for name in results["languages"] if (prefix := translation_prefix(name))}, True)
+        names = [name for name in results["languages"] if name != UNNAMED_LANGUAGE]
+        return cls({name: translation_prefix(name) for name in names}, expected=True)
+
+    @property
+    def listed(self) -> str:
+        """The target languages, for a message."""
+        return ", ".join(map(target_code, self.by_language or ()))
 
     def find(self, language: str | None) -> str | None:
-        """None if the model has several and `language` does not say which."""
+        """Returns the prefix for a language. It is None if one is needed and `language` does not say which."""
         known = self.by_language
         if known is None:
-            return translation_prefix(language) if language else None if self.expected else ""
-        if len(set(known.values())) < 2 and (not language or not any(map(language_in, known))):
+            if language:
+                return translation_prefix(language)
+            return None if self.expected else ""
+
+        # One prefix serves unasked. If it names no real language, it serves for any.
+        has_choice = len(set(known.values())) > 1
+        if not has_choice and (not language or not any(map(language_in, known))):
             return next(iter(known.values()), "")
         if not language:
             return None
@@ -68,40 +90,41 @@ class TrainedPrefixes:
                     return prefix
         raise MyT5Error(f"this checkpoint was not trained to translate to {language}; it knows {self.listed}")
 
-    @property
-    def listed(self) -> str:
-        return ", ".join(map(target_code, self.by_language or ()))
-
     def assign(self, split: Split) -> None:
+        """Gives each part of a split the prefix that its language was trained with."""
         if self.by_language is None:
             assign_prefixes(split)
             return
         for part in split.parts:
-            prefix = self.find(part.language or (part.label if part.label in self.by_language else None))
+            language = part.language
+            if not language and part.label in self.by_language:
+                language = part.label
+            prefix = self.find(language)
             if prefix is None:
                 raise MyT5Error(
-                    f"cannot tell the target language of {part.tables[0][0].name}; pass --target-language with one of "
-                    f"{self.listed}"
+                    f"cannot tell the target language of {part.source}; "
+                    f"pass --target-language with one of {self.listed}"
                 )
             part.prefix = prefix
 
     def for_texts(self, target_language: str | None) -> Callable[[str], str]:
-        """What makes a model's input of a text, which may bring its prefix along."""
+        """Returns a function that puts the prefix before a text, unless the text brings its own."""
         if target_language and self.by_language == {}:
             raise MyT5Error(
                 "this checkpoint was fine-tuned without a target-language prefix; leave out --target-language"
             )
-        prefix, own = self.find(target_language), tuple((self.by_language or {}).values())
+        prefix = self.find(target_language)
+        trained = tuple((self.by_language or {}).values())
+        missing = "this checkpoint expects each input to name a language: pass --target-language"
+        if trained:
+            missing += f" with one of {self.listed}"
 
         def prefixed(text: str) -> str:
-            if not target_language and text.startswith(own or ("translate to ",)):
+            if not target_language and text.startswith(trained or "translate to "):
                 return text
             if prefix is None:
-                choices = f" with one of {self.listed}" if own else ""
-                warnings.warn(
-                    f"this checkpoint expects each input to name a language: pass --target-language{choices}",
-                    stacklevel=1,
-                )
-            return (prefix or "") + text
+                warnings.warn(missing, stacklevel=1)
+                return text
+            return prefix + text
 
         return prefixed

@@ -1,4 +1,4 @@
-"""The tasks, and the names that languages go by in them."""
+"""The tasks, their metrics, and the form of their targets and prefixes."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
@@ -13,36 +13,43 @@ METRIC_OF_TASK = {
     "pairs": "chrf",
 }
 PAPER_TASKS = tuple(task for task in METRIC_OF_TASK if task != "pairs")
+# Recipes are validated against the names, but a type checker cannot follow a computed `Literal`.
 if TYPE_CHECKING:
     TaskName = str
     PaperTaskName = str
 else:
-    TaskName, PaperTaskName = Literal[tuple(METRIC_OF_TASK)], Literal[PAPER_TASKS]
+    TaskName = Literal[tuple(METRIC_OF_TASK)]
+    PaperTaskName = Literal[PAPER_TASKS]
+
 # The language of files that name none.
 UNNAMED_LANGUAGE = "default"
-
-
-def target_code(language: str) -> str:
-    """`de`, of `de`, `en2de` or `en-de`."""
-    pair = None if iso_code(language) else language_pair(language)
-    return pair[1] if pair else language.rpartition("2")[2]
-
-
-def translation_prefix(language: str) -> str:
-    """`language` is a code, or a file's name such as `en2de`."""
-    return "" if language == UNNAMED_LANGUAGE else f"translate to {language.rpartition('2')[2]}: "
-
-
+# Stands between the entities of a target, as in `PER: Amina $$ LOC: Kano`.
 ENTITY_SEPARATOR = " $$ "
 
 
 class Answers(str):
-    """A question's first answer, which is its target, and all those that count as right."""
+    """A question's first answer, which is its target, together with all that count as right."""
 
     accepted: tuple[str, ...]
 
     @classmethod
     def of(cls, texts: Sequence[str]) -> "Answers":
+        """Makes the target of a question that has these answers."""
         answers = cls(texts[0])
         answers.accepted = tuple(texts)
         return answers
+
+
+def target_code(language: str) -> str:
+    """Returns the language that is translated into: `de` for `de`, `en2de` or `en-de`."""
+    pair = language_pair(language)
+    if pair and not iso_code(language):
+        return pair[1]
+    return language.rpartition("2")[2]
+
+
+def translation_prefix(language: str) -> str:
+    """Returns what an input begins with, for a code or a file's name such as `en2de`."""
+    if language == UNNAMED_LANGUAGE:
+        return ""
+    return f"translate to {language.rpartition('2')[2]}: "

@@ -1,4 +1,4 @@
-"""Reads frequency lists and MUSE dictionaries."""
+"""Reads lists of words with their frequencies, and MUSE dictionaries."""
 
 import math
 import os
@@ -12,55 +12,81 @@ from myt5_hf.files.streams import PathLike
 from myt5_hf.files.table import Quotes, ReadOptions
 from myt5_hf.files.text import numbered_lines
 
+_SEPARATORS = "\t;, "
 _NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _COLUMN_NAME = re.compile(r"(?!(nan|inf|infinity|n/?a|null)$)[^\W\d]\D*", re.IGNORECASE)
-_SEPARATORS = "\t;, "
-_WITH_ID = re.compile(r"(\d+)([\t;, ]).+\2\s*[\d.eE+-]+", re.ASCII)
-_HASHED_ENTRY = re.compile(r"#\S+(\t.+)?[\t;,]\d[\d.]*", re.ASCII)
+_ENTRY_WITH_ID = re.compile(r"(\d+)([\t;, ]).+\2\s*[\d.eE+-]+", re.ASCII)
+_ENTRY_WITH_HASH = re.compile(r"#\S+(\t.+)?[\t;,]\d[\d.]*", re.ASCII)
 _SAMPLED_LINES = 50
 
 
 def read_frequencies(
     path: PathLike, encoding: str | None = None, *, quotes: Quotes = "auto"
 ) -> Iterator[tuple[str, float]]:
-    """`word<TAB>frequency` lines; a semicolon, comma or space separates too. A header row is skipped, and so is
-    a first column of ids."""
-    separator = None
-    header_allowed = True
-    like_thousands, has_decimals = None, False
+    """Yields the word and frequency of each line.
+
+    A tab, semicolon, comma or space separates them. A header is skipped, and so is a first column of ids.
+    """
+    # `1.200` is 1,200 in much of Europe. Only another number in the file can show that it is not.
+    first_like_thousands = None
+    has_decimal_points = False
+    for number, word, count in _entries(path, encoding):
+        if _THOUSANDS.fullmatch(count):
+            first_like_thousands = first_like_thousands or f"line {number}: {count}"
+        elif "." in count or float(count) >= 1000:
+            has_decimal_points = True
+        yield word, float(count)
+    if first_like_thousands and not has_decimal_points:
+        advice = "remove it, or add a decimal place"
+        raise MyT5Error(f"{path}, {first_like_thousands} may have a thousands separator; {advice}")
+
+
+def _entries(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str, str]]:
+    """The number, word and count of each line that is an entry."""
     numbered = has_ids(path, encoding)
+    # The first entry settles the separator, so that a later "1,234" is an error and not a word.
+    settled = None
+    header_allowed = True
     for number, line in _lines(path, encoding):
-        line = line.strip().rstrip(_SEPARATORS)
-        if not line or (separator is None and _is_comment(line)):
+        line = _trimmed(line)
+        if not line or (settled is None and _is_comment(line)):
             continue
-        # The first entry settles the separator, so that a later "1,234" is an error and not a word.
-        candidate = separator or next((mark for mark in _SEPARATORS if mark in line), " ")
-        entry = line.partition(candidate)[2] if numbered else line
-        word, _, count = (_unquoted(field.strip(" ")) for field in entry.rpartition(candidate))
-        is_number = _NUMBER.fullmatch(count) and math.isfinite(float(count))
-        quoted = entry.lstrip(" ").startswith('"') and candidate != "\t" and word.count('"') == 0
-        if word and is_number and (candidate == " " or quoted or candidate not in word):
-            separator = candidate
-            if _THOUSANDS.fullmatch(count):
-                like_thousands = like_thousands or f"line {number}: {count}"
-            else:
-                has_decimals |= "." in count or float(count) >= 1000
-            yield word, float(count)
-        elif not header_allowed or not word or not _COLUMN_NAME.fullmatch(count):
-            raise MyT5Error(f"{path}, line {number}: expected a word and a plain number, found {line[:60]!r}")
+        separator = settled or next((mark for mark in _SEPARATORS if mark in line), " ")
+        entry = line.partition(separator)[2] if numbered else line
+        written_word, _, written_count = entry.rpartition(separator)
+        word = _unquoted(written_word.strip(" "))
+        count = _unquoted(written_count.strip(" "))
+
+        is_quoted = entry.lstrip(" ").startswith('"') and separator != "\t" and '"' not in word
+        is_one_cell = separator == " " or is_quoted or separator not in word
+        if word and is_one_cell and _is_number(count):
+            settled = separator
+            yield number, word, count
+        elif not (header_allowed and word and _COLUMN_NAME.fullmatch(count)):
+            problem = f"expected a word and a plain number, found {line[:60]!r}"
+            raise MyT5Error(f"{path}, line {number}: {problem}")
         header_allowed = False
-    if like_thousands and not has_decimals:
-        raise MyT5Error(f"{path}, {like_thousands} may have a thousands separator; remove it, or add a decimal place")
 
 
-def _is_comment(line: str) -> bool:
-    """`#tag<TAB>9` is an entry."""
-    return line.startswith(("#", "sep=")) and not _HASHED_ENTRY.fullmatch(line)
+def has_ids(path: PathLike, encoding: str | None = None) -> bool:
+    """Tells whether each entry begins with an id that rises from line to line, as in the Leipzig corpora."""
+    if not os.path.isfile(path):
+        return False
+    ids = []
+    for _, line in islice(_lines(path, encoding), _SAMPLED_LINES):
+        line = _trimmed(line)
+        if not line[-1:].isdigit() or line.startswith("#"):
+            continue
+        entry = _ENTRY_WITH_ID.fullmatch(line)
+        if entry is None:
+            return False
+        ids.append(int(entry[1]))
+    return bool(ids) and all(before < after for before, after in pairwise(ids))
 
 
 def _lines(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Other formats' rows, as tab-separated lines."""
+    """A text file's lines, or another format's rows as tab-separated lines."""
     kind = detect_format(path, encoding) if os.path.isfile(path) else TEXT
     if kind in (TEXT, DELIMITED, TAGGED):
         return numbered_lines(path, encoding)
@@ -68,29 +94,39 @@ def _lines(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str]]:
     return ((number, "\t".join(map(str, record.values()))) for number, record in rows)
 
 
-def has_ids(path: PathLike, encoding: str | None = None) -> bool:
-    """Whether the entries are of id, word and count, as in the Leipzig corpora: the ids rise from line to line."""
-    lines = islice(_lines(path, encoding), _SAMPLED_LINES) if os.path.isfile(path) else ()
-    entries = [line.strip().rstrip(_SEPARATORS) for _, line in lines]
-    found = [_WITH_ID.fullmatch(entry) for entry in entries if entry[-1:].isdigit() and not entry.startswith("#")]
-    ids = [int(entry[1]) for entry in found if entry]
-    return bool(ids) and len(ids) == len(found) and all(a < b for a, b in pairwise(ids))
+def _trimmed(line: str) -> str:
+    return line.strip().rstrip(_SEPARATORS)
 
 
-def _unquoted(field: str) -> str:
-    return field[1:-1].replace('""', '"') if len(field) > 1 and field[0] == field[-1] == '"' else field
+def _is_comment(line: str) -> bool:
+    """`#tag<TAB>9` is an entry."""
+    return line.startswith(("#", "sep=")) and not _ENTRY_WITH_HASH.fullmatch(line)
+
+
+def _is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text)) and math.isfinite(float(text))
+
+
+def _unquoted(cell: str) -> str:
+    if len(cell) > 1 and cell.startswith('"') and cell.endswith('"'):
+        return cell[1:-1].replace('""', '"')
+    return cell
 
 
 def read_muse_words(path: PathLike, encoding: str | None = None) -> set[str]:
-    """The words of a MUSE `xx-en` dictionary, without those that equal their English side."""
-    words, english_too = set(), set()
+    """Returns the words of a MUSE `xx-en` dictionary, without those that equal their English side."""
+    words = set()
+    english_too = set()
     for number, line in numbered_lines(path, encoding):
-        if not line.strip():
+        entry = line.strip()
+        if not entry:
             continue
-        fields = [field.strip() for field in line.strip().split("\t" if "\t" in line.strip() else None)]
-        if len(fields) != 2:
-            raise MyT5Error(f"{path}, line {number}: expected a word and its English side, found {line[:60]!r}")
-        words.add(fields[0])
-        if fields[0] == fields[1]:
-            english_too.add(fields[0])
+        sides = entry.split("\t") if "\t" in entry else entry.split()
+        if len(sides) != 2:
+            problem = f"expected a word and its English side, found {line[:60]!r}"
+            raise MyT5Error(f"{path}, line {number}: {problem}")
+        word, english = map(str.strip, sides)
+        words.add(word)
+        if word == english:
+            english_too.add(word)
     return words - english_too

@@ -1,4 +1,8 @@
-"""Reads tagged text: a token on each line, and a blank line after each sentence."""
+"""Reads tagged text: a token on each line, and a blank line after each sentence.
+
+The many dialects of CoNLL differ in their columns. So the layout is first found from a sample of the
+file, and the whole file is then read by that layout.
+"""
 
 import csv
 import re
@@ -6,84 +10,42 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from typing import Literal
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike, display_name, format_suffix
 from myt5_hf.files.table import ReadOptions, Rows, Table
-from myt5_hf.files.text import OnError, numbered_lines, report
+from myt5_hf.files.text import OnError, ignore_error, numbered_lines, report
 
+# An entity's label and text.
 Entity = tuple[str, str]
+
 TAG = re.compile(r"O|[BIESLU]-\S+")
 _BARE_TAG = re.compile(r"[A-Za-z][\w/-]*")
+_MISWRITTEN_PREFIX = re.compile(r"^.[-_]|-.$")  # `B_PER`, `PER-B`
 _TAG_AS_FEATURE = re.compile(rf"(?:^|\|)(?:name|ner?|entity)=({TAG.pattern}?)(?:\||$)", re.IGNORECASE)
 _COLUMN_GAP = re.compile(r"[ \t]+")
 _INDEX = re.compile(r"\d+([.-]\d+)?", re.ASCII)
 _METADATA = re.compile(r"#\s*\w[\w. -]*=|# id\s")
-_TAG_NAMES = ("tag", "tags", "label", "labels", "ner", "ner_tag", "ner_tags")
-_TOKEN_NAMES = ("word", "words", "token", "tokens", "form")
+_LANGUAGE_PREFIX = re.compile(r"(?:[a-z-]{2,12}:)?")
+_DOCUMENT_START = "-DOCSTART-"
+_TAG_NAMES = {"tag", "tags", "label", "labels", "ner", "ner_tag", "ner_tags"}
+_TOKEN_NAMES = {"word", "words", "token", "tokens", "form"}
 _CHUNK_LABELS = {"NP", "VP", "PP", "NC", "VC", "PC", "ADJP", "ADVP", "SBAR"}
 _SAMPLED_LINES = 20_000
 _LONGEST_SENTENCE = 5000
 
 
-def entities_of(tokens: Sequence[str], tags: Sequence[str]) -> list[Entity]:
-    """The label and text of each entity, from IOB1, BIO, IOBES or BILOU tags. A tag without a prefix counts as `I-`."""
-    entities: list[Entity] = []
-    open_label = None
-    for token, tag in zip(tokens, tags, strict=True):
-        place, label = (tag[0], tag[2:]) if TAG.fullmatch(tag) else ("I", tag)
-        if place in "IEL" and label == open_label:
-            entities[-1] = (
-                label,
-                f"{entities[-1][1]} {token}" if entities[-1][1] and token else entities[-1][1] + token,
-            )
-        elif place != "O":
-            entities.append((label, token))
-        open_label = label if place in "BI" else None
-    return [entity for entity in entities if entity[1]]
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter in (",", ";"):
-        return [cell.strip(" ") for cell in next(csv.reader([line], delimiter=delimiter))]
-    if delimiter and delimiter in line.strip(" \t"):
-        return [cell.strip(" ") for cell in line.rstrip(" \t").split(delimiter)]
-    return _COLUMN_GAP.split(line.strip(" \t"))
-
-
-def _delimiter(path: PathLike, lines: Sequence[str]) -> str | None:
-    """None for any run of spaces and tabs."""
-    filled = [line.strip(" \t") for line in lines if line.strip() and not line.startswith("#")]
-    for mark in ",;\t" if format_suffix(path) == ".csv" else "\t":
-        if sum(mark in line for line in filled) > 0.8 * len(filled):
-            spaced = sum(" " in line for line in filled) > 0.8 * len(filled)
-            return None if spaced and mark == "\t" and all(TAG.fullmatch(x.split()[-1]) for x in filled[-9:]) else mark
-    return None
-
-
-def _tag_columns(rows: Sequence[Sequence[str]], width: int) -> list[int]:
-    """Those that hold tags in nearly all rows."""
-    tagged = Counter(index for row in rows for index, cell in enumerate(row) if index and TAG.fullmatch(cell))
-    return [index for index in range(width) if tagged[index] > 0.7 * len(rows)]
-
-
-def looks_tagged(path: PathLike, opening: Sequence[str]) -> bool:
-    delimiter = _delimiter(path, opening)
-    rows = [_cells(line, delimiter) for line in opening if line.strip() and not line.startswith("#")]
-    rows = rows[1:] if len(rows) > 1 and _names_tags(rows[0]) else rows
-    return bool(rows) and bool(_tag_columns(rows, max(map(len, rows))))
-
-
-def _names_tags(row: Sequence[str]) -> bool:
-    names = [cell.lower() for cell in row]
-    return len(row) > 1 and (names[-1] in _TAG_NAMES or bool({*names} & {*_TAG_NAMES} and {*names} & {*_TOKEN_NAMES}))
-
-
 @dataclass
 class _Layout:
+    """Where a file has what. Columns count from 0."""
+
     delimiter: str | None
+    """None stands for any run of spaces and tabs."""
     width: int
     header: list[str]
+    ragged: bool
+    """Whether many lines have another number of columns than `width`."""
     token: int = 0
     tag: int = -1
     """Counted from the end, as a token may hold spaces."""
@@ -91,156 +53,309 @@ class _Layout:
     """The column that numbers each sentence's tokens."""
     sentence: int | None = None
     """The column that names each token's sentence."""
-    tag_form: str = "prefixed"
+    tag_form: Literal["prefixed", "bare", "feature"] = "prefixed"
+    """As in `B-PER`, `PER` or `name=B-PER`."""
     token_prefix: str = ""
-    ragged: bool = False
+
+
+@dataclass(slots=True)
+class _Line:
+    number: int
+    text: str
+    cells: list[str]
+
+
+def open_tagged(path: PathLike, reading: ReadOptions) -> Table:
+    """Opens tagged text as a table of sentences, with the columns `tokens` and `ner_tags`."""
+    name = display_name(path)
+    layout = _find_layout(path, reading)
+
+    def rows(on_error: OnError | None) -> Rows:
+        for sentence in _sentences(path, layout, reading.encoding, on_error):
+            if not sentence:
+                continue
+            tags = [_tag(layout, line.cells) for line in sentence]
+            start = sentence[0].number
+            if None in tags:
+                bad = sentence[tags.index(None)]
+                problem = f"expected a token and a tag (O, B-X or I-X), found {bad.text.strip()[:60]!r}"
+                report(MyT5Error(f"{name}, line {bad.number}: {problem}"), on_error)
+            elif len(sentence) > _LONGEST_SENTENCE:
+                problem = f"a sentence of {len(sentence):,} tokens starts here"
+                advice = "put a blank line after each sentence"
+                report(MyT5Error(f"{name}, line {start}: {problem}; {advice}"), on_error)
+            else:
+                tokens = [_token(layout, line.cells) for line in sentence]
+                yield start, {"tokens": tokens, "ner_tags": tags}
+
+    columns = f"tokens in column {layout.token + 1}, tags in column {layout.width + layout.tag + 1}"
+    return Table(name, f"tagged text ({columns})", ["tokens", "ner_tags"], rows)
+
+
+def looks_tagged(path: PathLike, opening: Sequence[str]) -> bool:
+    """Tells whether a file's first lines have a column of tags."""
+    delimiter = _find_delimiter(path, opening)
+    rows = [_split(line, delimiter) for line in opening if line.strip() and not line.startswith("#")]
+    if len(rows) > 1 and _is_header(rows[0]):
+        del rows[0]
+    width = max(map(len, rows), default=0)
+    return bool(_tag_columns(rows, width))
+
+
+def entities_of(tokens: Sequence[str], tags: Sequence[str]) -> list[Entity]:
+    """Returns the label and text of each entity, from IOB1, BIO, IOBES or BILOU tags.
+
+    A tag without a prefix counts as `I-`.
+    """
+    entities: list[tuple[str, list[str]]] = []
+    open_label = None
+    for token, tag in zip(tokens, tags, strict=True):
+        if not TAG.fullmatch(tag):
+            tag = f"I-{tag}"
+        position, _, label = tag.partition("-")
+        if position in "IEL" and label == open_label:
+            entities[-1][1].append(token)
+        elif position != "O":
+            entities.append((label, [token]))
+        open_label = label if position in "BI" else None
+    return [(label, " ".join(filter(None, words))) for label, words in entities if any(words)]
+
+
+# Finding the layout
 
 
 def _find_layout(path: PathLike, reading: ReadOptions) -> _Layout:
-    lines = [line for _, line in islice(numbered_lines(path, reading.encoding, lambda error: None), _SAMPLED_LINES)]
-    delimiter = _delimiter(path, lines)
-    rows = [
-        _cells(line, delimiter) for line in lines if line.strip(" \t,;") and not line.startswith(("#", "-DOCSTART-"))
-    ]
-    has_header = bool(rows) and (_names_tags(rows[0]) if reading.header is None else reading.header)
-    header = [cell.lower() for cell in rows.pop(0)] if has_header else []
-    width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(2, 0))
-    layout = _Layout(delimiter, max(width, 2), header, ragged=count < 0.9 * len(rows))
+    name = display_name(path)
+    sample = islice(numbered_lines(path, reading.encoding, ignore_error), _SAMPLED_LINES)
+    lines = [line for _, line in sample]
+    delimiter = _find_delimiter(path, lines)
+    lines = [line for line in lines if line.strip(" \t,;") and not line.startswith(("#", _DOCUMENT_START))]
+    rows = [_split(line, delimiter) for line in lines]
+
+    header = []
+    if rows and (reading.header or (reading.header is None and _is_header(rows[0]))):
+        header = [cell.lower() for cell in rows.pop(0)]
+    widths = Counter(map(len, rows))
+    width = max(widths, key=lambda width: (widths[width], width), default=2)
+    layout = _Layout(delimiter, max(width, 2), header, ragged=widths[width] < 0.9 * len(rows))
     rows = [row for row in rows if len(row) == layout.width]
-    _find_tokens(layout, rows)
-    if len(reading.input_columns) > 1:
-        raise MyT5Error(f"{display_name(path)} is tagged text, which has one input column: its tokens")
-    for wanted in reading.input_columns:
-        layout.token = _chosen(path, layout, wanted)
-    tag = _chosen(path, layout, reading.target_column) if reading.target_column else _find_tags(path, layout, rows)
-    layout.tag, tags = tag - layout.width, Counter(row[tag] for row in rows)
-    if any(map(_TAG_AS_FEATURE.search, tags)):
-        layout.tag_form = "feature"
-    elif tags["O"] > tags.total() / 3 and all(_BARE_TAG.fullmatch(t) and not re.search(r"^.[-_]|-.$", t) for t in tags):
-        layout.tag_form = "bare" if len(tags) > 1 else "prefixed"
-    # WikiANN writes its language before every token.
-    prefixes = {found[0] if (found := re.match("[a-z-]{2,12}:", row[layout.token])) else "" for row in rows}
-    layout.token_prefix = prefixes.pop() if len(prefixes) == 1 and len(rows) > 1 else ""
+
+    _find_token_column(layout, rows)
+    if len(reading.input_column) > 1:
+        raise MyT5Error(f"{name} is tagged text, which has one input column: its tokens")
+    if reading.input_column:
+        layout.token = _chosen_column(name, layout, reading.input_column[0])
+    if reading.target_column:
+        tag_column = _chosen_column(name, layout, reading.target_column)
+    else:
+        tag_column = _find_tag_column(name, layout, rows)
+    layout.tag = tag_column - layout.width
+    layout.tag_form = _tag_form(Counter(row[tag_column] for row in rows))
+    layout.token_prefix = _common_language_prefix([row[layout.token] for row in rows])
     return layout
 
 
-def _find_tokens(layout: _Layout, rows: list[list[str]]) -> None:
-    """Leading columns that count are no tokens. That is decided for the whole file, so numbers may be a sentence."""
-    if layout.header and (named := next((name for name in layout.header if name in _TOKEN_NAMES), None)):
-        layout.token = layout.header.index(named)
-        layout.sentence = next((i for i, name in enumerate(layout.header) if name.startswith("sent")), None)
+def _find_delimiter(path: PathLike, lines: Sequence[str]) -> str | None:
+    filled = [line.strip(" \t") for line in lines if line.strip() and not line.startswith("#")]
+
+    def most_lines_have(mark: str) -> bool:
+        return sum(mark in line for line in filled) > 0.8 * len(filled)
+
+    if format_suffix(path) == ".csv":
+        for mark in ",;":
+            if most_lines_have(mark):
+                return mark
+    if not most_lines_have("\t"):
+        return None
+    # Some files separate one pair of columns by a tab, and another by a space.
+    if most_lines_have(" ") and all(TAG.fullmatch(line.split()[-1]) for line in filled[-9:]):
+        return None
+    return "\t"
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter in (",", ";"):
+        return [cell.strip(" ") for cell in next(csv.reader([line], delimiter=delimiter))]
+    if delimiter and delimiter in line.strip(" \t"):
+        return [cell.strip(" ") for cell in line.rstrip(" \t").split(delimiter)]
+    return _COLUMN_GAP.split(line.strip(" \t"))
+
+
+def _is_header(row: Sequence[str]) -> bool:
+    names = [cell.lower() for cell in row]
+    names_both = not _TAG_NAMES.isdisjoint(names) and not _TOKEN_NAMES.isdisjoint(names)
+    return len(row) > 1 and (names[-1] in _TAG_NAMES or names_both)
+
+
+def _tag_columns(rows: Sequence[Sequence[str]], width: int) -> list[int]:
+    """The columns after the first that hold tags in most rows."""
+    tags: Counter[int] = Counter()
+    for row in rows:
+        tags.update(index for index, cell in enumerate(row) if TAG.fullmatch(cell))
+    return [index for index in range(1, width) if tags[index] > 0.7 * len(rows)]
+
+
+def _find_token_column(layout: _Layout, rows: list[list[str]]) -> None:
+    """Sets the column of the tokens, and those that number tokens and sentences."""
+    named = [index for index, name in enumerate(layout.header) if name in _TOKEN_NAMES]
+    if named:
+        layout.token = named[0]
+        sentences = (index for index, name in enumerate(layout.header) if name.startswith("sent"))
+        layout.sentence = next(sentences, None)
         return
-    while layout.token + 2 < layout.width and rows and all(_INDEX.fullmatch(row[layout.token]) for row in rows):
-        numbers = [int(row[layout.token]) for row in rows if row[layout.token].isdigit()]
-        if not all(b - a in (0, 1) or b in (0, 1) for a, b in pairwise(numbers)):
+    # Leading columns that count are no tokens. This is decided for the whole file, so that one
+    # sentence may still consist of numbers.
+    while rows and layout.token + 2 < layout.width:
+        cells = [row[layout.token] for row in rows]
+        if not all(map(_INDEX.fullmatch, cells)):
             return
-        if sum(a == b for a, b in pairwise(numbers)) > len(numbers) / 2:
+        numbers = [int(cell) for cell in cells if cell.isdigit()]
+        steps = list(pairwise(numbers))
+        if not all(after in (before, before + 1, 0, 1) for before, after in steps):
+            return
+        if sum(before == after for before, after in steps) > len(numbers) / 2:
             layout.sentence = layout.token
         else:
             layout.counter = layout.token
         layout.token += 1
 
 
-def _find_tags(path: PathLike, layout: _Layout, rows: list[list[str]]) -> int:
+def _find_tag_column(name: str, layout: _Layout, rows: list[list[str]]) -> int:
+    """Prefers entities to chunks, and both to a column of nothing but `O`."""
+    last = layout.width - 1
     found = [index for index in _tag_columns(rows, layout.width) if index > layout.token]
+    if not found:
+        return last
     labels = {index: {row[index][2:] for row in rows} - {""} for index in found}
-    entities = [index for index in found if not labels[index] & _CHUNK_LABELS] or found
-    entities = [index for index in entities if labels[index]] or entities[-1:]
-    if len(entities) > 1 and (layout.token or entities[-1] != layout.width - 1):
-        numbers = " and ".join(str(index + 1) for index in entities)
-        raise MyT5Error(f"{display_name(path)} has tags in the columns {numbers}; choose one with --target-column")
-    return entities[-1] if entities else layout.width - 1
+    found = [index for index in found if not labels[index] & _CHUNK_LABELS] or found
+    found = [index for index in found if labels[index]] or found[-1:]
+    is_conll_2003 = layout.token == 0 and found[-1] == last
+    if len(found) > 1 and not is_conll_2003:
+        numbers = " and ".join(str(index + 1) for index in found)
+        raise MyT5Error(f"{name} has tags in the columns {numbers}; choose one with --target-column")
+    return found[-1]
 
 
-def _chosen(path: PathLike, layout: _Layout, wanted: str) -> int:
+def _chosen_column(name: str, layout: _Layout, wanted: str) -> int:
     if wanted.lower() in layout.header:
         return layout.header.index(wanted.lower())
     if not wanted.isdecimal() or not 0 < int(wanted) <= layout.width:
         columns = ", ".join(layout.header) or f"1 to {layout.width}"
-        raise MyT5Error(f"{display_name(path)} has no column {wanted!r}; its columns are {columns}")
+        raise MyT5Error(f"{name} has no column {wanted!r}; its columns are {columns}")
     return int(wanted) - 1
 
 
-def _token_and_tag(layout: _Layout, cells: list[str]) -> tuple[str, str | None]:
-    """The tag is None if the line has none."""
-    tag = cells[layout.tag] if len(cells) >= -layout.tag else ""
-    if layout.tag_form == "feature" and len(cells) == layout.width:
-        tag = found[1] if (found := _TAG_AS_FEATURE.search(tag)) else "O"
-    valid = TAG.fullmatch(tag) or (layout.tag_form == "bare" and len(cells) > 1 and _BARE_TAG.fullmatch(tag))
-    # Between spaces, a token with a space in it makes a line longer, and an empty one makes it shorter.
-    extra = len(cells) - layout.width
-    if len(cells) > layout.token + 1 and (layout.ragged or (extra > 0 and layout.delimiter)):
-        extra = 0
-    token = " ".join(cells[layout.token : layout.token + 1 + extra]) if extra >= -1 else None
-    return (token or "").removeprefix(layout.token_prefix), tag if valid and token is not None else None
+def _tag_form(tags: Counter[str]) -> Literal["prefixed", "bare", "feature"]:
+    if any(map(_TAG_AS_FEATURE.search, tags)):
+        return "feature"
+    all_bare = all(_BARE_TAG.fullmatch(tag) and not _MISWRITTEN_PREFIX.search(tag) for tag in tags)
+    if all_bare and len(tags) > 1 and tags["O"] > tags.total() / 3:
+        return "bare"
+    return "prefixed"
 
 
-def _blocks(path: PathLike, layout: _Layout, encoding: str | None, on_error: OnError | None) -> Iterator[list[tuple]]:
-    """Each sentence's lines: their numbers, texts and cells."""
-    block: list[tuple] = []
-    header, sentence = layout.header, ""
-    for number, line in numbered_lines(path, encoding, on_error):
-        blank = not line.strip() or (layout.delimiter in (",", ";") and not line.strip(" ,;"))
-        cells = [] if blank else _cells(line, layout.delimiter)
-        if cells and header and [cell.lower() for cell in cells] == header:
-            header = []
-            continue
-        if cells and (_is_comment(layout, line, cells) or _is_no_word(layout, cells)):
-            continue
-        is_token = cells and "-DOCSTART-" not in cells[: layout.token + 1]
-        named = _cell(cells, layout.sentence) or sentence
-        if not is_token or named != sentence or (block and _counts_anew(block[-1][2], cells, layout.counter)):
-            yield block
-            block, sentence = [], named
+def _common_language_prefix(tokens: list[str]) -> str:
+    """WikiANN writes its language before every token, as in `sw:Kano`."""
+    prefixes = {_LANGUAGE_PREFIX.findall(token)[0] for token in tokens}
+    if len(prefixes) == 1 and len(tokens) > 1:
+        return prefixes.pop()
+    return ""
+
+
+# Reading by the layout
+
+
+def _sentences(
+    path: PathLike, layout: _Layout, encoding: str | None, on_error: OnError | None
+) -> Iterator[list[_Line]]:
+    """The lines of each sentence's tokens. Some of the lists are empty."""
+    sentence: list[_Line] = []
+    sentence_name = ""
+    awaited_header = layout.header
+    for number, text in numbered_lines(path, encoding, on_error):
+        cells = []
+        if not _is_blank(layout, text):
+            cells = _split(text, layout.delimiter)
+            if awaited_header and [cell.lower() for cell in cells] == awaited_header:
+                awaited_header = []
+                continue
+            if _is_comment(layout, text, cells) or _is_no_word(layout, cells):
+                continue
+        is_token = bool(cells) and _DOCUMENT_START not in cells[: layout.token + 1]
+        # Some files name a sentence only at its first token.
+        name = _cell(cells, layout.sentence) or sentence_name
+        if not is_token or name != sentence_name or _counts_anew(layout, sentence, cells):
+            yield sentence
+            sentence = []
+            sentence_name = name
         if is_token:
-            block.append((number, line, cells))
-    yield block
+            sentence.append(_Line(number, text, cells))
+    yield sentence
 
 
-def _cell(cells: list[str], column: int | None) -> str:
-    return "" if column is None or column >= len(cells) else cells[column]
+def _is_blank(layout: _Layout, text: str) -> bool:
+    return not text.strip() or (layout.delimiter in (",", ";") and not text.strip(" ,;"))
+
+
+def _is_comment(layout: _Layout, text: str, cells: list[str]) -> bool:
+    """`#` and `#hashtag` are tokens too, if they have a tag."""
+    if not cells[0].startswith("#"):
+        return False
+    if layout.token > 0 or _tag(layout, cells) is None:
+        return True
+    if cells[0] != "#" or len(cells) <= layout.width:
+        return False
+    return bool(_METADATA.match(text)) or not layout.ragged
 
 
 def _is_no_word(layout: _Layout, cells: list[str]) -> bool:
     """CoNLL-U has lines for contractions (`1-2`) and empty nodes (`1.1`) beside those of the words."""
-    found = _INDEX.fullmatch(_cell(cells, layout.counter))
-    return bool(found and found[1])
+    index = _INDEX.fullmatch(_cell(cells, layout.counter))
+    return index is not None and index[1] is not None
 
 
-def _counts_anew(before: list[str], cells: list[str], column: int | None) -> bool:
-    last, this = _cell(before, column), _cell(cells, column)
-    return this in ("0", "1") and last.isdecimal() and int(last) >= int(this)
-
-
-def _is_comment(layout: _Layout, line: str, cells: list[str]) -> bool:
-    """`#` and `#hashtag` are tokens too, if they have a tag."""
-    if not cells[0].startswith("#"):
+def _counts_anew(layout: _Layout, sentence: list[_Line], cells: list[str]) -> bool:
+    """Whether the tokens' numbers start again, which begins a sentence even without a blank line."""
+    this = _cell(cells, layout.counter)
+    if not sentence or this not in ("0", "1"):
         return False
-    if layout.token or _token_and_tag(layout, cells)[1] is None:
-        return True
-    return cells[0] == "#" and len(cells) > layout.width and (bool(_METADATA.match(line)) or not layout.ragged)
+    last = _cell(sentence[-1].cells, layout.counter)
+    return last.isdecimal() and int(last) >= int(this)
 
 
-def open_tagged(path: PathLike, reading: ReadOptions) -> Table:
-    name, layout = display_name(path), _find_layout(path, reading)
-
-    def rows(on_error: OnError | None) -> Rows:
-        for block in _blocks(path, layout, reading.encoding, on_error):
-            parsed = [(number, line, *_token_and_tag(layout, cells)) for number, line, cells in block]
-            if bad := next((item for item in parsed if item[3] is None), None):
-                problem = f"expected a token and a tag (O, B-X or I-X), found {bad[1].strip()[:60]!r}"
-                report(MyT5Error(f"{name}, line {bad[0]}: {problem}"), on_error)
-            elif len(parsed) > _LONGEST_SENTENCE:
-                problem = f"a sentence of {len(parsed):,} tokens starts here; put a blank line after each sentence"
-                report(MyT5Error(f"{name}, line {block[0][0]}: {problem}"), on_error)
-            elif parsed:
-                yield block[0][0], {"tokens": [item[2] for item in parsed], "ner_tags": [item[3] for item in parsed]}
-
-    described = f"tagged text (tokens in column {layout.token + 1}, tags in column {layout.width + layout.tag + 1})"
-    return Table(name, described, ["tokens", "ner_tags"], rows)
+def _cell(cells: list[str], column: int | None) -> str:
+    if column is None or column >= len(cells):
+        return ""
+    return cells[column]
 
 
-def read_conll(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, list[Entity]]]:
-    """Each sentence, with the label and text of each of its entities."""
-    for _, record in open_tagged(path, ReadOptions(encoding)).rows(None):
-        yield " ".join(filter(None, record["tokens"])), entities_of(record["tokens"], record["ner_tags"])
+def _token_cells(layout: _Layout, cells: list[str]) -> int:
+    """How many cells a line's token takes. Less than 0 means that the line is too short.
+
+    Where spaces separate the columns, a token with a space in it takes two, and an empty one none.
+    """
+    extra = len(cells) - layout.width
+    extra_are_columns = layout.ragged or (extra > 0 and layout.delimiter is not None)
+    if extra_are_columns and len(cells) > layout.token + 1:
+        return 1
+    return 1 + extra
+
+
+def _token(layout: _Layout, cells: list[str]) -> str:
+    words = cells[layout.token : layout.token + _token_cells(layout, cells)]
+    return " ".join(words).removeprefix(layout.token_prefix)
+
+
+def _tag(layout: _Layout, cells: list[str]) -> str | None:
+    """A line's tag, or None if it is not a token with a tag."""
+    if len(cells) < -layout.tag or _token_cells(layout, cells) < 0:
+        return None
+    tag = cells[layout.tag]
+    if layout.tag_form == "feature" and len(cells) == layout.width:
+        feature = _TAG_AS_FEATURE.search(tag)
+        tag = feature[1] if feature else "O"
+    if TAG.fullmatch(tag):
+        return tag
+    if layout.tag_form == "bare" and len(cells) > 1 and _BARE_TAG.fullmatch(tag):
+        return tag
+    return None

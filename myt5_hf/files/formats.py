@@ -3,70 +3,81 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, zip_longest
+from itertools import zip_longest
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset, open_columnar
 from myt5_hf.files.conll import looks_tagged, open_tagged
-from myt5_hf.files.delimited import is_workbook, open_delimited, open_spreadsheet
+from myt5_hf.files.delimited import open_delimited
 from myt5_hf.files.json_tables import is_object, is_one_document, open_json_document, open_json_lines
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
-from myt5_hf.files.streams import (
-    ARROW,
-    PARQUET,
-    ZIP,
-    PathLike,
-    binary_format,
-    display_name,
-    format_suffix,
-    open_binary,
-    refusal,
-)
+from myt5_hf.files.spreadsheets import is_workbook, open_spreadsheet
+from myt5_hf.files.streams import ARROW, PARQUET, ZIP, PathLike, binary_format_of, display_name, format_suffix, refusal
 from myt5_hf.files.table import ReadOptions, Rows, Table, is_column_word
 from myt5_hf.files.text import OnError, numbered_lines, report, sample_lines
 
-JSON_LINES, JSON, DELIMITED, SPREADSHEET, TAGGED, TEXT = "JSON Lines", "JSON", "a table", "xlsx", "tagged text", "text"
+# The formats, beside `PARQUET` and `ARROW`, as messages name them.
+JSON_LINES = "JSON Lines"
+JSON = "JSON"
+DELIMITED = "a table"
+SPREADSHEET = "xlsx"
+TAGGED = "tagged text"
+TEXT = "text"
+
+TEXT_SUFFIXES = (".txt", ".text")
 TAGGED_SUFFIXES = (".conll", ".conllu", ".iob", ".iob2", ".bio", ".bmes", ".ner")
+# Every suffix that names a format, even one that cannot be read. Any other may be a language.
 FORMAT_SUFFIXES = (
     *JSON_LINES_SUFFIXES,
     *TABLE_SUFFIXES,
     *TAGGED_SUFFIXES,
-    *(".txt", ".text", ".tab", ".parquet", ".pq", ".arrow", ".feather", ".xlsx", ".xlsm", ".xls", ".ods", ".zip"),
-    *(".xml", ".tmx", ".sgm", ".pkl"),
+    *TEXT_SUFFIXES,
+    *(".tab", ".parquet", ".pq", ".arrow", ".feather", ".xlsx", ".xlsm", ".xls", ".ods"),
+    *(".zip", ".xml", ".tmx", ".sgm", ".pkl"),
 )
+_ZIPPED_FORMATS = {".ods": "an OpenDocument spreadsheet", ".docx": "a Word document"}
+_XML_STARTS = ("<?xml", "<tmx", "<!doctype", "<refset", "<srcset")
 
 
 def detect_format(path: PathLike, encoding: str | None = None) -> str:
-    """Raises for a format that cannot be read, naming it."""
+    """Returns a file's format. For one that cannot be read, it raises an error that names it."""
     if is_saved_dataset(path):
         return ARROW
-    name, suffix = display_name(path), format_suffix(path)
-    with open_binary(path) as stream:
-        kind = binary_format(stream.read(512))
-    if kind == ZIP and is_workbook(path):
-        return SPREADSHEET
-    if kind in (PARQUET, ARROW):
-        return kind
-    if kind:
-        zipped = {".ods": "an OpenDocument spreadsheet", ".docx": "a Word document"}.get(suffix, "a zip archive")
-        raise refusal(name, zipped if kind == ZIP else kind)
-    opening = sample_lines(path, encoding)
+    binary = binary_format_of(path)
+    if binary is None:
+        return _text_format(path, sample_lines(path, encoding))
+    if binary in (PARQUET, ARROW):
+        return binary
+    if binary == ZIP:
+        if is_workbook(path):
+            return SPREADSHEET
+        binary = _ZIPPED_FORMATS.get(format_suffix(path), "a zip archive")
+    raise refusal(display_name(path), binary)
+
+
+def _text_format(path: PathLike, opening: list[str]) -> str:
+    suffix = format_suffix(path)
     filled = [line for line in opening if line.strip()]
-    first = filled[0].strip() if filled else ""
-    if first.lower().startswith(("<?xml", "<tmx", "<!doctype", "<refset", "<srcset")) and suffix != ".txt":
-        raise refusal(name, "XML or HTML")
+    first = next(iter(filled), "").strip()
+    if first.lower().startswith(_XML_STARTS) and suffix != ".txt":
+        raise refusal(display_name(path), "XML or HTML")
     if suffix in JSON_LINES_SUFFIXES or _starts_as_json(first, filled):
         return JSON if is_one_document(opening) else JSON_LINES
     if suffix in TAGGED_SUFFIXES or looks_tagged(path, opening):
         return TAGGED
-    return DELIMITED if suffix in (*TABLE_SUFFIXES, ".tab") or _has_columns(filled) else TEXT
+    if suffix in (*TABLE_SUFFIXES, ".tab") or _has_columns(filled):
+        return DELIMITED
+    return TEXT
 
 
 def _starts_as_json(first: str, filled: list[str]) -> bool:
-    start = "".join("".join(filled[:3]).split())
-    return is_object(first) or (
-        start.startswith(('{"', '[{"')) and (len(filled) == 1 or len(first) < 3 or first[0] == "[")
-    )
+    if is_object(first):
+        return True
+    without_spaces = "".join("".join(filled[:3]).split())
+    if not without_spaces.startswith(('{"', '[{"')):
+        return False
+    # One long line, a bracket on a line of its own, or an array.
+    return len(filled) == 1 or len(first) < 3 or first.startswith("[")
 
 
 def _has_columns(lines: list[str]) -> bool:
@@ -74,28 +85,43 @@ def _has_columns(lines: list[str]) -> bool:
     if not lines:
         return False
     tabs, count = Counter(line.count("\t") for line in lines).most_common(1)[0]
-    headed = (len(cells := lines[0].split(mark)) > 1 and all(map(is_column_word, cells)) for mark in ",;|")
-    return (tabs > 0 and count >= 0.8 * len(lines)) or any(headed)
+    if tabs > 0 and count >= 0.8 * len(lines):
+        return True
+    for mark in ",;|":
+        cells = lines[0].split(mark)
+        if len(cells) > 1 and all(map(is_column_word, cells)):
+            return True
+    return False
 
 
 def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequence[str] = ()) -> Table:
-    """`kind` is from `detect_format`. `expected` are column names by which a header is known for certain."""
+    """Opens a file of the format `kind`, which `detect_format` gives.
+
+    `expected` are column names by which a header is known for certain.
+    """
     if reading.config and kind != SPREADSHEET:
         raise MyT5Error(f"--config is for a data set on the Hub or a spreadsheet, and {display_name(path)} is {kind}")
     if kind == TEXT:
         return open_lines(path, reading)
     if kind == TAGGED:
         return open_tagged(path, reading)
-    if kind in (DELIMITED, SPREADSHEET):
-        return (open_delimited if kind == DELIMITED else open_spreadsheet)(path, reading, expected)
+    if kind == DELIMITED:
+        return open_delimited(path, reading, expected)
+    if kind == SPREADSHEET:
+        return open_spreadsheet(path, reading, expected)
     if kind in (PARQUET, ARROW):
         return with_languages_as_columns(open_columnar(path, kind))
-    return with_languages_as_columns((open_json_document if kind == JSON else open_json_lines)(path, reading))
+    if kind == JSON:
+        return with_languages_as_columns(open_json_document(path, reading))
+    return with_languages_as_columns(open_json_lines(path, reading))
 
 
 def open_lines(path: PathLike, reading: ReadOptions) -> Table:
+    """Opens plain text as a table with the one column `text`."""
+
     def rows(on_error: OnError | None) -> Rows:
-        return ((number, {"text": line}) for number, line in numbered_lines(path, reading.encoding, on_error))
+        for number, line in numbered_lines(path, reading.encoding, on_error):
+            yield number, {"text": line}
 
     return Table(display_name(path), TEXT, ["text"], rows)
 
@@ -104,48 +130,62 @@ def with_languages_as_columns(table: Table) -> Table:
     """Spreads `{"translation": {"en": ..., "yor": ...}}` out into a column for each language."""
     if "translation" not in table.columns:
         return table
-    nested = table.rows
-    first = next(nested(lambda error: None), (0, {}))[1].get("translation")
-    if isinstance(first, dict):
-        table.columns = [*first, *(name for name in table.columns if name != "translation" and name not in first)]
-        table.by_language = True
-        table.rows = lambda on_error: (
-            (number, record | (record["translation"] if isinstance(record.get("translation"), dict) else {}))
-            for number, record in nested(on_error)
-        )
+    languages = table.first_row().get("translation")
+    if not isinstance(languages, dict):
+        return table
+    nested_rows = table.rows
+
+    def rows(on_error: OnError | None) -> Rows:
+        for number, record in nested_rows(on_error):
+            if isinstance(record.get("translation"), dict):
+                yield number, record | record["translation"]
+            else:
+                yield number, record
+
+    others = [name for name in table.columns if name != "translation" and name not in languages]
+    table.columns = [*languages, *others]
+    table.by_language = True
+    table.rows = rows
     return table
 
 
 def open_aligned(files: Mapping[str, PathLike], reading: ReadOptions) -> Table:
-    """Text files whose lines belong together, each as a column. Blank lines at a file's end do not count."""
-    names = list(map(display_name, files.values()))
+    """Opens text files whose lines belong together, each as a column.
+
+    Blank lines at a file's end do not count.
+    """
 
     def rows(on_error: OnError | None) -> Rows:
-        faults: dict[int, MyT5Error] = {}
-        columns = (_every_line(path, reading.encoding, faults) for path in files.values())
+        columns = [_lines_or_errors(path, reading.encoding) for path in files.values()]
         for number, lines in enumerate(zip_longest(*columns), 1):
-            if None in lines and any(line and line.strip() for line in lines):
-                counts = (sum(1 for _ in _every_line(path, reading.encoding, {})) for path in files.values())
-                listed = ", ".join(f"{name} has {count} lines" for name, count in zip(names, counts, strict=True))
-                raise MyT5Error(f"parallel files differ in length: {listed}")
-            if number in faults:
-                report(faults.pop(number), on_error)
-            elif None not in lines:
+            if None in lines:
+                if any(line is not None and str(line).strip() for line in lines):
+                    raise _unequal_lengths(files, reading.encoding)
+                continue
+            faults = [line for line in lines if isinstance(line, MyT5Error)]
+            if faults:
+                report(faults[0], on_error)
+            else:
                 yield number, dict(zip(files, lines, strict=True))
 
-    shown = ", ".join([names[0], *map(os.path.basename, names[1:])])
-    return Table(shown, "aligned text", list(files), rows, by_language=True)
+    first, *others = map(display_name, files.values())
+    name = ", ".join([first, *map(os.path.basename, others)])
+    return Table(name, "aligned text", list(files), rows, by_language=True)
 
 
-def _every_line(path: PathLike, encoding: str | None, faults: dict[int, MyT5Error]) -> Iterator[str]:
-    """An undecodable line keeps its place, or all after it would be paired wrongly."""
-    waiting: list[MyT5Error] = []
-    number = 0
-    for _, line in chain(numbered_lines(path, encoding, waiting.append), [(0, None)]):
-        while waiting:
-            number += 1
-            faults[number] = waiting.pop(0)
-            yield "?"
-        if line is not None:
-            number += 1
-            yield line
+def _lines_or_errors(path: PathLike, encoding: str | None) -> Iterator[str | MyT5Error]:
+    """An undecodable line keeps its place as an error, or all after it would be paired wrongly."""
+    faults: list[MyT5Error] = []
+    for _, line in numbered_lines(path, encoding, faults.append):
+        yield from faults
+        faults.clear()
+        yield line
+    yield from faults
+
+
+def _unequal_lengths(files: Mapping[str, PathLike], encoding: str | None) -> MyT5Error:
+    lengths = []
+    for path in files.values():
+        count = sum(1 for _ in _lines_or_errors(path, encoding))
+        lengths.append(f"{display_name(path)} has {count} lines")
+    return MyT5Error(f"parallel files differ in length: {', '.join(lengths)}")

@@ -1,55 +1,50 @@
-"""Reads JSON Lines, JSON arrays and SQuAD's nested JSON."""
+"""Reads JSON Lines, JSON arrays and SQuAD's nested JSON as tables."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import class_names
 from myt5_hf.files.records import MAX_JSON_BYTES, Record, read_json, read_json_lines
 from myt5_hf.files.streams import PathLike, display_name
 from myt5_hf.files.table import ReadOptions, Rows, Table
-from myt5_hf.files.text import OnError, numbered_lines, report
+from myt5_hf.files.text import OnError, ignore_error, numbered_lines, report
 
 _SAMPLED_RECORDS = 20
-
-
-def is_object(line: str) -> bool:
-    try:
-        return isinstance(json.loads(line), dict)
-    except (ValueError, RecursionError):
-        return False
-
-
-def is_one_document(opening: list[str]) -> bool:
-    """Whether these first lines are of one JSON value, rather than each of its own."""
-    first, *others = [line.strip() for line in opening if line.strip()] or [""]
-    if first.startswith("["):
-        return not (others and first.endswith("]") and others[0].startswith(("[", "{")))
-    return first.startswith("{") and bool(others) and not is_object(first) and not others[0].startswith("{")
+# The keys under which an object may hold the records, as in `{"version": 1, "data": [{...}]}`.
+_WRAPPER_KEYS = ("data", "examples", "rows", "records", "instances")
 
 
 def open_json_lines(path: PathLike, reading: ReadOptions) -> Table:
+    """Opens a file with an object on each line. Its columns are the keys of the first objects."""
+
     def rows(on_error: OnError | None) -> Rows:
         return read_json_lines(path, (), reading.encoding, on_error)
 
     faults: list[MyT5Error] = []
-    sample = [record for _, record in islice(rows(faults.append), _SAMPLED_RECORDS)]
+    sample = _sample(rows(faults.append))
     if faults and not sample:
         raise faults[0]
-    if len(sample) == 1 and not faults and "target" not in sample[0] and _wrapped_list(sample[0]):
+    is_only_line = len(sample) == 1 and not faults
+    if is_only_line and "target" not in sample[0] and _wrapped_records(sample[0]):
         return _table_of_document(path, sample[0])
-    return Table(display_name(path), "JSON Lines", _keys(sample), rows, class_names=_class_names_beside(path))
+    labels = _class_names_beside(path)
+    return Table(display_name(path), "JSON Lines", _keys(sample), rows, class_names=labels)
 
 
 def open_json_document(path: PathLike, reading: ReadOptions) -> Table:
-    name, lines, size = display_name(path), [], 0
+    """Opens a file that is one JSON value. It is read into memory whole."""
+    name = display_name(path)
+    lines = []
+    size = 0
     for _, line in numbered_lines(path, reading.encoding):
         lines.append(line)
-        if (size := size + len(line)) > MAX_JSON_BYTES:
-            raise MyT5Error(f"{name} is one JSON value of over {MAX_JSON_BYTES >> 20} MiB; save it as JSON Lines")
+        size += len(line)
+        if size > MAX_JSON_BYTES:
+            limit = f"{MAX_JSON_BYTES >> 20} MiB"
+            raise MyT5Error(f"{name} is one JSON value of over {limit}; save it as JSON Lines")
     try:
         return _table_of_document(path, json.loads("\n".join(lines)))
     except RecursionError:
@@ -58,21 +53,37 @@ def open_json_document(path: PathLike, reading: ReadOptions) -> Table:
         raise MyT5Error(f"{name}, line {error.lineno}: not valid JSON ({error.msg})") from None
 
 
-def _wrapped_list(document: Record) -> list[Any] | None:
-    """As in `{"version": 1, "data": [{...}]}`."""
-    found = [document.get(key) for key in ("data", "examples", "rows", "records", "instances")]
-    return next((value for value in found if value and isinstance(value, list) and isinstance(value[0], dict)), None)
+def is_one_document(opening: list[str]) -> bool:
+    """Tells whether a file's first lines belong to one JSON value, and are not JSON Lines."""
+    filled = [line.strip() for line in opening if line.strip()]
+    if len(filled) < 2:
+        return "".join(filled).startswith("[")
+    first, second = filled[:2]
+    if first.startswith("["):
+        is_line_of_its_own = first.endswith("]") and second.startswith(("[", "{"))
+        return not is_line_of_its_own
+    return first.startswith("{") and not is_object(first) and not second.startswith("{")
 
 
-def _table_of_document(path: PathLike, document: Any) -> Table:
-    name, kind = display_name(path), "JSON array"
-    records = document if isinstance(document, list) else _wrapped_list(document) or [document]
+def is_object(line: str) -> bool:
+    """Tells whether a line is a whole JSON object."""
+    try:
+        return isinstance(json.loads(line), dict)
+    except (ValueError, RecursionError):
+        return False
+
+
+def _table_of_document(path: PathLike, document: Record | list[Record]) -> Table:
+    name = display_name(path)
+    kind = "JSON array"
+    records = document if isinstance(document, list) else _wrapped_records(document) or [document]
     if records and isinstance(records[0], dict) and "paragraphs" in records[0]:
+        kind = "SQuAD JSON"
         try:
-            records, kind = list(_squad_questions(records)), "SQuAD JSON"
+            records = list(_squad_questions(records))
         except (KeyError, TypeError, AttributeError) as error:
-            raise MyT5Error(f"{name} starts as SQuAD's JSON, but does not go on so ({error!r})") from None
-    elif records and all(isinstance(record, str) for record in records):
+            raise MyT5Error(f"{name} starts as SQuAD's JSON, but then differs from it ({error!r})") from None
+    elif all(isinstance(record, str) for record in records):
         records = [{"text": record} for record in records]
 
     def rows(on_error: OnError | None) -> Rows:
@@ -80,15 +91,24 @@ def _table_of_document(path: PathLike, document: Any) -> Table:
             if isinstance(record, dict):
                 yield number, record
             else:
-                report(MyT5Error(f"{name}, record {number}: expected a JSON object, found {record!r:.40}"), on_error)
+                problem = f"expected a JSON object, found {record!r:.40}"
+                report(MyT5Error(f"{name}, record {number}: {problem}"), on_error)
 
-    columns = _keys([record for _, record in islice(rows(lambda error: None), _SAMPLED_RECORDS)])
+    columns = _keys(_sample(rows(ignore_error)))
     if records and not columns:
-        next(rows(None))
+        next(rows(None))  # raises the first record's error
     return Table(name, kind, columns, rows, "record", class_names=_class_names_beside(path))
 
 
-def _squad_questions(articles: list[Any]) -> Iterator[Record]:
+def _wrapped_records(document: Record) -> list[Record] | None:
+    for key in _WRAPPER_KEYS:
+        value = document.get(key)
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return value
+    return None
+
+
+def _squad_questions(articles: Iterable[Record]) -> Iterator[Record]:
     for article in articles:
         for paragraph in article["paragraphs"]:
             for entry in paragraph["qas"]:
@@ -100,10 +120,17 @@ def _squad_questions(articles: list[Any]) -> Iterator[Record]:
                 }
 
 
-def _keys(records: list[Record]) -> list[str]:
-    return list({key: None for record in records for key in record})
+def _sample(rows: Rows) -> list[Record]:
+    return [record for _, record in islice(rows, _SAMPLED_RECORDS)]
+
+
+def _keys(records: Sequence[Record]) -> list[str]:
+    return list(dict.fromkeys(key for record in records for key in record))
 
 
 def _class_names_beside(path: PathLike) -> dict[str, list[str]]:
+    """JSON holds class labels as numbers. `datasets` may have left their names in a file beside it."""
     info = Path(path).with_name("dataset_info.json")
-    return class_names(read_json(info).get("features") or {}) if info.is_file() else {}
+    if not info.is_file():
+        return {}
+    return class_names(read_json(info).get("features") or {})

@@ -1,7 +1,9 @@
-"""Reads YAML recipes into validated dataclasses, with `base:` files and `key=value` overrides."""
+"""Reads YAML recipes into validated dataclasses, compares stored recipes, and lists their settings.
+
+A recipe may name another as its `base:`, and `section.key=value` overrides are applied last.
+"""
 
 import ast
-import dataclasses
 import inspect
 import json
 import os
@@ -10,33 +12,61 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import MISSING, Field, fields, is_dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar, cast, get_args, get_origin
 
 import yaml
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.records import Record
 from myt5_hf.files.streams import PathLike
 from myt5_hf.files.text import read_text
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 MAX_RECIPE_BYTES = 1 << 20
 MAX_RECIPE_VALUES = 100_000
 MAX_RECIPE_DEPTH = 32
+
 Recipe = TypeVar("Recipe")
+Value = TypeVar("Value")
 # A shipped recipe's name, a YAML file, or what such a file would hold.
 RecipeSource = PathLike | Mapping[str, object]
 # `section.key=value` as on the command line, or a key and its value.
 Override = str | tuple[str, object]
+
 _PATH_SETTINGS = ("path", "data_files", "byte_maps", "init_from", "model", "baseline", "flores", "tasks_data")
+_HUB_NAME = re.compile(r"\w[\w.-]*/[\w.-]+")
 
 
 class Settings:
-    """Base of recipe dataclasses: unknown keys are errors."""
+    """The base of recipe dataclasses. It makes unknown keys errors."""
 
     __pydantic_config__ = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
+# Loading
+
+
+def load_recipe(
+    kind: type[Recipe], name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()
+) -> Recipe:
+    """Reads a recipe as the dataclass `kind`. `shipped` is the folder of the recipes that have names."""
+    if isinstance(name_or_path, Mapping):
+        where = "the recipe"
+        values = _on_top_of_base(dict(name_or_path), Path(), shipped, ())
+    else:
+        path = find_recipe(name_or_path, shipped)
+        where = str(path)
+        values = _read_with_bases(path, shipped, ())
+    for override in overrides:
+        values = _merged(values, _as_nested(override))
+    return validate(kind, _paths_as_text(values), where)
+
+
 def find_recipe(name_or_path: PathLike, shipped: Path) -> Path:
+    """Returns the file of this path, or else the shipped recipe of this name."""
     for candidate in (Path(name_or_path), shipped / f"{name_or_path}.yaml"):
         if candidate.is_file():
             return candidate
@@ -44,54 +74,17 @@ def find_recipe(name_or_path: PathLike, shipped: Path) -> Path:
     raise MyT5Error(f"no recipe {name_or_path}: give a YAML file or one of {names}")
 
 
-def load_recipe(
-    kind: type[Recipe], name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()
-) -> Recipe:
-    if isinstance(name_or_path, Mapping):
-        where, values = "the recipe", _on_base(dict(name_or_path), Path(), shipped, ())
-    else:
-        path = find_recipe(name_or_path, shipped)
-        where, values = str(path), _with_bases(path, shipped, ())
-    for override in overrides:
-        key, value = _parse_override(override) if isinstance(override, str) else override
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        values = _merged(values, value)
-    return validate(kind, _paths_as_text(values), where)
-
-
-def _parse_override(override: str) -> tuple[str, object]:
-    key, equals, text = override.partition("=")
-    if not equals:
-        raise MyT5Error(f"an override looks like section.key=value, not {override!r}")
-    return key, _parse(text, f"--set {key}") if text[:1] in "[{" or text in ("null", "~") else text
-
-
-def _paths_as_text(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {key: _paths_as_text(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return list(map(_paths_as_text, value))
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def validate(kind: type[Recipe], values: Any, where: PathLike) -> Recipe:
+def validate(kind: type[Recipe], values: object, where: PathLike) -> Recipe:
+    """Converts plain values to the dataclass `kind`, and names the settings that do not fit."""
     try:
         return TypeAdapter(kind).validate_python(values)
     except ValidationError as error:
-        raise MyT5Error(f"{where}: {'; '.join(_describe(problem) for problem in error.errors()[:5])}") from None
-
-
-def _describe(problem: Any) -> str:
-    key = ".".join(map(str, problem["loc"]))
-    if problem["type"] == "unexpected_keyword_argument":
-        return f"unknown setting {key}"
-    found = f" (found {problem['input']!r})" if isinstance(problem["input"], str) else ""
-    return f"{key}: {problem['msg'].removeprefix('Value error, ')}{found}".removeprefix(": ")
+        problems = "; ".join(map(_describe, error.errors()[:5]))
+        raise MyT5Error(f"{where}: {problems}") from None
 
 
 def expand_path(pattern: str, language: str = "{language}") -> str:
-    """Expands `~`, `${VARIABLE}` and `{language}`."""
+    """Expands `~`, `${VARIABLE}` and `{language}` in a recipe's path."""
     for name in re.findall(r"\$\{(\w+)\}", pattern):
         if name not in os.environ:
             raise MyT5Error(f"the recipe's path {pattern} needs the environment variable {name}")
@@ -99,14 +92,151 @@ def expand_path(pattern: str, language: str = "{language}") -> str:
     return os.path.expanduser(pattern).replace("{language}", language)
 
 
-def as_plain(recipe: Any) -> dict[str, Any]:
-    """The recipe as it would come back from JSON."""
-    assert dataclasses.is_dataclass(recipe)
+def _describe(problem: "ErrorDetails") -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "unexpected_keyword_argument":
+        return f"unknown setting {key}"
+    message = problem["msg"].removeprefix("Value error, ")
+    if isinstance(problem["input"], str):
+        message += f" (found {problem['input']!r})"
+    return f"{key}: {message}" if key else message
+
+
+def _read_with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> Record:
+    if path.resolve() in seen:
+        raise MyT5Error(f"{path} is its own base")
+    values = _parse_yaml(read_text(path, MAX_RECIPE_BYTES), str(path))
+    if not isinstance(values, dict):
+        raise MyT5Error(f"{path}: a recipe is a mapping of settings")
+    return _on_top_of_base(values, path.parent, shipped, (*seen, path.resolve()))
+
+
+def _on_top_of_base(values: Record, folder: Path, shipped: Path, seen: tuple[Path, ...]) -> Record:
+    base = values.pop("base", None)
+    if base is None:
+        return values
+    beside = [folder / str(base)]
+    if folder == shipped:
+        # A shipped recipe's base is a shipped one, whatever files lie in the working directory.
+        beside.append(folder / f"{base}.yaml")
+    base_path = find_recipe(next(filter(Path.is_file, beside), str(base)), shipped)
+    return _merged(_read_with_bases(base_path, shipped, seen), values)
+
+
+def _merged(base: Record, overlay: Record) -> Record:
+    """Sections are merged key by key. Any other value is replaced."""
+    merged = dict(base)
+    for key, value in overlay.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = _merged(base[key], value)
+        else:
+            merged[key] = value
+    return merged
+
+
+def _as_nested(override: Override) -> Record:
+    """`a.b=1` as `{"a": {"b": "1"}}`."""
+    key, value = _parse_override(override) if isinstance(override, str) else override
+    outermost, *inner = key.split(".")
+    for part in reversed(inner):
+        value = {part: value}
+    return {outermost: value}
+
+
+def _parse_override(override: str) -> tuple[str, object]:
+    key, equals, text = override.partition("=")
+    if not equals:
+        raise MyT5Error(f"an override looks like section.key=value, not {override!r}")
+    if text.startswith(("[", "{")) or text in ("", "null", "~"):
+        return key, _parse_yaml(text, f"--set {key}")
+    return key, text
+
+
+def _paths_as_text(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _paths_as_text(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return list(map(_paths_as_text, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value
+
+
+def _parse_yaml(text: str, where: str) -> object:
+    """Scalars stay text until validation. YAML itself reads Norwegian's `no` as false, and 1e-3 as text."""
+    values_seen = 0
+
+    def plain(node: yaml.Node, depth: int) -> object:
+        # Aliases let a short file stand for an endless or enormous value.
+        nonlocal values_seen
+        values_seen += 1
+        if depth > MAX_RECIPE_DEPTH or values_seen > MAX_RECIPE_VALUES:
+            raise RecursionError
+        if isinstance(node, yaml.SequenceNode):
+            return [plain(item, depth + 1) for item in node.value]
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.tag.endswith(":null") else node.value
+        own: Record = {}
+        inherited: Record = {}
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.value in own:
+                line = key.start_mark.line + 1
+                raise MyT5Error(f"{where}, line {line}: a key must be text and stand only once")
+            child = plain(value, depth + 1)
+            if key.value == "<<" and isinstance(child, dict):
+                inherited |= child
+            else:
+                own[key.value] = child
+        return inherited | own
+
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+        return None if root is None else plain(root, 0)
+    except yaml.YAMLError as error:
+        if mark := getattr(error, "problem_mark", None):
+            where += f", line {mark.line + 1}"
+        raise MyT5Error(f"{where}: not valid YAML ({getattr(error, 'problem', error)})") from None
+    except RecursionError:
+        limits = f"{MAX_RECIPE_DEPTH} levels or {MAX_RECIPE_VALUES:,} values"
+        raise MyT5Error(f"{where}: over {limits}") from None
+
+
+# Storing and comparing
+
+
+def as_plain(recipe: object) -> Record:
+    """Returns a recipe as it would come back from JSON."""
+    assert is_dataclass(recipe)
     return TypeAdapter(type(recipe)).dump_python(recipe, mode="json")
 
 
-def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
-    """Each setting that differs, as `key: was x, is y`. Settings that `old` predates are passed over."""
+def without_paths(value: Value, key: str = "") -> Value:
+    """Returns settings that are fit to publish: a local path is cut down to its last part.
+
+    Hub names stay. `key` is the name of the setting, if `value` is a single one.
+    """
+    if isinstance(value, dict):
+        return cast(Value, {name: without_paths(item, name) for name, item in value.items()})
+    if isinstance(value, list):
+        return cast(Value, [without_paths(item, key) for item in value])
+    if not isinstance(value, str) or key not in _PATH_SETTINGS:
+        return value
+    if _HUB_NAME.fullmatch(value) and not os.path.exists(value):
+        return value
+    without_query = value.split("?")[0]  # an address may carry a token
+    return cast(Value, os.path.basename(without_query.rstrip("/\\")))
+
+
+def check_resumable(output: PathLike, stored: Record, now: Record, defaults: Record) -> None:
+    """Refuses to resume a run with other settings. One that the stored run predates had its default."""
+    before = _only_keys_of(now, _merged(defaults, stored))
+    changes = list(differences(before, now))
+    if changes:
+        raise MyT5Error(f"cannot resume {output}, as this run differs: {'; '.join(changes[:8])}")
+
+
+def differences(old: object, new: object, key: str = "") -> Iterator[str]:
+    """Yields each setting that differs, as `key: was x, is y`. Settings that `old` lacks are skipped."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old:
             yield from differences(old[name], new.get(name), f"{key}.{name}".lstrip("."))
@@ -114,123 +244,64 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
         yield f"{key}: was {old}, is {new}"
 
 
-def check_resumable(output: PathLike, stored: dict[str, Any], now: dict[str, Any], defaults: dict[str, Any]) -> None:
-    """A setting that the stored run predates had its default there."""
-    known = _restricted(_merged(defaults, stored), now)
-    if changes := list(differences(known, now)):
-        raise MyT5Error(f"cannot resume {output}, as this run differs: {'; '.join(changes[:8])}")
-
-
-def _restricted(values: Any, like: Any) -> Any:
-    """Without the settings that no longer count."""
-    if isinstance(values, dict) and isinstance(like, dict):
-        return {key: _restricted(value, like[key]) for key, value in values.items() if key in like}
+def _only_keys_of(model: object, values: object) -> object:
+    """`values` without the settings that no longer count."""
+    if isinstance(values, dict) and isinstance(model, dict):
+        return {key: _only_keys_of(model[key], value) for key, value in values.items() if key in model}
     return values
 
 
-def _with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
-    if path.resolve() in seen:
-        raise MyT5Error(f"{path} is its own base")
-    values = _parse(read_text(path, MAX_RECIPE_BYTES), str(path))
-    if not isinstance(values, dict):
-        raise MyT5Error(f"{path}: a recipe is a mapping of settings")
-    return _on_base(values, path.parent, shipped, (*seen, path.resolve()))
-
-
-def _on_base(values: dict[str, Any], folder: Path, shipped: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
-    if (base := values.pop("base", None)) is None:
-        return values
-    # A shipped recipe's base is a shipped one, whatever files lie in the working directory.
-    beside = [folder / str(base), *[folder / f"{base}.yaml"] * (folder == shipped)]
-    base_path = find_recipe(next(filter(Path.is_file, beside), str(base)), shipped)
-    return _merged(_with_bases(base_path, shipped, seen), values)
-
-
-def _merged(base: Any, overlay: Any) -> Any:
-    if isinstance(base, dict) and isinstance(overlay, dict):
-        return base | {key: _merged(base.get(key), value) for key, value in overlay.items()}
-    return overlay
-
-
-def _parse(text: str, where: str) -> Any:
-    """Scalars stay text until validation: YAML's own typing reads Norwegian's `no` as false, and 1e-3 as text."""
-    budget = iter(range(MAX_RECIPE_VALUES))
-
-    def plain(node: yaml.Node, depth: int) -> Any:
-        if depth > MAX_RECIPE_DEPTH or next(budget, None) is None:
-            raise RecursionError
-        if isinstance(node, yaml.SequenceNode):
-            return [plain(item, depth + 1) for item in node.value]
-        if isinstance(node, yaml.ScalarNode):
-            return None if node.tag.endswith(":null") else node.value
-        mapping: dict[str, Any] = {}
-        inherited: dict[str, Any] = {}
-        for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode) or key.value in mapping:
-                raise MyT5Error(f"{where}, line {key.start_mark.line + 1}: a key must be text and stand only once")
-            child = plain(value, depth + 1)
-            if key.value == "<<" and isinstance(child, dict):
-                inherited |= child
-            else:
-                mapping[key.value] = child
-        return inherited | mapping
-
-    try:
-        root = yaml.compose(text, yaml.SafeLoader)
-        return None if root is None else plain(root, 0)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        line = f", line {mark.line + 1}" if mark else ""
-        raise MyT5Error(f"{where}{line}: not valid YAML ({getattr(error, 'problem', error)})") from None
-    except RecursionError:
-        raise MyT5Error(f"{where}: over {MAX_RECIPE_DEPTH} levels or {MAX_RECIPE_VALUES:,} values") from None
-
-
-def without_paths(value: Any, key: str = "") -> Any:
-    """Settings fit to publish: a local path is cut down to its last part, and Hub names stay."""
-    if isinstance(value, dict):
-        return {name: without_paths(item, name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [without_paths(item, key) for item in value]
-    if isinstance(value, str) and key in _PATH_SETTINGS:
-        is_hub_name = re.fullmatch(r"\w[\w.-]*/[\w.-]+", value) and not os.path.exists(value)
-        return value if is_hub_name else os.path.basename(value.split("?")[0].rstrip("/\\"))
-    return value
+# Listing the settings
 
 
 class Setting(NamedTuple):
+    """One setting of a recipe, as `--list-settings` and the reference show it."""
+
     key: str
     default: str
     meaning: str
 
 
-def field_meanings(kind: type) -> dict[str, str]:
-    (definition,) = ast.parse(inspect.getsource(kind)).body
-    assert isinstance(definition, ast.ClassDef)
-    return {
-        ast.unparse(field.target): " ".join(str(below.value.value).split())
-        for field, below in pairwise(definition.body)
-        if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr) and isinstance(below.value, ast.Constant)
-    }
-
-
 def list_settings(kind: type, prefix: str = "") -> Iterator[Setting]:
+    """Yields every setting of a recipe's dataclass, with those of its sections."""
     meanings = field_meanings(kind)
     for field in fields(kind):
-        key, meaning = prefix + field.name, meanings.get(field.name, "")
-        parts = (field.type, *get_args(field.type))
-        if section := next((part for part in parts if isinstance(part, type) and is_dataclass(part)), None):
+        key = prefix + field.name
+        meaning = meanings.get(field.name, "")
+        types = (field.type, *get_args(field.type))
+        sections = [part for part in types if isinstance(part, type) and is_dataclass(part)]
+        if sections:
             if meaning:
-                yield Setting(key, _default(field), meaning)
-            yield from list_settings(section, key + ("[]." if get_origin(field.type) is list else "."))
-        else:
-            choices = [choice for part in parts if get_origin(part) is Literal for choice in get_args(part)]
-            listed = f" Choices: {', '.join(choices)}." if choices and meaning else ""
-            yield Setting(key, _default(field), meaning + listed)
+                yield Setting(key, _shown_default(field), meaning)
+            separator = "[]." if get_origin(field.type) is list else "."
+            yield from list_settings(sections[0], key + separator)
+            continue
+        literals = [part for part in types if get_origin(part) is Literal]
+        choices = [choice for literal in literals for choice in get_args(literal)]
+        if choices and meaning:
+            meaning += f" Choices: {', '.join(choices)}."
+        yield Setting(key, _shown_default(field), meaning)
 
 
-def _default(field: Field[object]) -> str:
+def field_meanings(kind: type) -> dict[str, str]:
+    """Returns the docstring below each field of a class. Python drops these, so the source is parsed."""
+    (definition,) = ast.parse(inspect.getsource(kind)).body
+    assert isinstance(definition, ast.ClassDef)
+    meanings = {}
+    for field, below in pairwise(definition.body):
+        if not isinstance(field, ast.AnnAssign) or not isinstance(below, ast.Expr):
+            continue
+        if isinstance(below.value, ast.Constant):
+            meanings[ast.unparse(field.target)] = " ".join(str(below.value.value).split())
+    return meanings
+
+
+def _shown_default(field: Field[object]) -> str:
     value = field.default if field.default_factory is MISSING else field.default_factory()
-    if value is MISSING or is_dataclass(value):
-        return "required" if value is MISSING else "{}"
-    return value if isinstance(value, str) else json.dumps(value)
+    if value is MISSING:
+        return "required"
+    if is_dataclass(value):
+        return "{}"
+    if isinstance(value, str):
+        return value
+    return json.dumps(value)

@@ -1,52 +1,91 @@
-"""What every format is read as: named columns, and rows that can be gone through more than once."""
+"""The table that every format is read as, the options for reading one, and how a header is recognised."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal, cast
+from typing import Literal, cast, get_args
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
-from myt5_hf.files.text import OnError
+from myt5_hf.files.text import OnError, ignore_error
 from myt5_hf.languages import iso_code, same_language
 
+# Each row's number in its file, and its cells by column.
 Rows = Iterator[tuple[int, Record]]
+
 Quotes = Literal["auto", "spreadsheet", "text"]
-# How earlier releases read a TSV file: each cell that looks quoted loses its quotes. Only for resuming their runs.
+# Earlier releases took the quotes off every TSV cell that had them. This is only for resuming their runs.
 EARLIER_QUOTES = cast(Quotes, "each cell")
+
+# Words of which the names of columns are commonly made.
+_COLUMN_WORDS = frozenset(
+    """
+    id idx index uid key input inputs output outputs source target targets src tgt trg text sentence
+    sentences sent translation original correction corrected correct incorrect wrong right noisy
+    clean label labels tag tags word words token tokens question answer answers context title
+    passage summary article document prompt completion response query utterance parse lemma form
+    features feats reference ref prediction hypothesis language lang count frequency freq content
+    body col column unnamed url ner pos
+    """.split()
+)
+_POSSIBLE_NAME = re.compile(r"[^\W\d][\w #:/()-]{0,39}")
+_IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user has said about the files."""
+    """What the user has said about the files. Fields have the names of the Python functions' arguments."""
 
     encoding: str | None = None
-    input_columns: tuple[str, ...] = ()
-    """Each is a name, a number from 1, or a language."""
+    input_column: Sequence[str] = ()
+    """The columns of the input. Each is a name, a number from 1, or a language."""
     target_column: str | None = None
     header: bool | None = None
-    """Whether a table's first row names its columns. None decides by what it holds."""
+    """Whether a table's first row names its columns. None decides by what the row holds."""
     config: str | None = None
     """A Hub data set's configuration, or a spreadsheet's sheet."""
-    labels: tuple[str, ...] = ()
+    tags: Sequence[str] = ()
     """The names of tags that are stored as numbers."""
     header_if_unclear: bool = False
-    """For a corpus, which can spare a row."""
+    """Take a first row that may be either for a header. A corpus can spare a row."""
     quotes: Quotes = "auto"
+    """Whether quotes enclose cells, as a spreadsheet writes them, or are text."""
+
+    def __post_init__(self) -> None:
+        # Users may give a number for a column, and one name in place of a list.
+        object.__setattr__(self, "input_column", _as_names(self.input_column))
+        object.__setattr__(self, "tags", _as_names(self.tags))
+        if self.target_column is not None:
+            object.__setattr__(self, "target_column", str(self.target_column))
+        if self.quotes not in (*get_args(Quotes), EARLIER_QUOTES):
+            raise MyT5Error(f"quotes must be auto, spreadsheet or text, not {self.quotes!r}")
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.input_columns, *filter(None, [self.target_column]))
+        """All the columns that the user has named."""
+        if self.target_column:
+            return (*self.input_column, self.target_column)
+        return tuple(self.input_column)
+
+
+def _as_names(given: str | int | Iterable[str | int] | None) -> tuple[str, ...]:
+    if isinstance(given, (str, int)):
+        return (str(given),)
+    return tuple(map(str, given or ()))
 
 
 @dataclass
 class Table:
+    """Named columns, and rows that can be read more than once."""
+
     name: str
     format: str
     columns: list[str]
     rows: Callable[[OnError | None], Rows]
+    """Starts a pass through the rows. With a function, bad rows go to it instead of being raised."""
     unit: str = "line"
     """What the rows' numbers count."""
     named: bool = True
@@ -54,83 +93,118 @@ class Table:
     by_language: bool = False
     """Whether each column is a language, whatever it is called."""
     class_names: dict[str, list[str]] = field(default_factory=dict)
+    """For each column of class labels, the names that its numbers stand for."""
     passed_over: Counter[str] = field(default_factory=Counter)
-    """What the last pass through the rows left out or mended, by its description."""
+    """What the last pass through the rows skipped, counted by its description."""
+    notes: list[str] = field(default_factory=list)
+    """What a summary should say about how the file was read."""
 
     def place(self, number: int) -> str:
+        """Names a row for a message."""
         return f"{self.name}, {self.unit} {number}"
 
-    def find(self, wanted: str) -> str | None:
-        """The column of this name, number or language."""
-        found = [name for name in self.columns if name == wanted]
-        if not found and wanted.isdecimal():
-            return self.columns[int(wanted) - 1] if 0 < int(wanted) <= len(self.columns) else None
-        found = found or [name for name in self.columns if name.lower() == wanted.lower()]
-        found = found or [name for name in self.columns if same_language(name, wanted)]
-        if len(found) > 1:
-            raise MyT5Error(f"{self.name}: {wanted!r} fits several columns ({', '.join(found)}); give its number")
-        return found[0] if found else None
-
-    def named_column(self, name: str) -> str | None:
-        """By its name alone, in any case."""
-        return self.find(name) if name in map(str.lower, self.columns) else None
+    def first_row(self) -> Record:
+        """Returns the first good row, or an empty one."""
+        for _, record in self.rows(ignore_error):
+            return record
+        return {}
 
     def column(self, wanted: str) -> str:
-        if (found := self.find(wanted)) is None:
+        """Returns the column of this name, number or language, which must exist."""
+        found = self.find(wanted)
+        if found is None:
             raise MyT5Error(f"{self.name} has no column {wanted!r}; its columns are {self.list_columns()}")
         return found
 
+    def find(self, wanted: str) -> str | None:
+        """Returns the column of this name, number or language, if there is one."""
+        found = [name for name in self.columns if name == wanted]
+        if not found and wanted.isdecimal():
+            if 0 < int(wanted) <= len(self.columns):
+                return self.columns[int(wanted) - 1]
+            return None
+        if not found:
+            found = [name for name in self.columns if name.lower() == wanted.lower()]
+        if not found:
+            found = [name for name in self.columns if same_language(name, wanted)]
+        if len(found) > 1:
+            listed = ", ".join(found)
+            raise MyT5Error(f"{self.name}: {wanted!r} fits several columns ({listed}); give its number")
+        return next(iter(found), None)
+
+    def named_column(self, name: str) -> str | None:
+        """Returns the column that has this lower-case name in any case, if there is one."""
+        if name in map(str.lower, self.columns):
+            return self.find(name)
+        return None
+
+    def first_named(self, names: Iterable[str]) -> str | None:
+        """Returns the column of the first of these lower-case names that the table has."""
+        return next(filter(None, map(self.named_column, names)), None)
+
     def list_columns(self) -> str:
+        """Lists the columns for a message."""
         return ", ".join(self.columns) or "none"
 
 
-_COLUMN_WORDS = frozenset(
-    """
-    id idx index uid key input inputs output outputs source target targets src tgt trg text sentence sentences sent
-    translation original correction corrected correct incorrect wrong right noisy clean label labels tag tags word
-    words token tokens question answer answers context title passage summary article document prompt completion
-    response query utterance parse lemma form features feats reference ref prediction hypothesis language lang count
-    frequency freq content body col column unnamed url ner pos
-    """.split()
-)
-_NAME = re.compile(r"[^\W\d][\w #:/()-]{0,39}")
-_IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
-
-
 class Verdict(Enum):
+    """What a table's first row is."""
+
     HEADER = "header"
     DATA = "data"
     PROBABLY_DATA = "probably data"
     UNCLEAR = "unclear"
 
 
-def is_column_word(name: str) -> bool:
-    """`Source`, `target_text` or `sentence1`."""
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    return any(word in _COLUMN_WORDS for word in words) and all(w in _COLUMN_WORDS or iso_code(w) for w in words)
-
-
 def judge_first_row(first: Sequence[str], body: Sequence[Sequence[str]]) -> Verdict:
+    """Tells whether the first row is a header, by comparing it with the rows below."""
     names = [cell.strip() for cell in first if cell.strip()]
-    distinct = len({name.lower() for name in names}) == len(names)
-    if not names or not distinct or not all(_NAME.fullmatch(name) and name.count(" ") < 3 for name in names):
+    if not _could_be_names(names):
         return Verdict.DATA
-    body_is_words = sum(" " not in "".join(row).strip() for row in body) > len(body) / 2
+
     column_words = [name for name in names if is_column_word(name)]
     codes = [iso_code(name) for name in names if name not in column_words]
-    if all(codes) and (column_words or not body_is_words or "eng" in codes or all(len(n) != 3 for n in names)):
+    if all(codes):
+        # Most words of three letters are the code of some language, so in a word list they prove nothing.
+        rows_of_words = sum(" " not in "".join(row).strip() for row in body)
+        may_be_words = rows_of_words > len(body) / 2 and any(len(name) == 3 for name in names)
+        if column_words or "eng" in codes or not may_be_words:
+            return Verdict.HEADER
+    known_names = len(column_words) + sum(code is not None for code in codes)
+    if len(first) > 2 and (known_names > len(names) / 2 or _has_column_of_numbers(first, body)):
         return Verdict.HEADER
-    if len(first) > 2 and (len(column_words) + sum(map(bool, codes)) > len(names) / 2 or _tops_numbers(first, body)):
-        return Verdict.HEADER
-    if not body or any(all(" " not in cell.strip() for cell in row) for row in body):
-        return Verdict.UNCLEAR if any("_" in name for name in column_words) else Verdict.DATA
+
+    # Where other rows are single words too, the first one does not stand out.
+    if not body or any(map(_is_single_words, body)):
+        if any("_" in name for name in column_words):
+            return Verdict.UNCLEAR
+        return Verdict.DATA
     if column_words or (len(body) > 2 and all(map(_IDENTIFIER.fullmatch, names))):
         return Verdict.UNCLEAR
-    return Verdict.PROBABLY_DATA if len(body) > 2 and " " not in "".join(names) else Verdict.DATA
+    if len(body) > 2 and _is_single_words(names):
+        return Verdict.PROBABLY_DATA
+    return Verdict.DATA
 
 
-def _tops_numbers(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """No cell of `first` is a number, so above a column of them it is a name."""
-    columns = zip(*(row for row in body if len(row) == len(first)), strict=True)
+def is_column_word(name: str) -> bool:
+    """Tells whether a name is a usual one for a column, such as `Source`, `text_en` or `sentence1`."""
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    others = [word for word in words if word not in _COLUMN_WORDS]
+    return len(others) < len(words) and all(map(iso_code, others))
+
+
+def _could_be_names(cells: Sequence[str]) -> bool:
+    if not cells or len({cell.lower() for cell in cells}) < len(cells):
+        return False
+    return all(_POSSIBLE_NAME.fullmatch(cell) and cell.count(" ") < 3 for cell in cells)
+
+
+def _is_single_words(row: Sequence[str]) -> bool:
+    return all(" " not in cell.strip() for cell in row)
+
+
+def _has_column_of_numbers(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """No cell of `first` is a number, so above a column of numbers it is a name."""
+    whole_rows = [row for row in body if len(row) == len(first)]
+    columns = zip(*whole_rows, strict=True)
     return any(all(_NUMBER.fullmatch(cell.strip()) for cell in column) for column in columns)

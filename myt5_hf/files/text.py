@@ -1,4 +1,4 @@
-"""Decodes text as people save it: byte-order marks, UTF-16, any line ending."""
+"""Decodes text as people save it: with byte-order marks, as UTF-16, and with any line ending."""
 
 import codecs
 import io
@@ -10,14 +10,13 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike, binary_format, display_name, open_binary, read_bytes, refusal
 
 MAX_LINE_CHARACTERS = 1 << 30  # the ids of a 100 MB line take 400 million
+# Is called with the error of a bad record, which is then skipped.
 OnError = Callable[[MyT5Error], None]
-_BLOCK_BYTES = 1 << 18
 
-# Undecodable bytes become a lone surrogate, which no valid text holds, so that their line can be named.
-_UNDECODABLE = "\udfff"
-_MARK = "myt5-mark"
-codecs.register_error(_MARK, lambda error: (_UNDECODABLE, error.end))
-_BOMS = (
+_BLOCK_BYTES = 1 << 18
+_HEAD_BYTES = 4096
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -26,37 +25,22 @@ _BOMS = (
 )
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f\udfff]")
 
-
-def detect_encoding(head: bytes, declared: str | None = None) -> str:
-    """A byte-order mark wins, then the declared encoding; code pages are never guessed."""
-    for bom, encoding in _BOMS:
-        if head.startswith(bom):
-            return encoding
-    if declared:
-        try:
-            "".encode(declared)
-        except LookupError:
-            raise MyT5Error(f"unknown text encoding {declared!r}") from None
-        return declared
-    if b"\0" in head:
-        for encoding in ("utf-16-le", "utf-16-be"):
-            sample = codecs.getincrementaldecoder(encoding)(_MARK).decode(head)
-            if not _CONTROLS.search(sample) and (sample.isascii() or " " in sample or "\n" in sample):
-                return encoding
-    return "utf-8"
+# Undecodable bytes become a lone surrogate, which no valid text holds. So decoding can continue,
+# and the error can name the line.
+_UNDECODABLE = "\udfff"
+_MARK_UNDECODABLE = "myt5-mark"
+codecs.register_error(_MARK_UNDECODABLE, lambda error: (_UNDECODABLE, error.end))
 
 
-def report(error: MyT5Error, on_error: OnError | None) -> None:
-    """Raise a bad record's error, unless the caller asked to skip such records."""
-    if on_error is None:
-        raise error
-    on_error(error)
+def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+    """Yields a file's lines without their endings, blank ones included."""
+    return (line for _, line in numbered_lines(path, encoding))
 
 
 def numbered_lines(
     path: PathLike, encoding: str | None = None, on_error: OnError | None = None
 ) -> Iterator[tuple[int, str]]:
-    """Lines without their endings, numbered from 1, blank ones included."""
+    """Yields a file's lines without their endings, numbered from 1, blank ones included."""
     with open_binary(path) as stream:
         yield from stream_lines(stream, display_name(path), encoding, on_error)
 
@@ -64,8 +48,9 @@ def numbered_lines(
 def stream_lines(
     stream: io.BufferedReader, name: str, encoding: str | None = None, on_error: OnError | None = None
 ) -> Iterator[tuple[int, str]]:
+    """Yields the numbered lines of an open stream. `name` is for messages."""
     encoding = _encoding_of(stream, name, encoding)
-    text = io.TextIOWrapper(stream, encoding, _MARK)
+    text = io.TextIOWrapper(stream, encoding, _MARK_UNDECODABLE)
     number = 0
     try:
         while line := text.readline(MAX_LINE_CHARACTERS):
@@ -81,6 +66,8 @@ def stream_lines(
 
 
 class LineBlock(NamedTuple):
+    """Consecutive lines of a file."""
+
     name: str
     first_number: int
     text: str
@@ -88,35 +75,115 @@ class LineBlock(NamedTuple):
 
 
 def line_blocks(path: PathLike, encoding: str | None = None) -> Iterator[LineBlock]:
-    """The lines of `numbered_lines`, many at a time. A pipe's come as soon as they are whole."""
-    name, number = display_name(path), 1
+    """Yields a file's lines many at a time, for speed. A pipe's come as soon as they are whole."""
+    name = display_name(path)
     with open_binary(path) as stream:
         encoding = _encoding_of(stream, name, encoding)
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(_MARK), translate=True)
-        begun: list[str] = []
-        length, ended = 0, False
+        characters = codecs.getincrementaldecoder(encoding)(_MARK_UNDECODABLE)
+        decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+        number = 1
+        open_line: list[str] = []  # the pieces of the line whose end has not come yet
+        open_length = 0
+        ended = False
         while not ended:
-            ended = not (data := stream.read1(_BLOCK_BYTES))
+            data = stream.read1(_BLOCK_BYTES)
+            ended = not data
             try:
                 text = decoder.decode(data, ended)
             except UnicodeError:
                 raise _undecodable(name, number, encoding) from None
-            if ended and (text or length) and not text.endswith("\n"):
+            if ended and (text or open_length) and not text.endswith("\n"):
                 text += "\n"
-            fault, first_end = text.find(_UNDECODABLE), text.find("\n")
-            if (length := length + (len(text) if first_end < 0 else first_end + 1)) >= MAX_LINE_CHARACTERS:
+            open_length += text.find("\n") + 1 or len(text)
+            if open_length >= MAX_LINE_CHARACTERS:
                 raise _too_long(name, number)
-            if cut := text.rfind("\n", 0, None if fault < 0 else fault) + 1:
-                block = LineBlock(name, number, "".join([*begun, text[:cut]]))
-                begun, length, number = [], len(text) - cut, number + text.count("\n", 0, cut)
+
+            # The lines before an undecodable one are still handed out.
+            fault = text.find(_UNDECODABLE)
+            valid_length = len(text) if fault < 0 else fault
+            cut = text.rfind("\n", 0, valid_length) + 1
+            if cut:
+                block = LineBlock(name, number, "".join([*open_line, text[:cut]]))
+                open_line = []
+                open_length = len(text) - cut
+                number += text.count("\n", 0, cut)
                 yield block
             if fault >= 0:
                 raise _undecodable(name, number, encoding)
-            begun.append(text[cut:])
+            open_line.append(text[cut:])
+
+
+def sample_lines(path: PathLike, encoding: str | None = None, size: int = 1 << 16) -> list[str]:
+    """Returns a file's first lines, for telling its format. Only the very first may be cut short."""
+    with open_binary(path) as stream:
+        head = stream.read(size)
+    try:
+        text = head.decode(detect_encoding(head[:_HEAD_BYTES], encoding), "replace")
+    except UnicodeError:
+        raise _undecodable(display_name(path), 1, str(encoding)) from None
+    lines = re.split("\r\n|\r|\n", text)
+    may_be_cut = len(head) == size
+    if len(lines) > 1 and (may_be_cut or not lines[-1]):
+        lines.pop()
+    return lines
+
+
+def read_text(path: PathLike, limit_bytes: int) -> str:
+    """Reads a whole file of UTF-8, UTF-16 or UTF-32."""
+    data = read_utf8(path, limit_bytes)
+    try:
+        return data.decode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        place = f"{display_name(path)}, line {line}"
+        raise MyT5Error(f"{place}: not valid UTF-8; save the file as UTF-8") from None
+
+
+def read_utf8(path: PathLike, limit_bytes: int) -> bytearray:
+    """Reads a whole file as UTF-8 bytes without a byte-order mark, and does not check them."""
+    data = read_bytes(path, limit_bytes)
+    encoding = detect_encoding(bytes(data[:_HEAD_BYTES]))
+    if encoding == "utf-8":
+        return data
+    return bytearray(data.decode(encoding, _MARK_UNDECODABLE).encode("utf-8", "surrogatepass"))
+
+
+def detect_encoding(head: bytes, declared: str | None = None) -> str:
+    """Tells the encoding of a file from its first bytes.
+
+    A byte-order mark wins, then the declared encoding. Code pages are never guessed.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    if declared:
+        try:
+            "".encode(declared)
+        except LookupError:
+            raise MyT5Error(f"unknown text encoding {declared!r}") from None
+        return declared
+    if b"\0" in head:  # UTF-8 text has no zero bytes, and UTF-16 text has many
+        for encoding in ("utf-16-le", "utf-16-be"):
+            sample = codecs.getincrementaldecoder(encoding)(_MARK_UNDECODABLE).decode(head)
+            looks_like_text = sample.isascii() or " " in sample or "\n" in sample
+            if looks_like_text and not _CONTROLS.search(sample):
+                return encoding
+    return "utf-8"
+
+
+def report(error: MyT5Error, on_error: OnError | None) -> None:
+    """Raises a bad record's error, unless the caller asked to skip such records."""
+    if on_error is None:
+        raise error
+    on_error(error)
+
+
+def ignore_error(error: MyT5Error) -> None:
+    """Skips a bad record. This is for a first look at a file: the real pass reports the record."""
 
 
 def _encoding_of(stream: io.BufferedReader, name: str, declared: str | None) -> str:
-    head = stream.peek(4096)[:4096]
+    head = stream.peek(_HEAD_BYTES)[:_HEAD_BYTES]
     if kind := binary_format(head):
         raise refusal(name, kind)
     return detect_encoding(head, declared)
@@ -127,38 +194,5 @@ def _too_long(name: str, number: int) -> MyT5Error:
 
 
 def _undecodable(name: str, number: int, encoding: str) -> MyT5Error:
-    return MyT5Error(f"{name}, line {number}: not valid {encoding}; name the file's encoding with --encoding")
-
-
-def sample_lines(path: PathLike, encoding: str | None = None, size: int = 1 << 16) -> list[str]:
-    """The file's first lines, for telling its format. Only the very first may be cut short."""
-    with open_binary(path) as stream:
-        head = stream.read(size)
-    try:
-        text = head.decode(detect_encoding(head[:4096], encoding), "replace")
-    except UnicodeError:
-        raise _undecodable(display_name(path), 1, str(encoding)) from None
-    lines = re.split("\r\n|\r|\n", text)
-    return lines[:-1] if len(lines) > 1 and (len(head) == size or not lines[-1]) else lines
-
-
-def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
-    return (line for _, line in numbered_lines(path, encoding))
-
-
-def read_utf8(path: PathLike, limit_bytes: int) -> bytearray:
-    """A whole file as UTF-8 without a byte-order mark, not yet checked for validity."""
-    data = read_bytes(path, limit_bytes)
-    encoding = detect_encoding(bytes(data[:4096]))
-    if encoding == "utf-8":
-        return data
-    return bytearray(data.decode(encoding, _MARK).encode("utf-8", "surrogatepass"))
-
-
-def read_text(path: PathLike, limit_bytes: int) -> str:
-    data = read_utf8(path, limit_bytes)
-    try:
-        return data.decode()
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise MyT5Error(f"{display_name(path)}, line {line}: not valid UTF-8; save the file as UTF-8") from None
+    advice = "name the file's encoding with --encoding"
+    return MyT5Error(f"{name}, line {number}: not valid {encoding}; {advice}")

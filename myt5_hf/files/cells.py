@@ -1,0 +1,114 @@
+"""Splits the lines of a CSV or TSV file into cells."""
+
+import csv
+import re
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from myt5_hf.errors import MyT5Error
+from myt5_hf.files.streams import PathLike, display_name
+from myt5_hf.files.table import Quotes, ReadOptions
+from myt5_hf.files.text import MAX_LINE_CHARACTERS, OnError, numbered_lines
+
+Lines = Iterator[tuple[int, str]]
+# Each row's number and cells. Only a workbook has cells that are not text.
+Cells = Iterator[tuple[int, Sequence[object]]]
+
+_QUOTED_CELL = re.compile(r'"(?:[^"]|"")*"')
+_OPENS_CELL = re.compile(r'(?:^|\t)"(?:[^"\t]|"")*$')
+_CLOSES_CELL = re.compile(r'(?:[^"\t]|"")*"(?:\t|$)')
+_INSIDE_CELL = re.compile(r'(?:[^"\t]|"")*')
+_MAX_LINES_OF_A_CELL = 50
+
+
+class CellSplitter:
+    """Reads one file as rows of cells."""
+
+    def __init__(self, path: PathLike, delimiter: str, reading: ReadOptions, title_lines: int = 0) -> None:
+        self.path = path
+        self.delimiter = delimiter
+        self.reading = reading
+        self.title_lines = title_lines
+        self.notes: list[str] = []
+
+    def cells(self, on_error: OnError | None) -> Cells:
+        """Starts a pass through the rows that are not blank."""
+        if self.delimiter == "\t":
+            return _unquote_each_cell(self._lines(on_error))
+        return _split_quoted(self._lines(on_error), self.delimiter, display_name(self.path))
+
+    def _lines(self, on_error: OnError | None) -> Lines:
+        lines = numbered_lines(self.path, self.reading.encoding, on_error)
+        return (item for item in lines if item[0] > self.title_lines)
+
+
+def sampled_cells(opening: list[str], delimiter: str, quotes: Quotes) -> Cells:
+    """Splits a file's first lines well enough to count their cells."""
+    lines = enumerate(opening, 1)
+    if delimiter == "\t":
+        return _unquote_each_cell(lines)
+    return _split_quoted(lines, delimiter, "")
+
+
+def unquote(cell: str) -> str:
+    """Takes the quotes off a cell that is enclosed in them, as a spreadsheet writes it."""
+    if _QUOTED_CELL.fullmatch(cell):
+        return cell[1:-1].replace('""', '"')
+    return cell
+
+
+def _split_quoted(lines: Lines, delimiter: str, name: str) -> Cells:
+    """Splits as a spreadsheet does. A row has the number of its last line."""
+    last_number = 0
+
+    def texts() -> Iterator[str]:
+        nonlocal last_number
+        for number, line in lines:
+            last_number = number
+            yield line + "\n"
+
+    csv.field_size_limit(MAX_LINE_CHARACTERS)
+    # People type a space after a comma, but a space after a tab belongs to the text.
+    rows = csv.reader(texts(), delimiter=delimiter, strict=True, skipinitialspace=delimiter != "\t")
+    try:
+        for row in rows:
+            if "".join(row).strip():
+                yield last_number, row
+    except csv.Error as error:
+        raise MyT5Error(f"{name}, line {last_number}: not valid CSV ({error})") from None
+
+
+def _unquote_each_cell(lines: Lines) -> Cells:
+    """Splits at tabs, and takes the quotes off each cell that is enclosed in them.
+
+    Such a cell may continue over several lines, but only if the lines do not make rows by themselves.
+    """
+    ahead: deque[tuple[int, str]] = deque()
+    most_tabs = 0
+    while True:
+        ahead.extend(islice(lines, 0 if ahead else 1))
+        if not ahead:
+            return
+        number, line = ahead.popleft()
+        while '"' in line and _OPENS_CELL.search(line):
+            ahead.extend(islice(lines, _MAX_LINES_OF_A_CELL - len(ahead)))
+            rest = _rest_of_cell([text for _, text in ahead])
+            if not rest or line.count("\t") + rest[-1].count("\t") > max(most_tabs, 1):
+                break
+            line = "\n".join([line, *rest])
+            for _ in rest:
+                ahead.popleft()
+        if line.strip():
+            most_tabs = max(most_tabs, line.count("\t"))
+            yield number, [unquote(cell) for cell in line.split("\t")]
+
+
+def _rest_of_cell(following: list[str]) -> list[str]:
+    """The lines up to the one that closes an open cell, or none if the cell is not closed."""
+    for count, line in enumerate(following, 1):
+        if _CLOSES_CELL.match(line) and not _INSIDE_CELL.fullmatch(line):
+            return following[:count]
+        if not _INSIDE_CELL.fullmatch(line):
+            break
+    return []
