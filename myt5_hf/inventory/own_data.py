@@ -12,11 +12,17 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import regex
 
-from myt5_hf.data.documents import CorpusListing, list_corpus, matching_files, read_documents
+from myt5_hf.data.documents import (
+    CorpusListing,
+    MissingColumnError,
+    list_corpus,
+    matching_files,
+    read_documents,
+)
 from myt5_hf.data.file_names import is_data
 from myt5_hf.data.in_memory import file_for_each_language
 from myt5_hf.data.word_lists import read_frequencies
@@ -90,9 +96,9 @@ class OwnData:
         listing = CorpusListing()
         try:
             listing = self._listing(self.column or "text")
-        except MyT5Error:
+        except MyT5Error as error:
             if not found:
-                raise
+                self._raise_with_list_fault(error)
         word_lists: dict[str, list[_WordList]] = {}
         skipped = listing.skipped
         if found:
@@ -117,6 +123,16 @@ class OwnData:
         if not text_files and not word_lists:
             raise MyT5Error(f"{self.path} has nothing to learn from; give a word list by its own path")
         return text_files, word_lists
+
+    def _raise_with_list_fault(self, error: MyT5Error) -> NoReturn:
+        """A table without text may be a word list with a bad line, so that fault is named too."""
+        if isinstance(error, MissingColumnError) and self.path.is_file():
+            try:
+                for _ in read_frequencies(self.path, self.encoding, quotes=self.quotes):
+                    pass
+            except MyT5Error as fault:
+                raise MyT5Error(f"{error}. If it is a word list: {fault}") from None
+        raise error
 
     def _listing(self, column: str) -> CorpusListing:
         return list_corpus(self.path, column, self.encoding, quotes=self.quotes)

@@ -63,6 +63,12 @@ def test_an_unclear_list_is_refused(tmp_path, form):
         read(tmp_path)
 
 
+def test_a_bad_line_of_a_small_table_is_named(tmp_path):
+    (tmp_path / "nl.csv").write_text("word,count\nboot,900\nregen,\n")
+    with pytest.raises(MyT5Error, match="line 3: expected a word and a plain number"):
+        read(tmp_path / "nl.csv")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("action", ["build", "extend"])
 def test_a_leipzig_list_gives_the_rules_of_a_frequency_source(cli, maps_file, tmp_path, action):
