@@ -34,6 +34,7 @@ from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.tokenizer.plain import codec_of, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:
+    from tqdm import tqdm
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
     from transformers.generation import BaseStreamer
     from typing_extensions import Unpack
@@ -278,6 +279,7 @@ def _candidate(tokenizer: Tokenizer, hypothesis: Hypothesis, settings: Generatio
 
 
 def _with_bar(batches: Iterator[list[int]], total: int) -> Iterator[list[int]]:
+    bar: tqdm[int]
     with progress_bar(total=total, unit="text") as bar:
         for batch in batches:
             yield batch
