@@ -116,12 +116,13 @@ class FileCorpus:
         return fingerprint_files(self.files)
 
     def describe(self) -> str:
-        """The first file, its format, and the field that is read."""
+        """The first file, its format, the field that is read, and how its quotes are taken."""
         table = self._first_table()
-        files = describe_files(str(self.files[0]), len(self.files))
-        if table.format == TEXT:
-            return f"{files} ({table.format})"
-        return f"{files} ({table.format}; reading {text_column(table, self.settings.text_field)})"
+        details = [table.format]
+        if table.format != TEXT:
+            details.append(f"reading {text_column(table, self.settings.text_field)}")
+        details += table.notes
+        return f"{describe_files(str(self.files[0]), len(self.files))} ({'; '.join(details)})"
 
     def size(self) -> float:
         """The bytes of text. Of many files of one kind, a few tell how much they expand."""
