@@ -73,7 +73,7 @@ MOVED_MODULES = {
     "inputs.settings_list": "files.recipes",
     "inputs.signatures": "files.streams",
     "inputs.splits": "data.splits",
-    "inputs.spreadsheets": "files.delimited",
+    "inputs.spreadsheets": "files.spreadsheets",
     "inputs.streams": "files.streams",
     "inputs.summaries": "diagnostics",
     "inputs.table": "files.table",
@@ -155,6 +155,7 @@ MOVED_MODULES = {
 
 # By their old module, the names that went elsewhere: to `module`, or under a new name to `module:name`.
 MOVED_NAMES = {
+    "api.models": {"seeded_settings": "compat.decoding"},
     "cli.models": {
         "generation_settings": "compat.decoding",
         "given_settings": "cli.generation_options",
@@ -188,6 +189,7 @@ MOVED_NAMES = {
         "SPLIT_NAMES": "data.file_names",
         "UNNAMED_LANGUAGE": "data.tasks",
         "find_files": "compat.decoding",
+        "read_column": "compat.decoding",
         "read_examples": "compat.decoding",
         "require_split": "compat.decoding",
         "translation_prefix": "data.tasks",
@@ -206,6 +208,7 @@ MOVED_NAMES = {
         "open_hub_splits": "hub.datasets",
         "using_datasets": "hub.datasets",
     },
+    "inputs.conll": {"read_conll": "compat.data"},
     "inputs.documents": {
         "dataset_bytes": "hub.datasets",
         "dataset_records": "hub.datasets",
@@ -216,9 +219,9 @@ MOVED_NAMES = {
     "inputs.id_lines": {"FORMATS": "cli.encode", "format_line": "compat.tokenizer"},
     "inputs.locations": {"cache_folder": "resources"},
     "inputs.patience": {"Patience": "hub.client:RetryPolicy", "passing_fault": "hub.client:temporary_error"},
-    "inputs.records": {"read_table": "files.delimited"},
+    "inputs.records": {"read_table": "compat.data"},
     "inputs.results": {"describe_processor": "process"},
-    "inputs.table": {"Reading": "files.table:ReadOptions"},
+    "inputs.table": {"Reading": "compat.data"},
     "measures.languages": {
         "ENGLISH": "languages",
         "PAPER_LANGUAGES": "languages",
