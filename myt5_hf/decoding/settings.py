@@ -46,7 +46,7 @@ _NO_CHOICE = (
     "eos_token_id",
     "pad_token_id",
     "transformers_version",
-    "dropout_rate",  # `from_pretrained` copies this argument of fine-tuning there
+    "dropout_rate",  # earlier releases saved this argument of training there
 )
 # These change how transformers computes or what it returns, but not the output's tokens.
 _WITHOUT_EFFECT = ("use_cache", "return_dict_in_generate", "output_", "assistant_", "num_assistant_")

@@ -75,6 +75,8 @@ def load_for_training(checkpoint: Checkpoint, job: str, **options: object) -> "P
     checkpoint.require_torch_weights(job)
     model = load_torch_model(checkpoint, dtype="float32", **options)
     require_plain(model, job)
+    # `from_pretrained` copies this option into the generation config, where it would be saved.
+    vars(model.generation_config).pop("dropout_rate", None)
     record_base_model(model.config, checkpoint)
     return model
 

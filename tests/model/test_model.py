@@ -12,7 +12,8 @@ from samples import ALL_SENTENCES, python
 from myt5_hf import MyT5Error, MyT5Tokenizer, create_model, load_model
 from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import load_codec
-from myt5_hf.model.loading import quiet_transformers
+from myt5_hf.model.checkpoint import Checkpoint
+from myt5_hf.model.loading import load_for_training, quiet_transformers
 
 
 def batch_of(tok):
@@ -139,3 +140,9 @@ def test_the_pipeline_is_registered_when_its_own_module_is_the_first_import():
         "print(pipelines.PIPELINE_REGISTRY.supported_tasks['token-classification']['impl'].__module__)"
     )
     assert python(code) == "myt5_hf.model.tagging"
+
+
+def test_the_options_of_training_stay_out_of_the_generation_config(checkpoint):
+    model = load_for_training(Checkpoint(checkpoint), "fine-tuning", dropout_rate=0.3, attn_implementation="eager")
+    assert model.config.dropout_rate == 0.3
+    assert model.generation_config.to_dict() == load_model(checkpoint).generation_config.to_dict()
