@@ -14,6 +14,7 @@ EXTRA_OF_MODULE = {
     "peft": "train",
     "tensorboard": "train",
     "evaluate": "score",
+    "rapidfuzz": "score",
     "sacrebleu": "score",
     "matplotlib": "report",
     "scipy": "report",

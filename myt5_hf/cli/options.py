@@ -85,6 +85,16 @@ def add_normalise(parser: ArgumentParser) -> None:
     )
 
 
+def add_metric(parser: ArgumentParser, default: str = "the task's own") -> None:
+    """Adds `--metric`. The names are checked later, as the metrics' module imports numpy."""
+    parser.add_argument(
+        "--metric",
+        type=str.lower,
+        metavar="NAME",
+        help=f"chrf, chrf++, bleu, exact_match, cer, wer, macro_f1, token_f1 or span_f1 (default: {default})",
+    )
+
+
 def add_languages(parser: ArgumentParser) -> None:
     """Adds `--languages`, which picks some of the data's languages."""
     parser.add_argument("--languages", type=names, metavar="A,B", help="only these")

@@ -10,6 +10,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader
 
 from myt5_hf.codec.byte_maps import spelled_label
+from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_folder
 from myt5_hf.files.records import Result, read_result
@@ -243,10 +244,12 @@ def _evaluation(results: list[Result]) -> Iterator[Section]:
     for result in results:
         encoding = _label(result["encoding"], result)
         run = f"{result['task']}: {result['model']}"
+        if result["metric"] != METRIC_OF_TASK.get(result["task"]):
+            run += f" ({result['metric']})"
         points.setdefault(encoding, {})[run] = (result["ms_per_example"], result["score"])
         rows.append({key: result[key] for key in _SCORE_COLUMNS} | {"encoding": encoding})
     png = figures.scatter(points, "time (ms per example)", "score", correlate=False)
-    note = "Scores are means over languages, from 0 to 100."
+    note = "Scores are percentages, and means over languages. For cer and wer, lower is better."
     yield Section("Tasks", note, {"task-scores": png}, {"Scores": rows})
 
 

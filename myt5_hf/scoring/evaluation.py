@@ -10,16 +10,16 @@ import json
 import time
 import unicodedata
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
-from myt5_hf.data.tasks import ENTITY_SEPARATOR, METRIC_OF_TASK, UNNAMED_LANGUAGE
+from myt5_hf.data.tasks import ENTITY_SEPARATOR, UNNAMED_LANGUAGE
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 from myt5_hf.decoding.stops import warn_of_cut_outputs
@@ -30,8 +30,9 @@ from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import Record, result_header
 from myt5_hf.languages import is_high_resource
 from myt5_hf.model.checkpoint import choose_form, read_record
-from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
+from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import count_unknown
+from myt5_hf.scoring.worst_examples import worst, wrong_examples
 from myt5_hf.tokenizer.plain import codec_of, form_check, is_spelling
 
 if TYPE_CHECKING:
@@ -48,15 +49,24 @@ def evaluate_task(
     tokenizer: Tokenizer,
     task: str,
     examples: dict[str, list[Example]],
+    *,
+    metric: str | None = None,
+    prefixes: Mapping[str, str] | None = None,
+    errors: int | None = None,
     **settings: Any,
 ) -> tuple[Record, dict[str, list[str]]]:
-    """Returns the result, and each language's predictions. `settings` go to `generate`."""
+    """Returns the result, and each language's predictions. `settings` go to `generate`.
+
+    `prefixes` are what each language's inputs begin with, which is no part of the user's text.
+    The result lists the worst `errors` examples.
+    """
+    chosen_metric = choose_metric(task, metric)
     choice = choose_form(settings.get("normalise"), read_record(model.config))
     all_texts = (text for found in examples.values() for example in found for text in example)
     form_check(tokenizer, choice, "inputs and targets").warn(all_texts)
     form = form_of(choice)
     warn_of_gaps(tokenizer, (example.input for found in examples.values() for example in found))
-    unknown = count_unknown(tokenizer, task, examples, form)
+    unknown = count_unknown(tokenizer, task, examples, form, metric)
     if unknown:
         unknown.warn()
     # These warnings are given here, once. `generate` would repeat them for each language.
@@ -67,6 +77,7 @@ def evaluate_task(
 
     rows = []
     predictions = {}
+    wrong = []
     for language, found in progress_bar(examples.items(), unit="language"):
         inputs = [example.input for example in found]
         started = time.perf_counter()
@@ -75,11 +86,14 @@ def evaluate_task(
 
         texts = [_prediction(task, *pair) for pair in zip(inputs, outputs, strict=True)]
         predictions[language] = texts
-        report = _report(task, texts, found, output_form(form))
-        row = _language_row(task, language, report)
+        scored = _ScoredTexts.of(found, texts, (prefixes or {}).get(language, ""), output_form(form))
+        row = _language_row(task, language, chosen_metric.report(scored.predictions, scored.targets))
+        row["copy_score"] = chosen_metric.score(scored.inputs, scored.targets)
         row["ms_per_example"] = ms_per_example
         row["cut_outputs"] = sum(isinstance(text, CutText) for text in texts)
         rows.append(row)
+        if errors:
+            wrong += [{"language": language, **example} for example in wrong_examples(*scored)]
 
     cut_outputs = sum(row["cut_outputs"] for row in rows)
     limit = settings.get("max_new_tokens", GenerationSettings.max_new_tokens)
@@ -94,13 +108,15 @@ def evaluate_task(
         "spelled": is_spelling(tokenizer),
         "normalise": form,
         "device": _describe_device(model),
-        "metric": report["metric"],
-        "signature": report["signature"],
+        "metric": chosen_metric.name,
+        "signature": chosen_metric.signature([example.target for found in examples.values() for example in found]),
         **_averages(task, rows),
         "cut_outputs": cut_outputs,
         "unknown_tokens": unknown.as_result() if unknown else None,
         "languages": rows,
     }
+    if errors:
+        result["errors"] = worst(wrong, errors)
     return result, predictions
 
 
@@ -146,11 +162,21 @@ def _prediction(task: str, model_input: str, output: str) -> str:
     return CutText(text) if isinstance(output, CutText) else text
 
 
-def _report(task: str, predictions: list[str], examples: list[Example], form: Form | None) -> Record:
-    """The report of the task's metric, with both sides in that Unicode form."""
-    metric = METRICS[METRIC_OF_TASK[task]]
-    targets = [target_in_form(example.target, form) for example in examples]
-    return metric.report([normalised(text, form) for text in predictions], targets)
+class _ScoredTexts(NamedTuple):
+    """One language's texts, as they are compared."""
+
+    inputs: list[str]
+    predictions: list[str]
+    targets: list[str]
+
+    @classmethod
+    def of(cls, examples: list[Example], predictions: list[str], prefix: str, form: Form | None) -> _ScoredTexts:
+        """Takes the prefix off the inputs, and brings all to one Unicode form."""
+        return cls(
+            inputs=[normalised(example.input.removeprefix(prefix), form) for example in examples],
+            predictions=[normalised(text, form) for text in predictions],
+            targets=[target_in_form(example.target, form) for example in examples],
+        )
 
 
 def _language_row(task: str, language: str, report: Record) -> Record:
@@ -172,6 +198,7 @@ def _averages(task: str, rows: list[Record]) -> Record:
     return {
         "score": _mean(counted, "score"),
         "normalised_score": _mean(counted, "normalised_score"),
+        "copy_score": _mean(counted, "copy_score"),
         "low_resource_score": _mean(low_resource, "score"),
         "low_resource_normalised_score": _mean(low_resource, "normalised_score"),
         "ms_per_example": _mean(counted, "ms_per_example"),

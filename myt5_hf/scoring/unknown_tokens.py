@@ -72,13 +72,14 @@ def count_unknown(
     task: str,
     examples: Mapping[str, Sequence[Example]],
     form: Form | None = None,
+    metric: str | None = None,
 ) -> UnknownCounts | None:
     """Counts the texts that hold `<unk>`, and scores the targets as the tokenizer writes them.
 
     `examples` are by language, and `form` is the Unicode form that the model reads. The best
-    score is a mean over languages, like a model's. A byte tokenizer gives None.
+    score is a mean over languages, by `metric` or else the task's own. A byte tokenizer gives None.
     """
-    counter = UnknownCounter(tokenizer, task, form)
+    counter = UnknownCounter(tokenizer, task, form, metric=metric)
     for language, found in examples.items():
         counter.add(language, found)
     return counter.counts()
@@ -97,10 +98,11 @@ class UnknownCounter:
         task: str,
         form: Form | None = None,
         most_scored: int | None = None,
+        metric: str | None = None,
     ) -> None:
         self._tokenizer = tokenizer
         self._task = task
-        self._metric = METRICS[METRIC_OF_TASK[task]]
+        self._metric = METRICS[metric or METRIC_OF_TASK[task]]
         self._form = form
         self._most_scored = most_scored
         self._examples = 0
@@ -155,4 +157,5 @@ class UnknownCounter:
         outputs = [normalised(text, output_form(self._form)) for text in decoded]
         if len(outputs) == 1:
             return outputs[0]
-        return max(outputs, key=lambda output: self._metric.score([output], [target]))
+        best = min if self._metric.lower_is_better else max
+        return best(outputs, key=lambda output: self._metric.score([output], [target]))

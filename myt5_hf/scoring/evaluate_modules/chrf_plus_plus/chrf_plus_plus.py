@@ -1,0 +1,11 @@
+"""A module for `evaluate.load`; the metric itself is in `myt5_hf.scoring.metrics`."""
+
+import evaluate
+
+from myt5_hf.scoring.evaluate_modules import TextMetric
+
+
+class ChrFPlusPlus(TextMetric, evaluate.Metric):
+    """chrF with pairs of words too, for translation."""
+
+    metric_name = "chrf++"
