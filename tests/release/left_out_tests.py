@@ -1,11 +1,20 @@
 """The releases' tests that today's code does not pass, each with the reason.
 
-A test is listed only if it expects a wrong result, or depends on a private detail.
+A test is listed only if it expects a wrong result, depends on a private detail, or fails by chance.
 """
+
+_REPEATED_FLAG = "gives --data or --byte-maps twice and expects the first to be ignored, which is now refused"
 
 LEFT_OUT = {
     "06edacc": {},
     "899b127": {
+        "test_export.py::test_broken_codes_never_become_text": "samples without a seed, and fails if it draws eos first",
+        "test_prepared.py::test_a_dry_run_tells_what_the_run_then_takes": _REPEATED_FLAG,
+        "test_prepared.py::test_an_epoch_covers_the_whole_language_once_in_no_order": _REPEATED_FLAG,
+        "test_prepared.py::test_another_inventory_manifest_or_corpus_is_refused": _REPEATED_FLAG,
+        "test_prepared.py::test_only_what_the_recipe_uses_is_taken_and_sizes_stay_true": _REPEATED_FLAG,
+        "test_prepared.py::test_rows_depend_neither_on_the_processes_nor_on_resuming": _REPEATED_FLAG,
+        "test_pretraining.py::test_resuming_with_other_settings_names_the_difference": _REPEATED_FLAG,
         "test_reference.py::test_the_reference_is_current": "compares that release's page with today's docstrings",
         "test_reference.py::test_outside_inputs_only": "lists the source files that call open(), by their old names",
     },
