@@ -38,9 +38,9 @@ ARMS_OF_TASK = {
     "parsing": ("utf8", "bundled", "bundled+spelled", "bundled+equal-time"),
     "korean": ("mixed+spelled", "mixed+spelled+nfd"),
 }
-STEPS = {"ner": 1200, "typos": 1200, "parsing": 1200, "korean": 600}
+STEPS = {"ner": 1200, "typos": 1200, "parsing": 800, "korean": 600}
 # Fixed, so that a run can be repeated. The results show how nearly the times agree.
-EQUAL_TIME_STEPS = {"ner": 2100, "typos": 1650, "parsing": 1800}
+EQUAL_TIME_STEPS = {"ner": 2100, "typos": 1650, "parsing": 1100}
 DROPPED_SHARE = 0.1
 THINNED_INVENTORIES = 8
 
@@ -73,7 +73,7 @@ def fine_tune_and_score(folder: Path, task: str, ways: Sequence[str], seed: int)
         train = partial(tasks.train_on_pairs, batch_size=48, max_new_tokens=48, codecs=codecs)
     elif task == "parsing":
         examples = tasks.parsing_examples()
-        train = partial(tasks.train_on_pairs, batch_size=12, max_new_tokens=256)
+        train = partial(tasks.train_on_pairs, batch_size=16, max_new_tokens=96)
     else:
         examples = tasks.korean_examples(decomposed="nfd" in ways)
         train = partial(tasks.train_on_pairs, batch_size=32, max_new_tokens=96)

@@ -230,13 +230,16 @@ def typo_examples() -> Examples:
 
 
 def parsing_examples() -> Examples:
-    """MTOP, with its labels in small letters. As capitals they would get no codes, and take two bytes a letter."""
+    """MTOP's sentences, each with the intent and the slots of its parse, as in `play_music music_type`.
+
+    The slots' values are left out, as so small a decoder does not learn to copy them. The labels are
+    in small letters, as capitals would get no codes.
+    """
 
     def parses(language: str, split: str) -> list[Example]:
         records = read_json_lines(data(f"tasks/semantic_parsing/{split}/{language}.jsonl.gz"), ["input", "target"])
         return [
-            (record["input"], re.sub(r"\[\w+:\w+", lambda label: label[0].lower(), record["target"]))
-            for _, record in records
+            (record["input"], " ".join(re.findall(r"\[\w+:(\w+)", record["target"])).lower()) for _, record in records
         ]
 
     validation, test = ({name: parses(name, split) for name in PARSING_LANGUAGES} for split in ("validation", "test"))
