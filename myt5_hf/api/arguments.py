@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.table import Quotes
 
 if TYPE_CHECKING:
     from myt5_hf.data.examples import DataOptions
@@ -29,6 +30,8 @@ class DataArguments(TypedDict, total=False):
     """Names for tags that are numbers."""
     encoding: str | None
     """The files' charset, if not UTF-8 or UTF-16."""
+    quotes: Quotes
+    """Whether a table's quotes enclose cells (`spreadsheet`) or are `text`. `auto` tells from the whole file."""
     languages: Sequence[str] | None
     """Only these."""
     target_language: str | None

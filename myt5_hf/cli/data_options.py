@@ -41,6 +41,7 @@ def add_columns(parser: ArgumentParser, target: bool = True) -> None:
     add("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
     add("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")
     add_encoding(parser)
+    add_quotes(parser)
 
 
 def add_quotes(parser: ArgumentParser) -> None:

@@ -56,7 +56,7 @@ def read_documents(
     quotes: Quotes = "auto",
 ) -> Iterator[str]:
     """A line of text, or a field of a record, is a document. Blank ones are left out."""
-    table = open_documents(path, text_field, encoding)
+    table = open_documents(path, text_field, encoding, quotes=quotes)
     if table.format == TEXT:
         texts: Iterator[str] = (line for _, line in numbered_lines(path, encoding, on_error))
     else:
@@ -66,7 +66,7 @@ def read_documents(
 
 def open_documents(path: PathLike, text_field: str, encoding: str | None, *, quotes: Quotes = "auto") -> Table:
     """A `.txt` file is lines whatever they hold, and so is one with tabs but no header that has the field."""
-    reading, suffix = ReadOptions(encoding, (text_field,), header_if_unclear=True), format_suffix(path)
+    reading, suffix = ReadOptions(encoding, (text_field,), header_if_unclear=True, quotes=quotes), format_suffix(path)
     if not os.path.isfile(path) and not is_saved_dataset(path):
         return open_lines(path, reading)
     kind = detect_format(path, encoding)

@@ -159,6 +159,7 @@ class Split:
                 f"    {table.format}; columns {table.list_columns()}; reading {fields.description}"
                 + (f"; prefix {part.prefix!r}" if part.prefix else ""),
                 f"    characters: inputs {_sizes(part.input_sizes)}, targets {_sizes(part.target_sizes)}",
+                *(f"    {note}" for note in table.notes),
                 *(f"    passed over: {count:,} {what}" for what, count in passed.items()),
             ]
         lines += skipped_lines(self.listing.skipped)

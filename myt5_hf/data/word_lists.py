@@ -4,10 +4,12 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from functools import cache, partial
 from itertools import islice, pairwise
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
+from myt5_hf.files.quotes import find_quote_style
 from myt5_hf.files.streams import PathLike
 from myt5_hf.files.table import Quotes, ReadOptions
 from myt5_hf.files.text import numbered_lines
@@ -19,6 +21,7 @@ _COLUMN_NAME = re.compile(r"(?!(nan|inf|infinity|n/?a|null)$)[^\W\d]\D*", re.IGN
 _ENTRY_WITH_ID = re.compile(r"(\d+)([\t;, ]).+\2\s*[\d.eE+-]+", re.ASCII)
 _ENTRY_WITH_HASH = re.compile(r"#\S+(\t.+)?[\t;,]\d[\d.]*", re.ASCII)
 _SAMPLED_LINES = 50
+_TEXT_FORMATS = (TEXT, DELIMITED, TAGGED)
 
 
 def read_frequencies(
@@ -31,7 +34,7 @@ def read_frequencies(
     # `1.200` is 1,200 in much of Europe. Only another number in the file can show that it is not.
     first_like_thousands = None
     has_decimal_points = False
-    for number, word, count in _entries(path, encoding):
+    for number, word, count in _entries(path, encoding, quotes):
         if _THOUSANDS.fullmatch(count):
             first_like_thousands = first_like_thousands or f"line {number}: {count}"
         elif "." in count or float(count) >= 1000:
@@ -42,12 +45,13 @@ def read_frequencies(
         raise MyT5Error(f"{path}, {first_like_thousands} may have a thousands separator; {advice}")
 
 
-def _entries(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str, str]]:
+def _entries(path: PathLike, encoding: str | None, quotes: Quotes) -> Iterator[tuple[int, str, str]]:
     """The number, word and count of each line that is an entry."""
     numbered = has_ids(path, encoding)
     # The first entry settles the separator, so that a later "1,234" is an error and not a word.
     settled = None
     header_allowed = True
+    encloses_cells = cache(partial(_quotes_enclose_cells, path, encoding, quotes))
     for number, line in _lines(path, encoding):
         line = _trimmed(line)
         if not line or (settled is None and _is_comment(line)):
@@ -55,8 +59,12 @@ def _entries(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str, s
         separator = settled or next((mark for mark in _SEPARATORS if mark in line), " ")
         entry = line.partition(separator)[2] if numbered else line
         written_word, _, written_count = entry.rpartition(separator)
-        word = _unquoted(written_word.strip(" "))
-        count = _unquoted(written_count.strip(" "))
+        word = written_word.strip(" ")
+        count = written_count.strip(" ")
+        has_enclosed_cell = _is_enclosed(word) or _is_enclosed(count)
+        if has_enclosed_cell and encloses_cells(separator):
+            word = _unquoted(word)
+            count = _unquoted(count)
 
         is_quoted = entry.lstrip(" ").startswith('"') and separator != "\t" and '"' not in word
         is_one_cell = separator == " " or is_quoted or separator not in word
@@ -88,7 +96,7 @@ def has_ids(path: PathLike, encoding: str | None = None) -> bool:
 def _lines(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str]]:
     """A text file's lines, or another format's rows as tab-separated lines."""
     kind = detect_format(path, encoding) if os.path.isfile(path) else TEXT
-    if kind in (TEXT, DELIMITED, TAGGED):
+    if kind in _TEXT_FORMATS:
         return numbered_lines(path, encoding)
     rows = open_table(path, kind, ReadOptions(encoding, header=False)).rows(None)
     return ((number, "\t".join(map(str, record.values()))) for number, record in rows)
@@ -107,8 +115,23 @@ def _is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text)) and math.isfinite(float(text))
 
 
+def _quotes_enclose_cells(path: PathLike, encoding: str | None, quotes: Quotes, separator: str) -> bool:
+    """As in any table, only tabs leave a doubt."""
+    if quotes != "auto":
+        return quotes != "text"
+    if not os.path.isfile(path):  # a pipe cannot be read twice
+        return separator != "\t"
+    if detect_format(path, encoding) not in _TEXT_FORMATS:
+        return False
+    return separator != "\t" or find_quote_style(path, encoding).encloses_cells
+
+
+def _is_enclosed(cell: str) -> bool:
+    return len(cell) > 1 and cell.startswith('"') and cell.endswith('"')
+
+
 def _unquoted(cell: str) -> str:
-    if len(cell) > 1 and cell.startswith('"') and cell.endswith('"'):
+    if _is_enclosed(cell):
         return cell[1:-1].replace('""', '"')
     return cell
 

@@ -4,11 +4,12 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.quotes import QuoteStyle, find_quote_style
 from myt5_hf.files.streams import PathLike, display_name
-from myt5_hf.files.table import Quotes, ReadOptions
+from myt5_hf.files.table import EARLIER_QUOTES, Quotes, ReadOptions
 from myt5_hf.files.text import MAX_LINE_CHARACTERS, OnError, numbered_lines
 
 Lines = Iterator[tuple[int, str]]
@@ -31,12 +32,38 @@ class CellSplitter:
         self.reading = reading
         self.title_lines = title_lines
         self.notes: list[str] = []
+        self._style: QuoteStyle | None = None
 
     def cells(self, on_error: OnError | None) -> Cells:
         """Starts a pass through the rows that are not blank."""
-        if self.delimiter == "\t":
-            return _unquote_each_cell(self._lines(on_error))
-        return _split_quoted(self._lines(on_error), self.delimiter, display_name(self.path))
+        lines = self._lines(on_error)
+        quotes = self.reading.quotes
+        if quotes == "text":
+            return _split_plain(lines, self.delimiter)
+        if quotes == "spreadsheet" or self.delimiter != "\t":
+            return _split_quoted(lines, self.delimiter, display_name(self.path))
+        if quotes == EARLIER_QUOTES:
+            return _unquote_each_cell(lines)
+        return self._split_as_found(lines)
+
+    def _split_as_found(self, lines: Lines) -> Cells:
+        """Splits at tabs. The file is surveyed only when a quote comes, as that reads all of it."""
+        for number, line in lines:
+            if '"' in line:
+                rest = chain([(number, line)], lines)
+                if self._quotes_enclose_cells():
+                    yield from _split_quoted(rest, "\t", display_name(self.path))
+                else:
+                    yield from _split_plain(rest, "\t")
+                return
+            if line.strip():
+                yield number, line.split("\t")
+
+    def _quotes_enclose_cells(self) -> bool:
+        if self._style is None:
+            self._style = find_quote_style(self.path, self.reading.encoding, self.title_lines)
+            self.notes.append(self._style.description)
+        return self._style.encloses_cells
 
     def _lines(self, on_error: OnError | None) -> Lines:
         lines = numbered_lines(self.path, self.reading.encoding, on_error)
@@ -46,6 +73,8 @@ class CellSplitter:
 def sampled_cells(opening: list[str], delimiter: str, quotes: Quotes) -> Cells:
     """Splits a file's first lines well enough to count their cells."""
     lines = enumerate(opening, 1)
+    if quotes == "text":
+        return _split_plain(lines, delimiter)
     if delimiter == "\t":
         return _unquote_each_cell(lines)
     return _split_quoted(lines, delimiter, "")
@@ -56,6 +85,13 @@ def unquote(cell: str) -> str:
     if _QUOTED_CELL.fullmatch(cell):
         return cell[1:-1].replace('""', '"')
     return cell
+
+
+def _split_plain(lines: Lines, delimiter: str) -> Cells:
+    """Splits at every delimiter, and leaves quotes as they are."""
+    for number, line in lines:
+        if line.replace(delimiter, "").strip():
+            yield number, line.split(delimiter)
 
 
 def _split_quoted(lines: Lines, delimiter: str, name: str) -> Cells:
@@ -76,12 +112,14 @@ def _split_quoted(lines: Lines, delimiter: str, name: str) -> Cells:
             if "".join(row).strip():
                 yield last_number, row
     except csv.Error as error:
-        raise MyT5Error(f"{name}, line {last_number}: not valid CSV ({error})") from None
+        advice = "if its quotes are part of the text, pass --quotes text"
+        raise MyT5Error(f"{name}, line {last_number}: not valid CSV ({error}); {advice}") from None
 
 
 def _unquote_each_cell(lines: Lines) -> Cells:
     """Splits at tabs, and takes the quotes off each cell that is enclosed in them.
 
+    Earlier releases read every TSV file so. It also serves for counting cells, as it never fails.
     Such a cell may continue over several lines, but only if the lines do not make rows by themselves.
     """
     ahead: deque[tuple[int, str]] = deque()
