@@ -57,7 +57,7 @@ def read_pairs(path: Path) -> dict[str, Any]:
 
 
 def reading_costs(tasks: Path, folder: Path) -> list[dict[str, Any]]:
-    from myt5_hf.data.one_side import read_split
+    from myt5_hf.data.text_lists import read_split
 
     pairs = [example._asdict() for found in read_split("translation", tasks, "train").values() for example in found]
     rows = []

@@ -12,7 +12,7 @@ from statistics import fmean
 from typing import Any
 
 from myt5_hf.cli.main import main
-from myt5_hf.data.one_side import read_split
+from myt5_hf.data.text_lists import read_split
 from myt5_hf.files.outputs import write_json, write_text
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.files.records import read_result, result_header

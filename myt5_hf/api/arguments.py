@@ -8,7 +8,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.table import Quotes
 
 if TYPE_CHECKING:
-    from myt5_hf.data.examples import DataOptions
+    from myt5_hf.data.options import DataOptions
     from myt5_hf.files.recipes import Override
 
 # Changes to a recipe: by dotted keys, or as `key=value` texts like those of `--set`.
@@ -55,7 +55,7 @@ class HubArguments(TypedDict, total=False):
 
 def data_options(given: DataArguments, token: str | None = None) -> "DataOptions":
     """Returns the options that the readers take. Their fields have the arguments' names."""
-    from myt5_hf.data.examples import DataOptions
+    from myt5_hf.data.options import DataOptions
 
     check_keys(given, DataArguments)
     return DataOptions(**cast(dict[str, Any], given), token=token)

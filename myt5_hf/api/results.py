@@ -111,6 +111,8 @@ class Evaluation(Result):
     unknown_tokens: UnknownTokens | None
     """For a subword model: how many texts hold `<unk>`, and the best score that remains."""
     bad_records: int
+    validation_share: float | None
+    """If only the held-out rows of the training data were scored, their share."""
     languages: list[LanguageScore]
     predictions: dict[str, list[str]]
     """Each language's outputs, in the data's order. An attribute only, and no key."""

@@ -13,11 +13,14 @@ from myt5_hf.api.models import completed_settings, open_checkpoint, ready, seede
 from myt5_hf.api.results import Evaluation, Score
 from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.columns import NO_ANSWER
-from myt5_hf.data.examples import DataOptions, Split, open_split, options_for_checkpoint, require_parts
+from myt5_hf.data.examples import Split, open_split, require_parts
+from myt5_hf.data.file_names import canonical_split
+from myt5_hf.data.held_out import options_for_checkpoint
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
-from myt5_hf.data.one_side import read_predictions, read_targets, refuse_dividing
+from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import METRIC_OF_TASK, Answers
+from myt5_hf.data.text_lists import read_predictions, read_targets, refuse_dividing
 from myt5_hf.diagnostics import show, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable
@@ -104,7 +107,8 @@ def evaluate(
         data: As for `finetune`.
         task: None takes the one that the model was fine-tuned on.
         tokenizer: For a loaded model.
-        split: Which to read, if the data has several.
+        split: Which to read, if the data has several. With `validation_share`, any but `train` is the rows that
+            fine-tuning held out.
         limit: Only so many of each language's first examples.
         predictions: A folder in which to write `<task>/<split>/<language>.jsonl`.
         force: Replace earlier predictions.
@@ -138,7 +142,9 @@ def evaluate(
     if not task:
         raise MyT5Error("the model records no task that it was fine-tuned on; name one, as task=")
     check_task(task)
-    folder = None if predictions is None else Path(predictions, task, split)
+    scores_held_out = options.validation_share and canonical_split(split) != "train"
+    split_name = "validation" if scores_held_out else split
+    folder = None if predictions is None else Path(predictions, task, split_name)
     check_writable(folder, force)
 
     options = options_for_checkpoint(options, record)
@@ -165,7 +171,8 @@ def evaluate(
     if folder:
         by_file_name = {part.label or part.name: texts[part.name] for part in found.parts}
         write_predictions(folder, by_file_name)
-    result = Evaluation(figures | {"bad_records": found.bad_records})
+    held_out_share = options.validation_share if scores_held_out else None
+    result = Evaluation(figures | {"bad_records": found.bad_records, "validation_share": held_out_share})
     result.predictions = texts
     return result
 

@@ -20,9 +20,9 @@ from myt5_hf.benchmarks.timing import in_turn, seconds, spread
 from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
 from myt5_hf.data.columns import Example
-from myt5_hf.data.one_side import read_split
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.data.tasks import PAPER_TASKS, PaperTaskName
+from myt5_hf.data.text_lists import read_split
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.diagnostics import progress_bar

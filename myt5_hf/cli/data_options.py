@@ -7,7 +7,7 @@ from myt5_hf.cli.options import TASKS, add_encoding, add_languages, names, share
 
 if TYPE_CHECKING:
     from myt5_hf.api.arguments import DataArguments
-    from myt5_hf.data.examples import DataOptions
+    from myt5_hf.data.options import DataOptions
 
 _COLUMN_HELP = "a name, a number from 1, or a language"
 

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
     add("--model", required=True, metavar="M", help="a folder or Hub name")
     add("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
-    add("--split", default="test", help="(default: %(default)s)")
+    add("--split", default="test", help="(default: test, or the rows that --validation-share holds out)")
     add("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
     add("--limit", type=options.positive, metavar="N", help="only each language's first examples")
     data_options.add_task_data(parser)
@@ -54,6 +54,8 @@ def run(args: Namespace) -> None:
         "ms per example": result.ms_per_example,
     }
     notes = [normalisation_note(result)]
+    if result.validation_share:
+        notes.append(f"Only the rows that --validation-share {result.validation_share} holds out were scored.")
     if result.not_averaged:
         notes.append(f"Code-switched, so left out of the averages: {', '.join(result.not_averaged)}")
     unknown = result.unknown_tokens

@@ -173,7 +173,7 @@ class _Writer:
 
     def _reads_back(self) -> bool:
         """Whether `myt5 score` gets the same lines from the file. Its name or its start can mislead."""
-        from myt5_hf.data.one_side import read_predictions
+        from myt5_hf.data.text_lists import read_predictions
         from myt5_hf.files.table import ReadOptions
 
         checksum = 0

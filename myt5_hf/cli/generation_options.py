@@ -65,8 +65,8 @@ def input_preparer(args: Namespace, checkpoint: Checkpoint) -> Callable[..., Ite
     They are the `texts`, or without any the contents of the file.
     """
     from myt5_hf.api.models import warn_of_untrained_prefix
-    from myt5_hf.data.one_side import read_model_inputs
     from myt5_hf.data.prefixes import TrainedPrefixes
+    from myt5_hf.data.text_lists import read_model_inputs
 
     prefixes = TrainedPrefixes.of(checkpoint.record, checkpoint.json(RESULTS_FILE))
     with_prefix = prefixes.for_texts(args.target_language)

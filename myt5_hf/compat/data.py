@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
-from myt5_hf.data import examples
+from myt5_hf.data import options as data_options
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.conll import Entity, entities_of, open_tagged
 from myt5_hf.files.delimited import open_delimited
@@ -51,7 +51,7 @@ class Reading(ReadOptions):
         return self.tags
 
 
-class DataOptions(examples.DataOptions):
+class DataOptions(data_options.DataOptions):
     """The data options as they were given while those for reading a table were an object of their own."""
 
     def __init__(

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint
 from myt5_hf.cli.generation_options import given_settings
 from myt5_hf.cli.options import hub_arguments
-from myt5_hf.data.one_side import is_plain_text, read_split, table_column
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.splits import find_split
-from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code
+from myt5_hf.data.tasks import UNNAMED_LANGUAGE
+from myt5_hf.data.text_lists import is_plain_text, read_split, table_column
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike, rereadable
 from myt5_hf.files.table import ReadOptions
 from myt5_hf.files.text import read_lines
+from myt5_hf.languages import target_code
 from myt5_hf.model.checkpoint import Checkpoint, read_record
 
 if TYPE_CHECKING:

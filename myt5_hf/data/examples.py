@@ -1,22 +1,28 @@
-"""One split of a task's data, wherever it is and whatever its format. Needs no torch."""
+"""Opens one split of a task's data, wherever it is and whatever its format. It needs no torch.
 
-import hashlib
+`open_split` returns a `Split`, which has a `Part` for each language. No example is kept in memory: each
+pass reads the files again.
+"""
+
 import json
 import os
 import re
 import warnings
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median_low
-from typing import Any
 
 from myt5_hf.data.columns import Example, Fields, Needs, choose_fields
-from myt5_hf.data.file_names import canonical_split
+from myt5_hf.data.earlier_rules import EARLIER_RULES, rules_for
+from myt5_hf.data.file_names import canonical_split, parse_name
+from myt5_hf.data.held_out import HeldOut, too_few_inputs
+from myt5_hf.data.options import DataOptions
+from myt5_hf.data.path_rules import RULES, PathRules
 from myt5_hf.data.splits import Group, Listing, find_split
-from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE, target_code
+from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE
 from myt5_hf.diagnostics import skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import (
@@ -28,46 +34,20 @@ from myt5_hf.files.formats import (
     open_table,
     with_languages_as_columns,
 )
-from myt5_hf.files.streams import PathLike, format_suffix
-from myt5_hf.files.table import EARLIER_QUOTES, ReadOptions, Table
+from myt5_hf.files.streams import PathLike, Spooled, format_suffix
+from myt5_hf.files.table import ReadOptions, Table
+from myt5_hf.files.text import OnError, ignore_error
 from myt5_hf.hub.datasets import hub_configs, hub_table, open_hub_splits
-from myt5_hf.languages import language_in, language_pair, same_language
+from myt5_hf.languages import language_pair, same_language, target_code
 
-DATA_RULES = 2
 _REPORTED_BAD_RECORDS = 3
+_REASONS_IN_AN_ERROR = 2
+_SHOWN_CHARACTERS = 600
 _HEADER = ("input", "target")
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
-
-@dataclass(frozen=True)
-class DataOptions(ReadOptions):
-    languages: Sequence[str] | None = None
-    target_language: str | None = None
-    """Names the language of data that does not say it."""
-    skip_bad_records: bool = False
-    validation_share: float | None = None
-    token: str | None = None
-    earlier_rules: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.languages, str):
-            object.__setattr__(self, "languages", [self.languages])
-        elif self.languages is not None:
-            object.__setattr__(self, "languages", list(self.languages))
-
-
-def options_for_run(options: DataOptions, stored: Mapping[str, object] | None) -> DataOptions:
-    """The options with which to resume a run. `stored` is what the run recorded, or None for a new run."""
-    if stored is None or "data_rules" in stored:
-        return options
-    return replace(options, earlier_rules=True, quotes=EARLIER_QUOTES)
-
-
-def options_for_checkpoint(options: DataOptions, record: Mapping[str, Any]) -> DataOptions:
-    """The options with which `validation_share` gives the rows that a checkpoint was not trained on."""
-    if not options.validation_share:
-        return options
-    return options_for_run(options, record.get("finetuning"))
+# Each chosen group, with its files opened as tables.
+_Opened = list[tuple[Group, list[Table]]]
 
 
 @dataclass
@@ -77,6 +57,7 @@ class Part:
     name: str
     """Its key in results: the language, or else what tells its files from the others'."""
     label: str
+    """What its files' names say beside the split."""
     language: str | None
     tables: list[tuple[Table, Fields]]
     prefix: str = ""
@@ -85,52 +66,90 @@ class Part:
     input_sizes: "array[int]" = field(default_factory=lambda: array("I"))
     target_sizes: "array[int]" = field(default_factory=lambda: array("I"))
     bad_records: int = 0
+    doubt: str = ""
+    """For the user: why the language is only a guess, or why a name was not taken for one."""
 
     @property
     def source(self) -> str:
         """Its first file, for messages."""
         return self.tables[0][0].name
 
+    def summary(self) -> list[str]:
+        """Describes what the last pass through its examples found."""
+        first_table, fields = self.tables[0]
+        title = self.name if self.language else f"{self.name} (no language named)"
+        files = self.source
+        if len(self.tables) > 1:
+            files += f" and {len(self.tables) - 1} more"
+        reading = f"{first_table.format}; columns {first_table.list_columns()}; reading {fields.description}"
+        if self.prefix:
+            reading += f"; prefix {self.prefix!r}"
+
+        details = [reading, f"characters: inputs {_sizes(self.input_sizes)}, targets {_sizes(self.target_sizes)}"]
+        if self.doubt:
+            details.append(self.doubt)
+        left_out = Counter({"bad records": self.bad_records})
+        for table, _ in self.tables:
+            left_out.update(table.passed_over)
+            place = f"{os.path.basename(table.name)}: " if len(self.tables) > 1 else ""
+            details += [place + note for note in table.notes]
+        details += [f"passed over: {count:,} {what}" for what, count in left_out.items() if count]
+        return [f"  {title}: {len(self.input_sizes):,} from {files}", *(f"    {line}" for line in details)]
+
+
+def _sizes(sizes: Sequence[int]) -> str:
+    if not any(sizes):  # this side was not read
+        return "-"
+    return f"{min(sizes):,} to {max(sizes):,} (median {median_low(sizes):,})"
+
 
 @dataclass
 class Split:
+    """The languages of one split, ready to be read."""
+
     name: str
     parts: list[Part]
     listing: Listing
     skip_bad_records: bool = False
     first_example: Example | None = None
+    rules: PathRules = RULES
+    held_out: HeldOut | None = None
+    """How the rows were divided, if this is one side of the training data."""
 
     def examples(self, part: Part) -> Iterator[Example]:
-        """Reads the files anew, and notes what `summary` reports."""
+        """Yields a part's examples as the model gets them, and notes what `summary` reports."""
         part.bad_records = 0
-        del part.input_sizes[:], part.target_sizes[:]
-        for example in self.plain_examples(part, self._skipper(part)):
-            if part.keeps is None or part.keeps(example.input):
-                if part.prefix:
-                    example = Example(part.prefix + example.input, example.target)
-                part.input_sizes.append(len(example.input))
-                part.target_sizes.append(len(example.target))
-                self.first_example = self.first_example or example
-                yield example
+        del part.input_sizes[:]
+        del part.target_sizes[:]
+        for example in self.plain_examples(part, self._on_bad_record(part)):
+            if part.keeps is not None and not part.keeps(example.input):
+                continue
+            if part.prefix:
+                example = Example(part.prefix + example.input, example.target)
+            part.input_sizes.append(len(example.input))
+            part.target_sizes.append(len(example.target))
+            self.first_example = self.first_example or example
+            yield example
         if not part.input_sizes:
-            raise MyT5Error(f"{part.tables[0][0].name} has no examples")
+            raise MyT5Error(f"{part.source} has no examples")
 
-    def plain_examples(self, part: Part, on_error: Callable[[MyT5Error], None] | None) -> Iterator[Example]:
+    def plain_examples(self, part: Part, on_error: OnError | None) -> Iterator[Example]:
+        """Yields all examples in a part's files, held out or not, without a prefix."""
         for table, fields in part.tables:
             table.passed_over.clear()
             for number, record in table.rows(on_error):
                 try:
                     example = fields.convert(record)
                 except MyT5Error as error:
-                    placed = MyT5Error(f"{table.place(number)}: {error}")
+                    with_place = MyT5Error(f"{table.place(number)}: {error}")
                     if on_error is None:
-                        raise placed from None
-                    on_error(placed)
-                else:
-                    if example is not None:
-                        yield example
+                        raise with_place from None
+                    on_error(with_place)
+                    continue
+                if example is not None:
+                    yield example
 
-    def _skipper(self, part: Part) -> Callable[[MyT5Error], None] | None:
+    def _on_bad_record(self, part: Part) -> OnError | None:
         def skip(error: MyT5Error) -> None:
             part.bad_records += 1
             if part.bad_records <= _REPORTED_BAD_RECORDS:
@@ -139,181 +158,283 @@ class Split:
         return skip if self.skip_bad_records else None
 
     def read(self) -> dict[str, list[Example]]:
+        """Returns all examples, by language."""
         return {part.name: list(self.examples(part)) for part in self.parts}
 
     @property
     def bad_records(self) -> int:
+        """How many records the last pass skipped."""
         return sum(part.bad_records for part in self.parts)
 
     def summary(self, with_example: bool = False) -> list[str]:
-        """What the last pass through the examples found."""
+        """Describes what the last pass through the examples found."""
         total = sum(len(part.input_sizes) for part in self.parts)
-        lines = [f"{self.name}: {total:,} examples in {len(self.parts)} language{'s' * (len(self.parts) != 1)}"]
+        noun = "language" if len(self.parts) == 1 else "languages"
+        lines = [f"{self.name}: {total:,} examples in {len(self.parts)} {noun}"]
+        if self.held_out:
+            verb = "leaves for training" if self.name == "train" else "holds out"
+            lines.append(f"  only the rows that --validation-share {self.held_out.share} {verb}")
         for part in self.parts:
-            table, fields = part.tables[0]
-            files = table.name + (f" and {len(part.tables) - 1} more" if len(part.tables) > 1 else "")
-            passed = sum((table.passed_over for table, _ in part.tables), Counter({"bad records": part.bad_records}))
-            title = part.name if part.language else f"{part.name} (no language named)"
-            lines += [
-                f"  {title}: {len(part.input_sizes):,} from {files}",
-                f"    {table.format}; columns {table.list_columns()}; reading {fields.description}"
-                + (f"; prefix {part.prefix!r}" if part.prefix else ""),
-                f"    characters: inputs {_sizes(part.input_sizes)}, targets {_sizes(part.target_sizes)}",
-                *(f"    {note}" for note in table.notes),
-                *(f"    passed over: {count:,} {what}" for what, count in passed.items()),
-            ]
+            lines += part.summary()
         lines += skipped_lines(self.listing.skipped)
         if with_example and self.first_example:
-            lines.append(f"  first example: {json.dumps(self.first_example._asdict(), ensure_ascii=False)[:600]}")
+            example = json.dumps(self.first_example._asdict(), ensure_ascii=False)
+            lines.append(f"  first example: {example[:_SHOWN_CHARACTERS]}")
         return lines
 
 
-def _sizes(sizes: Sequence[int]) -> str:
-    return f"{min(sizes):,} to {max(sizes):,} (median {median_low(sizes):,})" if sizes else "-"
-
-
-def is_hub_name(data: PathLike) -> bool:
-    name = os.fspath(data)
-    looks_so = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) and format_suffix(name) not in FORMAT_SUFFIXES
-    return bool(looks_so) and not os.path.exists(name.partition("/")[0])
+# Opening a split
 
 
 def open_split(task: str, data: PathLike, split: str, options: DataOptions, needs: Needs = "both") -> Split:
-    """It has no parts if the split is missing. Data without splits, such as one file, serves as any."""
-    if options.validation_share and canonical_split(split) in ("train", "validation"):
-        return _held_out(task, data, canonical_split(split), options)
+    """Opens a split of a folder, a file or a data set on the Hub. It has no parts if the split is missing.
+
+    Data without splits, such as one file, serves as any. With `options.validation_share`, every split
+    but `train` is the rows that are held out.
+    """
+    if options.validation_share:
+        return _open_side(task, data, split, options, options.validation_share)
     if is_hub_name(data):
-        listing, opened = _hub_groups(os.fspath(data), split, options)
+        listing, opened = _open_on_hub(os.fspath(data), split, options)
     else:
-        root = Path(data, task) if Path(data, task).is_dir() else data
-        listing = find_split(root, split, task == "ner", options.encoding, METRIC_OF_TASK)
-        wanted = [group for group in listing.groups if len(listing.groups) == 1 or _is_wanted(group, options)]
-        opened = [(group, list(_tables(task, group, options))) for group in wanted]
-    parts = [_part(task, group, tables, options, needs) for group, tables in opened]
-    _name(parts, len(listing.groups) > 1, options)
+        listing, opened = _open_files(task, data, split, options)
+
+    parts = [_new_part(task, group, tables, options, needs) for group, tables in opened]
+    _name_parts(parts, len(listing.groups) > 1, options.target_language)
     if options.languages is not None:
-        chosen = {id(part) for name in options.languages for part in _answering(parts, name)}
+        chosen = {id(part) for name in options.languages for part in _parts_called(parts, name)}
         parts = [part for part in parts if id(part) in chosen]
-    return Split(split, parts, listing, options.skip_bad_records)
-
-
-def _names_match(names: Sequence[str | None], wanted: str) -> bool:
-    spellings = (form for name in filter(None, names) for form in (name, target_code(name)))
-    return any(same_language(form, wanted) for form in spellings)
-
-
-def _answering(parts: list[Part], wanted: str) -> list[Part]:
-    """`bn` is `bn` alone if there is one, and only otherwise `ben` or `bn_cs`."""
-    exact = [part for part in parts if wanted in (part.name, part.label, target_code(part.name))]
-    return exact or [part for part in parts if _names_match((part.name, part.label, part.language), wanted)]
-
-
-def _is_wanted(group: Group, options: DataOptions) -> bool:
-    names = (group.label or UNNAMED_LANGUAGE, group.language, *(group.direction or ())[1:], *group.sides)
-    return options.languages is None or any(_names_match(names, wanted) for wanted in options.languages)
-
-
-def _tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Table]:
-    if group.sides:
-        yield open_aligned(group.sides, reading)
-    for path, kind in group.files:
-        if kind == TAGGED and task != "ner":
-            if not reading.columns and _has_entities(open_table(path, kind, reading)):
-                raise MyT5Error(
-                    f"{path} is tagged text, with a token on each line: pass --task ner, or, to take each line as an "
-                    "example, --input-column and --target-column"
-                )
-            kind = DELIMITED
-        yield open_table(path, TAGGED if task == "ner" and kind == TEXT else kind, reading, _HEADER)
-
-
-def _has_entities(table: Table) -> bool:
-    """A column of nothing but `O` may as well be one of targets."""
-    return any(len(row["tokens"]) > 1 or row["ner_tags"] != ["O"] for _, row in table.rows(lambda error: None))
-
-
-def _hub_groups(repo: str, split: str, options: DataOptions) -> tuple[Listing, list[tuple[Group, list[Table]]]]:
-    configs = [options.config]
-    if not configs[0] and len(known := hub_configs(repo, options.token)) > 1:
-        configs = [name for name in known if any(_names_match([name], wanted) for wanted in options.languages or ())]
-        if not configs:
-            raise MyT5Error(f"{repo} has the configurations {', '.join(known)}; choose with --config or --languages")
-    listing, opened = Listing(), []
-    for config in configs:
-        streams = open_hub_splits(repo, config, options.token)
-        listing.splits |= set(map(canonical_split, streams))
-        found = [name for name in streams if name == split]
-        found = found or [name for name in streams if canonical_split(name) == canonical_split(split)]
-        listing.groups.append(group := Group(config or "", language_in(config or ""), language_pair(config or "")))
-        for name in found[:1]:
-            opened.append((group, [with_languages_as_columns(hub_table(repo, config, name, streams[name]))]))
-    return listing, opened
-
-
-def _part(task: str, group: Group, tables: list[Table], options: DataOptions, needs: Needs) -> Part:
-    if empty := next((table for table in tables if not table.columns and len(tables) == 1), None):
-        raise MyT5Error(f"{empty.name} has no examples")
-    hints = group.direction, options.target_language
-    chosen = [(table, choose_fields(task, table, options, needs, *hints)) for table in tables if table.columns]
-    return Part("", group.label, chosen[0][1].language or group.language, chosen)
-
-
-def _name(parts: list[Part], several: bool, options: DataOptions) -> None:
-    named = options.target_language
-    for part in parts:
-        if named and several and part.language and not _names_match([part.language], named):
-            raise MyT5Error(f"--target-language is {named}, but the data has {part.language}; choose with --languages")
-        part.language = named or part.language
-    counts = Counter(part.language for part in parts)
-    for part in parts:
-        unique = part.language if counts[part.language] == 1 else None
-        part.name = unique or (part.label if several else "") or UNNAMED_LANGUAGE
-
-
-def require_parts(split: Split, data: PathLike, languages: Sequence[str] | None) -> Split:
-    if missing := [name for name in languages or () if not _answering(split.parts, name)]:
-        unnamed = any(not group.language for group in split.listing.groups)
-        hint = "; to name the language of a file, pass --target-language" if unnamed else ""
-        raise MyT5Error(f"{data} has no {split.name} file for {', '.join(missing)}{hint}")
-    if not split.parts:
-        others = sorted(split.listing.splits - {canonical_split(split.name)})
-        hints = [f"it has the splits {', '.join(others)}"] if others else []
-        hints += [f"{name}: {reason}" for name, reason in list(split.listing.skipped.items())[:2]]
-        example = f"{split.name}.jsonl, {split.name}/<language>.jsonl or <language>/{split.name}.txt"
-        raise MyT5Error("; ".join([f"{data} has no {split.name} files, such as {example}", *hints]))
-    return split
+    return Split(split, parts, listing, options.skip_bad_records, rules=rules_for(options))
 
 
 def open_validation(task: str, data: PathLike, train: Split, options: DataOptions) -> Split:
-    """Data without splits has none for validation, unless a share is held out."""
+    """Opens the validation split that goes with `train`. Data without splits has one only if a share is held out."""
     if train.listing.splits or options.validation_share:
         return open_split(task, data, "validation", options)
     return Split("validation", [], Listing())
 
 
-def _input_hash(text: str) -> int:
-    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
+def require_parts(split: Split, data: PathLike, languages: Sequence[str] | None) -> Split:
+    """Returns the split, or raises an error if it is missing or lacks one of the `languages`."""
+    missing = [name for name in languages or () if not _parts_called(split.parts, name)]
+    if missing:
+        message = f"{data} has no {split.name} file for {', '.join(missing)}"
+        if any(not group.language for group in split.listing.groups):
+            message += "; to name the language of a file, pass --target-language"
+        raise MyT5Error(message)
+    if split.parts:
+        return split
+
+    layouts = f"{split.name}.jsonl, {split.name}/<language>.jsonl or <language>/{split.name}.txt"
+    clauses = [f"{data} has no {split.name} files, such as {layouts}"]
+    if others := sorted(split.listing.splits - {canonical_split(split.name)}):
+        clauses.append(f"it has the splits {', '.join(others)}")
+    for name, reason in list(split.listing.skipped.items())[:_REASONS_IN_AN_ERROR]:
+        clauses.append(f"{name}: {reason}")
+    raise MyT5Error("; ".join(clauses))
 
 
-def _held_out(task: str, data: PathLike, split: str, options: DataOptions) -> Split:
-    """Chooses by a hash of the input: the same in every command, and with no input on both sides."""
-    import numpy as np
+def is_hub_name(data: PathLike) -> bool:
+    """Tells whether this is `owner/name`, and no path."""
+    name = os.fspath(data)
+    if not _HUB_NAME.fullmatch(name) or format_suffix(name) in FORMAT_SUFFIXES:
+        return False
+    return not os.path.exists(name.partition("/")[0])
 
-    share, whole = options.validation_share, replace(options, validation_share=None)
-    if not share or not 0 < share < 1:
+
+def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> tuple[Listing, _Opened]:
+    root = Path(data, task) if Path(data, task).is_dir() else data
+
+    def find(rules: PathRules) -> Listing:
+        return find_split(root, split, task == "ner", options.encoding, METRIC_OF_TASK, rules=rules)
+
+    listing = find(rules_for(options))
+    if options.languages and not options.earlier_rules:
+        _add_earlier_labels(listing, find, options.languages)
+
+    groups = listing.groups
+    # A lone group is opened in any case, as its language may be in a column's name.
+    if options.languages is not None and len(groups) > 1:
+        groups = [group for group in groups if any(_may_be(group, name) for name in options.languages)]
+    return listing, [(group, list(_open_tables(task, group, options))) for group in groups]
+
+
+def _add_earlier_labels(listing: Listing, find: Callable[[PathRules], Listing], wanted: Sequence[str]) -> None:
+    """`--languages` takes the labels of earlier releases, such as `0` for `train_0.jsonl`, for the same files."""
+    present = list(listing.groups)
+    labels = set(wanted) - {name for group in present for name in (group.label, group.language)}
+    is_pipe = any(isinstance(path, Spooled) for group in present for path in group.paths)
+    if not labels or is_pipe:
+        return
+    try:
+        earlier = find(EARLIER_RULES)
+    except MyT5Error:  # such data never had labels
+        return
+
+    for group in earlier.groups:
+        label = group.label if group.label in labels else group.language
+        if label is None or label not in labels:
+            continue
+        if any(other.paths == group.paths and _may_be(other, label) for other in present):
+            continue
+        for path in group.paths:
+            listing.skipped.pop(str(path), None)
+        listing.groups.append(replace(group, doubt=""))
+
+
+def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Table]:
+    for sides in filter(None, (group.sides, *group.further_sides)):
+        yield open_aligned(sides, reading)
+    for path, kind in group.files:
+        if task == "ner" and kind == TEXT:
+            kind = TAGGED
+        elif task != "ner" and kind == TAGGED:
+            if not reading.columns and _has_entities(open_table(path, kind, reading)):
+                raise MyT5Error(
+                    f"{path} is tagged text, with a token on each line: pass --task ner, or, to take "
+                    "each line as an example, --input-column and --target-column"
+                )
+            kind = DELIMITED
+        yield open_table(path, kind, reading, _HEADER)
+
+
+def _has_entities(table: Table) -> bool:
+    """A column of nothing but `O` may as well be one of targets."""
+    return any(len(row["tokens"]) > 1 or row["ner_tags"] != ["O"] for _, row in table.rows(ignore_error))
+
+
+def _open_on_hub(repo: str, split: str, options: DataOptions) -> tuple[Listing, _Opened]:
+    """Each configuration that is chosen is a group."""
+    listing = Listing()
+    configs = [options.config]
+    if not options.config and len(known := hub_configs(repo, options.token)) > 1:
+        listing.has_several_languages = True
+        configs = [name for name in known if any(_names_match([name], wanted) for wanted in options.languages or ())]
+        if not configs:
+            raise MyT5Error(f"{repo} has the configurations {', '.join(known)}; choose with --config or --languages")
+
+    opened = []
+    for config in configs:
+        label = config or ""
+        group = Group(label, rules_for(options).language_in(label), language_pair(label))
+        listing.groups.append(group)
+        streams = open_hub_splits(repo, config, options.token)
+        listing.splits |= set(map(canonical_split, streams))
+        synonyms = [name for name in streams if canonical_split(name) == canonical_split(split)]
+        if synonyms:
+            name = split if split in synonyms else synonyms[0]
+            table = with_languages_as_columns(hub_table(repo, config, name, streams[name]))
+            opened.append((group, [table]))
+    return listing, opened
+
+
+# Naming and choosing the languages
+
+
+def _new_part(task: str, group: Group, tables: list[Table], options: DataOptions, needs: Needs) -> Part:
+    filled = [table for table in tables if table.columns]
+    if not filled:
+        raise MyT5Error(f"{tables[0].name} has no examples")
+    code = rules_for(options).code
+    target_language = options.target_language
+    chosen = []
+    for table in filled:
+        fields = choose_fields(task, table, options, needs, group.direction, target_language, language_code=code)
+        chosen.append((table, fields))
+
+    language_of_column = chosen[0][1].language
+    if language_of_column:
+        return Part("", group.label, language_of_column, chosen)
+    return Part("", group.label, group.language, chosen, doubt=group.doubt)
+
+
+def _name_parts(parts: list[Part], has_several: bool, target_language: str | None) -> None:
+    """A part goes by its language. If it has none, or shares it with another part, it goes by its label."""
+    if target_language:
+        for part in parts:
+            if has_several and part.language and not _names_match([part.language], target_language):
+                raise MyT5Error(
+                    f"--target-language is {target_language}, but the data has {part.language}; choose with --languages"
+                )
+            part.language = target_language
+            part.doubt = ""
+
+    counts = Counter(part.language for part in parts)
+    for part in parts:
+        if part.language and counts[part.language] == 1:
+            part.name = part.language
+        elif has_several and part.label:
+            part.name = part.label
+        else:
+            part.name = UNNAMED_LANGUAGE
+
+
+def _may_be(group: Group, wanted: str) -> bool:
+    """Whether a group can be the language `wanted`, as far as its path tells."""
+    names = [group.label or UNNAMED_LANGUAGE, group.language, *group.sides]
+    if group.direction:
+        names.append(group.direction[1])
+    return _names_match(names, wanted)
+
+
+def _parts_called(parts: list[Part], wanted: str) -> list[Part]:
+    """`bn` is `bn` alone if there is one, and only otherwise `ben` or `bn_cs`."""
+    exact = [part for part in parts if wanted in (part.name, part.label, target_code(part.name))]
+    return exact or [part for part in parts if _names_match((part.name, part.label, part.language), wanted)]
+
+
+def _names_match(names: Sequence[str | None], wanted: str) -> bool:
+    """Whether any name means `wanted`. Earlier releases kept the split in a label, as in `ady_train`."""
+    spellings = [form for name in names if name for form in (name, target_code(name))]
+    parsed = parse_name(wanted)
+    if parsed.split and parsed.rest in spellings:
+        return True
+    return any(same_language(form, wanted) for form in spellings)
+
+
+# Holding a share out
+
+
+def _open_side(task: str, data: PathLike, asked: str, options: DataOptions, share: float) -> Split:
+    """Opens the training data, and keeps either the rows that are held out or the others."""
+    if not 0 < share < 1:
         raise MyT5Error(f"--validation-share must be between 0 and 1, not {share}")
-    train = open_split(task, data, "train", whole)
-    if "validation" in train.listing.splits:
+    split = open_split(task, data, "train", replace(options, validation_share=None))
+    if "validation" in split.listing.splits:
         raise MyT5Error(f"{data} has a validation split already; leave out --validation-share")
-    for part in train.parts:
-        examples = train.plain_examples(part, (lambda error: None) if options.skip_bad_records else None)
-        hashes = np.sort(np.fromiter((_input_hash(example.input) for example in examples), np.uint64))
-        edge = int(hashes[max(round(share * len(hashes)), 1) - 1]) if len(hashes) else None
-        if edge is None or edge == hashes[-1]:
-            raise MyT5Error(f"{part.tables[0][0].name} has too few different inputs to hold {share} of them out")
-        part.keeps = _side_of(edge, split == "validation")
-    return replace(train, name=split)
+    asked = canonical_split(asked)
+    if asked != "train" and asked in split.listing.splits:
+        message = f"--validation-share gives the held-out training rows of {data}, so its {asked} split is not read"
+        warnings.warn(message, stacklevel=1)
+    if not split.parts:  # it keeps the name `train`, as those are the files that are missing
+        return split
+
+    is_training = asked == "train"
+    empty = []
+    for part in split.parts:
+        split.held_out = _choose_held_out(split, part, options, share)
+        part.keeps = split.held_out.trains_on if is_training else split.held_out.holds_out
+        if not any(map(part.keeps, _inputs(split, part))):
+            empty.append(part)
+    if empty and (is_training or len(empty) == len(split.parts)):
+        raise too_few_inputs(empty[0].source, share)
+    for part in empty:
+        warnings.warn(f"no input of {part.name} is held out, as it has so few; it is not scored", stacklevel=1)
+        split.parts.remove(part)
+    split.name = "train" if is_training else "validation"
+    return split
 
 
-def _side_of(edge: int, below: bool) -> Callable[[str], bool]:
-    return lambda text: (_input_hash(text) <= edge) == below
+def _choose_held_out(split: Split, part: Part, options: DataOptions, share: float) -> HeldOut:
+    if options.held_out_threshold is not None:
+        return HeldOut(share, options.held_out_threshold)
+    # An exact share would need a threshold for each language, which is what earlier releases took.
+    has_several = split.listing.has_several_languages or len(split.parts) > 1
+    if has_several and not options.earlier_rules:
+        return HeldOut.about(share)
+    return HeldOut.exactly(share, _inputs(split, part), part.source)
+
+
+def _inputs(split: Split, part: Part) -> Iterator[str]:
+    on_error = ignore_error if split.skip_bad_records else None
+    return (example.input for example in split.plain_examples(part, on_error))

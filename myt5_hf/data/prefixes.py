@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from myt5_hf.data.earlier_rules import EARLIER_RULES
 from myt5_hf.data.examples import Part, Split
-from myt5_hf.data.tasks import UNNAMED_LANGUAGE, target_code, translation_prefix
+from myt5_hf.data.file_names import parse_name
+from myt5_hf.data.tasks import UNNAMED_LANGUAGE, translation_prefix
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
-from myt5_hf.languages import language_in, same_language
+from myt5_hf.languages import language_in, same_language, target_code
 
 
 def assign_prefixes(split: Split) -> dict[str, str]:
@@ -18,10 +20,12 @@ def assign_prefixes(split: Split) -> dict[str, str]:
     """
     prefixes = {}
     for part in split.parts:
+        if part.doubt:
+            warnings.warn(f"{part.source}: {part.doubt}", stacklevel=1)
         if not part.language and part.name == UNNAMED_LANGUAGE and len(split.parts) == 1:
             continue
         language = part.language or _name_as_language(part)
-        part.prefix = translation_prefix(language)
+        part.prefix = split.rules.prefix(language)
         prefixes[language] = part.prefix
     return prefixes
 
@@ -36,6 +40,12 @@ def _name_as_language(part: Part) -> str:
     message = f"{part.name} is no language that we know, but is used as one in the prefix"
     warnings.warn(message, stacklevel=1)
     return part.name
+
+
+def _target_of(recorded: str) -> str:
+    """The target language in a name that a checkpoint recorded. An old one may hold a split, as `ady_train` does."""
+    language = language_in(recorded) or language_in(parse_name(recorded).rest)
+    return target_code(language or recorded)
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,7 @@ class TrainedPrefixes:
         if results.get("kind") != "finetuning":
             return cls(None, expected=True)
         names = [name for name in results["languages"] if name != UNNAMED_LANGUAGE]
-        return cls({name: translation_prefix(name) for name in names}, expected=True)
+        return cls({name: EARLIER_RULES.prefix(name) for name in names}, expected=True)
 
     @property
     def listed(self) -> str:
@@ -86,7 +96,7 @@ class TrainedPrefixes:
         code = target_code(language)
         for matches in (str.__eq__, same_language):
             for name, prefix in known.items():
-                if name == language or matches(target_code(language_in(name) or name), code):
+                if name == language or matches(_target_of(name), code):
                     return prefix
         raise MyT5Error(f"this checkpoint was not trained to translate to {language}; it knows {self.listed}")
 

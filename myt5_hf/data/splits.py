@@ -1,18 +1,27 @@
-"""Finds the files of one split in a folder, and the language of each."""
+"""Finds the files of one split of a task's data, and groups them by language.
 
-from collections.abc import Collection
+In a folder this takes four steps: read each file's split from its path, keep the files of the split
+that is asked for, drop other versions of the same data, and group the rest.
+"""
+
+import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from myt5_hf.data.file_names import canonical_split, is_data, list_files, parse_name, stem
+from myt5_hf.data.file_names import canonical_split, is_data, list_files, parse_name, skipped_for_suffix, stem
+from myt5_hf.data.path_rules import RULES, PathRules
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
-from myt5_hf.files.formats import TEXT, detect_format
+from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
 from myt5_hf.files.streams import STDIO, PathLike, UnknownFormatError, format_suffix, rereadable
-from myt5_hf.languages import language_in, language_pair
+from myt5_hf.languages import language_pair, may_be_a_pair
 
-_DEEPEST = 4
+_MAX_DEPTH = 4
+
+# Text files whose lines belong together, by the part in which their names differ.
+Sides = dict[str, PathLike]
 
 
 @dataclass
@@ -23,178 +32,398 @@ class Group:
     """What the files' names say beside the split. It may be empty, and need not be a language."""
     language: str | None
     direction: tuple[str, str] | None
+    """The source and target language, if the path names both."""
     files: list[tuple[PathLike, str]] = field(default_factory=list)
     """Each with its format."""
-    sides: dict[str, PathLike] = field(default_factory=dict)
-    """Aligned text, by the part in which the names differ."""
+    sides: Sides = field(default_factory=dict)
+    """Aligned text, or its first shard."""
+    further_sides: list[Sides] = field(default_factory=list)
+    """The other shards of aligned text."""
+    doubt: str = ""
+    """For the user: why the language is only a guess, or why a name was not taken for one."""
+
+    @property
+    def paths(self) -> list[PathLike]:
+        """All its files."""
+        aligned = [path for sides in (self.sides, *self.further_sides) for path in sides.values()]
+        return [path for path, _ in self.files] + aligned
 
 
 @dataclass
 class Listing:
+    """What was found for one split."""
+
     groups: list[Group] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     """Why each file that might have been meant is left out."""
     splits: set[str] = field(default_factory=set)
-    """All that the names speak of. If there are none, the files serve as any split."""
+    """All the splits that the names speak of. If there are none, the files serve as any split."""
+    has_several_languages: bool = False
+    """Whether the data has more than one group, whichever of them are chosen."""
 
 
 @dataclass
 class _File:
     path: Path
     split: str | None
-    rests: list[str]
-    rank: tuple[bool, bool]
-    """Files named for nothing but their split, and near the top, come before all others."""
+    names: list[str]
+    """Its folders and its own name, without the split and shard number. None is empty."""
+    is_deep: bool
+    """Whether it is more than one folder down."""
+    is_plainly_named: bool
+    """Whether it or a folder is named for nothing but the split."""
     is_shard: bool
     kind: str = ""
+    """Its format, once it has been opened."""
 
-
-def _describe(path: Path, root: Path, asked: str) -> _File:
-    parts = [*path.relative_to(root).parts[:-1], stem(path)]
-    names = [parse_name(part, asked) for part in parts]
-    marked = sorted((name for name in names if name.split), key=lambda name: bool(name.rest))
-    exact = bool(marked) and not marked[0].rest
-    rests = [
-        part if name.split and name is not marked[0] else name.rest for part, name in zip(parts, names, strict=True)
-    ]
-    rank = (len(parts) > 2, not exact)
-    return _File(path, marked[0].split if marked else None, [*filter(None, rests)], rank, names[-1].is_shard)
+    @property
+    def is_first_choice(self) -> bool:
+        """Whether it is where one would look first, like `train.jsonl` or `train/de.jsonl`."""
+        return self.is_plainly_named and not self.is_deep
 
 
 def find_split(
-    source: PathLike, split: str, tagged: bool, encoding: str | None = None, leave_out: Collection[str] = ()
+    source: PathLike,
+    split: str,
+    tagged: bool,
+    encoding: str | None = None,
+    leave_out: Collection[str] = (),
+    *,
+    rules: PathRules = RULES,
 ) -> Listing:
-    """With `tagged`, text files are taken one by one, and otherwise as aligned text. Top folders in `leave_out` are
-    other tasks'."""
+    """Lists the files of a split in a folder, or the one file that is given.
+
+    With `tagged`, text files are taken one by one, and otherwise as aligned text. Top folders in
+    `leave_out` belong to other tasks.
+    """
     data = Path(source)
-    if not data.exists() and str(source) != STDIO:
+    is_standard_input = str(source) == STDIO
+    if not data.exists() and not is_standard_input:
         raise MyT5Error(f"there is no file or folder {data}")
-    if not data.is_dir() or is_saved_dataset(data):
-        return _one_file(rereadable(STDIO if str(source) == STDIO else source), tagged, encoding)
-    listing, files = Listing(), []
-    for path in list_files(data, _DEEPEST):
-        parts = path.relative_to(data).parts
-        if is_data(path) and not (len(parts) > 2 and parts[0] in leave_out):
-            files.append(_describe(path, data, split))
-    listing.splits = {file.split for file in files if file.split}
-    for file in files:
-        if listing.splits and not file.split:
-            listing.skipped[str(file.path)] = "its name has no split"
-    wanted = [file for file in files if file.split == canonical_split(split) or not listing.splits]
-    _group(_readable(_best_named(wanted, split, listing), encoding, listing), data, tagged, listing)
-    return listing
-
-
-def _best_named(files: list[_File], split: str, listing: Listing) -> list[_File]:
-    """`train.jsonl` is not joined by `train_old.jsonl`, nor by a copy deeper down."""
-    best: dict[Path, bool] = {}
-    for file in files:
-        best[file.path.parent] = min(best.get(file.path.parent, True), file.rank[1])
-    shallow = any(file.rank == (False, False) for file in files)
-    kept = []
-    for file in files:
-        loose = file.rank[1] and (not best[file.path.parent] or (shallow and not _language(file.rests)))
-        if loose or (shallow and file.rank[0]):
-            listing.skipped[str(file.path)] = f"another file is more plainly the {split} split"
-        else:
-            kept.append(file)
-    return kept
-
-
-def _readable(files: list[_File], encoding: str | None, listing: Listing) -> list[_File]:
-    readable, faults = [], []
-    for file in files:
-        try:
-            file.kind = detect_format(file.path, encoding)
-            readable.append(file)
-        except UnknownFormatError as error:  # a damaged file of a known format is not passed over
-            listing.skipped[str(file.path)] = str(error).removeprefix(f"{file.path} ")
-            faults.append(error)
-    if faults and not readable:
-        raise faults[0]
-    return readable
-
-
-def _language(names: list[str]) -> str | None:
-    return next(filter(None, map(language_in, names)), None)
-
-
-def _new_group(rests: list[str], root: Path) -> Group:
-    """A folder above the data speaks only for a well-known language: it may as well be somebody's name."""
-    above = [parse_name(folder.name) for folder in (root.resolve(), root.resolve().parent)]
-    outer = [name.rest for name in above[: 1 + (bool(above[0].split) and not above[0].rest)]]
-    language = _language(rests) or next(filter(None, (language_in(name, common_only=True) for name in outer)), None)
-    pairs = (language_pair(part) for name in (*reversed(rests), *outer) for part in name.split("."))
-    label = next((rest for rest in rests if language_in(rest)), rests[0] if rests else "")
-    return Group(label, language, next(filter(None, pairs), None))
-
-
-def _side(name: str) -> tuple[str, str]:
-    """What aligned files share, and what tells them apart: `news` and `de`, of `news.de` or `news_de`."""
-    cut = name.rfind(".")
-    if cut < 0 and not language_in(name):
-        cut = max(name.rfind("_"), name.rfind("-"))
-    return name[: max(cut, 0)], name[cut + 1 :]
-
-
-def _group(files: list[_File], root: Path, tagged: bool, listing: Listing) -> None:
-    groups: dict[str, Group] = {}
-    aligned: dict[tuple[Path, str], list[_File]] = {}
-    by_label: dict[str, list[_File]] = {}
-    for file in files:
-        if file.kind == TEXT and not tagged:
-            shared = _side(file.rests[-1])[0] if file.rests else ""
-            aligned.setdefault((file.path.parent, shared), []).append(file)
-        else:
-            group = groups.setdefault((new := _new_group(file.rests, root)).label, new)
-            by_label.setdefault(group.label, []).append(file)
-    for label, found in by_label.items():
-        groups[label].files = [(file.path, file.kind) for file in _without_twins(found, tagged, listing)]
-    for (_, shared), found in aligned.items():
-        sides: dict[str, PathLike] = {_side(file.rests[-1])[1]: file.path for file in found if file.rests}
-        if len(sides) < 2 or len(sides) < len(found):
-            listing.skipped |= {str(file.path): "it is plain text, with no one twin beside it" for file in found}
-            continue
-        group = _new_group([*filter(None, (*found[0].rests[:-1], shared))], root)
-        if group.label in groups:
-            other = groups[group.label]
-            raise _twins(
-                other.files[0][0] if other.files else next(iter(other.sides.values())), found[0].path, group.label
-            )
-        groups[group.label], group.sides = group, sides
-    listing.groups = list(groups.values())
-
-
-def _without_twins(files: list[_File], tagged: bool, listing: Listing) -> list[_File]:
-    """Shards belong together. Of the same data in two formats, the usual one is taken, and else neither."""
-    if len(files) == 1 or (all(file.is_shard for file in files) and len({file.path.parent for file in files}) == 1):
-        return files
-    usual = (*JSON_LINES_SUFFIXES, *TABLE_SUFFIXES, *((".txt", ".conll") if tagged else ()))
-    chosen = [file for file in files if format_suffix(file.path) in usual and file.rank == (False, False)]
-    if len(chosen) != 1:
-        one, other, *_ = chosen or files
-        raise _twins(one.path, other.path, _new_group(one.rests, one.path.parent).label)
-    listing.skipped |= {str(file.path): f"{chosen[0].path.name} is used" for file in files if file is not chosen[0]}
-    return chosen
-
-
-def _twins(one: PathLike, other: PathLike, label: str) -> MyT5Error:
-    return MyT5Error(f"{one} and {other} are both the same split of {label or 'the data'}; give one, or its folder")
-
-
-def _one_file(source: PathLike, tagged: bool, encoding: str | None) -> Listing:
-    path = Path(source)
-    kind, name = detect_format(source, encoding), parse_name(stem(path))
-    if kind != TEXT or tagged:
-        group = _new_group([*filter(None, [name.rest])], path.parent)
-        group.files = [(source, kind)]
-        return Listing([group])
-    shared = _side(stem(path))[0]
-    twins = [file for file in list_files(path.parent, 1) if file.is_file() and is_data(file)]
-    twins = [file for file in twins if shared and _side(stem(file))[0] == shared and stem(file) != shared]
-    group = _new_group([*filter(None, [parse_name(shared).rest if len(twins) > 1 else name.rest])], path.parent)
-    if len(twins) > 1:
-        group.sides = {_side(stem(file))[1]: file for file in twins}
+    if data.is_dir() and not is_saved_dataset(data):
+        finder = _Finder(data, tagged, encoding, rules)
+        finder.add_folder(split, leave_out)
     else:
-        group.files = [(source, kind)]
-    return Listing([group])
+        source = rereadable(STDIO if is_standard_input else source)
+        finder = _Finder(Path(source).parent, tagged, encoding, rules)
+        finder.add_one_file(source)
+    finder.listing.has_several_languages = len(finder.listing.groups) > 1
+    return finder.listing
+
+
+@dataclass
+class _Finder:
+    """Fills a listing with what is in the folder `root`."""
+
+    root: Path
+    tagged: bool
+    encoding: str | None
+    rules: PathRules
+    listing: Listing = field(default_factory=Listing)
+
+    def add_one_file(self, source: PathLike) -> None:
+        """Adds a file that the user has named. Plain text brings the files that are aligned with it."""
+        kind = self._format_of(source)
+        name = stem(source)
+        aligned = []
+        if kind == TEXT and not self.tagged:
+            aligned = self._aligned_with(name)
+        if len(aligned) > 1:
+            name = self._side_of(name)[0]
+
+        rest, _ = self.rules.split_number(parse_name(name).rest)
+        group = self._new_group([rest])
+        if len(aligned) > 1:
+            group.sides = {self._side_of(stem(path))[1]: path for path in aligned}
+        else:
+            group.files = [(source, kind)]
+        self.listing.groups = [group]
+        self._doubt_a_lone_language()
+
+    def add_folder(self, split: str, leave_out: Collection[str]) -> None:
+        """Adds the files of one split."""
+        too_deep: list[Path] = []
+        paths = list_files(self.root, _MAX_DEPTH, too_deep)
+        files = []
+        other_tasks = {}
+        for path in filter(is_data, paths):
+            parts = path.relative_to(self.root).parts
+            if len(parts) > 2 and parts[0] in leave_out:
+                other_tasks[str(self.root / parts[0])] = "it is the folder of another task"
+            else:
+                files.append(self._describe(path, split))
+
+        files = self._of_split(files, split)
+        files = self._best_named(files, split)
+        files = self._readable(files)
+        files = self._without_variants(files, split)
+        self._add_groups(files)
+        self._doubt_a_lone_language()
+
+        # These come last, as a summary lists only the first few.
+        self.listing.skipped |= other_tasks | skipped_for_suffix(paths)
+        for folder in too_deep:
+            self._skip(folder, f"only {_MAX_DEPTH - 1} levels of folders are searched")
+
+    def _skip(self, path: Path, reason: str) -> None:
+        self.listing.skipped[str(path)] = reason
+
+    # Choosing the files
+
+    def _describe(self, path: Path, asked: str) -> _File:
+        parts = [*path.relative_to(self.root).parts[:-1], stem(path)]
+        parsed = [parse_name(part, asked) for part in parts]
+        # Of several parts that name a split, the first that says nothing else decides.
+        with_split = [name for name in parsed if name.split]
+        deciding = min(with_split, key=lambda name: bool(name.rest), default=None)
+        split = deciding.split if deciding else None
+
+        names = []
+        for part, name in zip(parts, parsed, strict=True):
+            repeats_split = name.split == split and self.rules.drops_repeated_split
+            if not name.split or name is deciding or repeats_split:
+                names.append(name.rest)
+            else:
+                names.append(part)  # in `train/test_cases.jsonl`, "test" is only a word
+        return _File(
+            path,
+            split,
+            names=[name for name in names if name],
+            is_deep=len(parts) > 2,
+            is_plainly_named=deciding is not None and not deciding.rest,
+            is_shard=parsed[-1].is_shard,
+        )
+
+    def _of_split(self, files: list[_File], split: str) -> list[_File]:
+        self.listing.splits = {file.split for file in files if file.split}
+        if not self.listing.splits:
+            return files
+        for file in files:
+            if not file.split:
+                self._skip(file.path, "its name has no split")
+        return [file for file in files if file.split == canonical_split(split)]
+
+    def _best_named(self, files: list[_File], split: str) -> list[_File]:
+        """`train.jsonl` is not joined by `train_old.jsonl`, nor by a copy deeper down."""
+        folders_with_plain_names = {file.path.parent for file in files if file.is_plainly_named}
+        has_first_choice = any(file.is_first_choice for file in files)
+
+        def has_better_rival(file: _File) -> bool:
+            if file.is_deep and has_first_choice:
+                return True
+            if file.is_plainly_named:
+                return False
+            if file.path.parent in folders_with_plain_names:
+                return True
+            return has_first_choice and not self._language_among(file.names)
+
+        kept = []
+        for file in files:
+            if has_better_rival(file):
+                self._skip(file.path, f"another file is more plainly the {split} split")
+            else:
+                kept.append(file)
+        return kept
+
+    def _readable(self, files: list[_File]) -> list[_File]:
+        """Skips files of unknown formats. A damaged file of a known format is an error."""
+        readable = []
+        faults = []
+        for file in files:
+            try:
+                file.kind = self._format_of(file.path)
+                readable.append(file)
+            except UnknownFormatError as error:
+                self._skip(file.path, str(error).removeprefix(f"{file.path} "))
+                faults.append(error)
+        if faults and not readable:
+            raise faults[0]
+        return readable
+
+    def _format_of(self, path: PathLike) -> str:
+        kind = detect_format(path, self.encoding)
+        if kind in (TEXT, DELIMITED, TAGGED):
+            self.rules.check_lines_are_examples(path, self.encoding)
+        return kind
+
+    def _without_variants(self, files: list[_File], split: str) -> list[_File]:
+        variants = self.rules.variants([file.path for file in files], split)
+        for path, original in variants.items():
+            self._skip(path, f"it seems to be another version of {original.name}")
+        return [file for file in files if file.path not in variants]
+
+    # Grouping them
+
+    def _add_groups(self, files: list[_File]) -> None:
+        tables = []
+        texts = []
+        for file in files:
+            if file.kind == TEXT and not self.tagged:
+                texts.append(file)
+            else:
+                tables.append(file)
+        groups = self._table_groups(tables)
+        self._add_aligned_groups(texts, groups)
+        self.listing.groups = list(groups.values())
+
+    def _table_groups(self, files: list[_File]) -> dict[str, Group]:
+        groups: dict[str, Group] = {}
+        members: dict[str, list[_File]] = {}
+        numbers: dict[str, list[int]] = {}
+        for file in files:
+            names, number = self._without_number(file)
+            group = self._new_group(names)
+            groups.setdefault(group.label, group)
+            members.setdefault(group.label, []).append(file)
+            if number is not None:
+                file.is_shard = True
+                numbers.setdefault(group.label, []).append(number)
+        for label, group in groups.items():
+            group.files = [(file.path, file.kind) for file in self._without_duplicates(members[label], label)]
+            _warn_of_gaps(group, numbers.get(label, []))
+        return groups
+
+    def _without_number(self, file: _File) -> tuple[list[str], int | None]:
+        """The file's names without a shard's bare number, and that number. A folder's number stays."""
+        has_own_name = parse_name(stem(file.path), file.split).rest != ""
+        if not has_own_name:
+            return file.names, None
+        rest, number = self.rules.split_number(file.names[-1])
+        return [*file.names[:-1], rest], number
+
+    def _without_duplicates(self, files: list[_File], label: str) -> list[_File]:
+        """Shards belong together. Of the same data in two formats, the usual one is taken, and else neither."""
+        if len(files) == 1 or self._are_shards(files):
+            return files
+        usual_suffixes = [*JSON_LINES_SUFFIXES, *TABLE_SUFFIXES]
+        if self.tagged:
+            usual_suffixes += [".txt", ".conll"]
+        usual = [file for file in files if format_suffix(file.path) in usual_suffixes and file.is_first_choice]
+        if len(usual) != 1:
+            one, other, *_ = usual or files
+            raise _same_split_twice(one.path, other.path, label)
+        for file in files:
+            if file is not usual[0]:
+                self._skip(file.path, f"{usual[0].path.name} is used")
+        return usual
+
+    def _are_shards(self, files: list[_File]) -> bool:
+        has_copies = len({stem(file.path) for file in files}) < len(files)
+        if has_copies and self.rules.refuses_copies_of_shards:
+            return False
+        return all(file.is_shard for file in files) and len({file.path.parent for file in files}) == 1
+
+    def _add_aligned_groups(self, files: list[_File], groups: dict[str, Group]) -> None:
+        aligned: dict[tuple[Path, str], list[_File]] = {}
+        for file in files:
+            shared = self._side_of(file.names[-1])[0] if file.names else ""
+            aligned.setdefault((file.path.parent, shared), []).append(file)
+
+        numbers: dict[tuple[Path, str], list[int]] = {}
+        for (folder, shared), found in aligned.items():
+            sides: Sides = {self._side_of(file.names[-1])[1]: file.path for file in found if file.names}
+            if len(sides) < 2 or len(sides) < len(found):
+                for file in found:
+                    self._skip(file.path, "it is plain text, and has no single matching file beside it")
+                continue
+
+            rest, number = self.rules.split_number(shared)
+            group = self._new_group([*found[0].names[:-1], rest])
+            if group.label not in groups:
+                group.sides = sides
+                groups[group.label] = group
+            elif number is not None and (folder, group.label) in numbers:
+                groups[group.label].further_sides.append(sides)
+            else:
+                raise _same_split_twice(groups[group.label].paths[0], found[0].path, group.label)
+            if number is not None:
+                numbers.setdefault((folder, group.label), []).append(number)
+        for (_, label), shard_numbers in numbers.items():
+            _warn_of_gaps(groups[label], shard_numbers)
+
+    def _aligned_with(self, name: str) -> list[Path]:
+        """The files whose names differ from this one only in their side, with the file itself."""
+        shared, _ = self._side_of(name)
+        if not shared:
+            return []
+        beside = [path for path in list_files(self.root, 1) if path.is_file() and stem(path) != shared]
+        aligned = [path for path in beside if self._side_of(stem(path))[0] == shared]
+        self.listing.skipped |= skipped_for_suffix(aligned)
+        return list(filter(is_data, aligned))
+
+    def _side_of(self, name: str) -> tuple[str, str]:
+        """What aligned files share, and what tells them apart: `news` and `de`, of `news.de` or `news_de`."""
+        cut = name.rfind(".")
+        if cut < 0 and not self.rules.language_in(name):
+            cut = max(name.rfind("_"), name.rfind("-"))
+        return name[: max(cut, 0)], name[cut + 1 :]
+
+    # Naming the groups
+
+    def _new_group(self, names: Sequence[str]) -> Group:
+        """Makes an empty group for the files that have these names below the root."""
+        names = [name for name in names if name]
+        outer_names = self._outer_names()
+        label = next(filter(self.rules.language_in, names), names[0] if names else "")
+        words = [word for name in (*reversed(names), *outer_names) for word in name.split(".")]
+        direction = next(filter(None, map(language_pair, words)), None)
+        group = Group(label, self._language_among(names), direction)
+
+        if not group.language:
+            self._guess_from_outer_folder(group, outer_names)
+        elif may_be_a_pair(group.language):
+            pair = group.language.replace("_", "2")
+            group.doubt = f"{group.language} as one language with its region is a guess; write a pair as {pair}"
+        return group
+
+    def _outer_names(self) -> list[str]:
+        """The root's own name. If that is only a split, the name of the folder above it too."""
+        root = self.root.resolve()
+        name = parse_name(root.name)
+        if name.split and not name.rest:
+            return [parse_name(root.parent.name).rest]
+        return [name.rest]
+
+    def _guess_from_outer_folder(self, group: Group, outer_names: list[str]) -> None:
+        """Such a folder speaks only for a well-known language: it may as well be somebody's name."""
+        language = self._language_among(outer_names, common_only=True)
+        if not language:
+            return
+        if self.rules.is_ambiguous(language):
+            advice = f"if it is one, pass --target-language {language}"
+            group.doubt = f"the folder's name {language} is not taken for a language; {advice}"
+        else:
+            group.language = language
+            group.doubt = _guessed(language, "the folder's name")
+
+    def _doubt_a_lone_language(self) -> None:
+        """Most words of three letters are some rare language's code. Beside other languages, they mean it."""
+        named = [group for group in self.listing.groups if group.language]
+        if len(named) != 1 or named[0].doubt:
+            return
+        language = str(named[0].language)
+        is_rare = self.rules.code(language) and not self.rules.code(language, common_only=True)
+        if is_rare or self.rules.is_ambiguous(language):
+            named[0].doubt = _guessed(language, "the path")
+
+    def _language_among(self, names: Sequence[str], common_only: bool = False) -> str | None:
+        found = (self.rules.language_in(name, common_only) for name in names)
+        return next(filter(None, found), None)
+
+
+def _guessed(language: str, source: str) -> str:
+    return f"the language {language} is a guess from {source}; to confirm or change it, pass --target-language"
+
+
+def _warn_of_gaps(group: Group, numbers: list[int]) -> None:
+    """`train_100` and `train_1000` may be two sizes of the same data."""
+    if numbers and max(numbers) - min(numbers) >= len(numbers):
+        warnings.warn(
+            f"{group.paths[0]} and the files like it are joined as shards, but their numbers have gaps; "
+            "if they are versions of the same data, give only one",
+            stacklevel=1,
+        )
+
+
+def _same_split_twice(one: PathLike, other: PathLike, label: str) -> MyT5Error:
+    return MyT5Error(f"{one} and {other} are both the same split of {label or 'the data'}; give one, or its folder")

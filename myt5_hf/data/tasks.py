@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
-from myt5_hf.languages import iso_code, language_pair
+from myt5_hf.languages import target_code
 
 METRIC_OF_TASK = {
     "qa_in_lang": "token_f1",
@@ -40,16 +40,8 @@ class Answers(str):
         return answers
 
 
-def target_code(language: str) -> str:
-    """Returns the language that is translated into: `de` for `de`, `en2de` or `en-de`."""
-    pair = language_pair(language)
-    if pair and not iso_code(language):
-        return pair[1]
-    return language.rpartition("2")[2]
-
-
 def translation_prefix(language: str) -> str:
     """Returns what an input begins with, for a code or a file's name such as `en2de`."""
     if language == UNNAMED_LANGUAGE:
         return ""
-    return f"translate to {language.rpartition('2')[2]}: "
+    return f"translate to {target_code(language)}: "

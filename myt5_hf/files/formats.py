@@ -1,6 +1,7 @@
 """Tells a file's format, by its content where its name says nothing, and opens it as a table."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
@@ -12,7 +13,17 @@ from myt5_hf.files.delimited import open_delimited
 from myt5_hf.files.json_tables import is_object, is_one_document, open_json_document, open_json_lines
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
 from myt5_hf.files.spreadsheets import is_workbook, open_spreadsheet
-from myt5_hf.files.streams import ARROW, PARQUET, ZIP, PathLike, binary_format_of, display_name, format_suffix, refusal
+from myt5_hf.files.streams import (
+    ARROW,
+    PARQUET,
+    ZIP,
+    PathLike,
+    UnknownFormatError,
+    binary_format_of,
+    display_name,
+    format_suffix,
+    refusal,
+)
 from myt5_hf.files.table import ReadOptions, Rows, Table, is_column_word
 from myt5_hf.files.text import OnError, numbered_lines, report, sample_lines
 
@@ -37,6 +48,10 @@ FORMAT_SUFFIXES = (
 )
 _ZIPPED_FORMATS = {".ods": "an OpenDocument spreadsheet", ".docx": "a Word document"}
 _XML_STARTS = ("<?xml", "<tmx", "<!doctype", "<refset", "<srcset")
+# Glossed text has a marker before each line. These are SIGMORPHON 2023's and Toolbox's.
+_LINE_MARKER = re.compile(r"\\([a-z_]+)(?:\s|$)")
+_SENTENCE_MARKERS = {"t", "tx"}
+_GLOSS_MARKERS = {"g", "ge", "gl", "m", "mb", "l", "ft"}
 
 
 def detect_format(path: PathLike, encoding: str | None = None) -> str:
@@ -92,6 +107,17 @@ def _has_columns(lines: list[str]) -> bool:
         if len(cells) > 1 and all(map(is_column_word, cells)):
             return True
     return False
+
+
+def refuse_glossed_text(path: PathLike, encoding: str | None = None) -> None:
+    """Raises an error for interlinear glossed text, in which an example is a block of lines."""
+    lines = [line for line in sample_lines(path, encoding) if line.strip()]
+    markers = [found[1] for found in map(_LINE_MARKER.match, lines) if found]
+    if len(markers) > len(lines) / 2 and _SENTENCE_MARKERS & set(markers) and _GLOSS_MARKERS & set(markers):
+        raise UnknownFormatError(
+            f"{display_name(path)} is interlinear glossed text, which cannot be read here; save it as JSON "
+            'Lines with a record for each block: its \\t line as "input", and its \\g line as "target"'
+        )
 
 
 def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequence[str] = ()) -> Table:

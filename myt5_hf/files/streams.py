@@ -77,7 +77,7 @@ def open_binary(path: PathLike) -> Iterator[io.BufferedReader]:
 def unpacked(file: IO[bytes], name: str) -> Iterator[io.BufferedReader]:
     """Decompresses an open file. gzip, xz, bzip2 and zstd are recognised by their content."""
     counted = _CountingReader(cast(io.BufferedIOBase, file))
-    stream = io.BufferedReader(counted, _BUFFER_BYTES)
+    stream: io.BufferedReader = io.BufferedReader(counted, _BUFFER_BYTES)
     head = stream.peek(64)
     if head.startswith(_LFS_POINTER):
         raise MyT5Error(f"{name} is a Git LFS pointer, not the file itself: run `git lfs pull`")

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from transformers import set_seed
 
 from myt5_hf.codec.unicode_form import form_of
-from myt5_hf.data.examples import DATA_RULES, DataOptions, options_for_run
+from myt5_hf.data.earlier_rules import DATA_RULES, options_for_run
+from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.diagnostics import show
@@ -143,6 +144,8 @@ def _starting_model(
     record_form(model.config, form_of(recipe.normalise))
     prefixes = _all_prefixes(read.prefixes, start)
     record = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
+    if read.held_out and data_rules:  # the earlier rules have no one threshold
+        record["held_out"] = as_plain(read.held_out)
     update_record(model.config, finetuning=record | data_rules)
     model.generation_config.max_length = recipe.max_target_tokens + 1  # with the start token
     return model

@@ -5,7 +5,6 @@ The training split is read once, in chunks, so that only its ids need to fit in 
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -13,13 +12,13 @@ from typing import TYPE_CHECKING
 
 from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised
 from myt5_hf.data.columns import Example
-from myt5_hf.data.examples import DataOptions, Part, Split, open_split, open_validation, require_parts
-from myt5_hf.data.file_names import SPLIT_NAMES
+from myt5_hf.data.earlier_rules import name_as_first_release
+from myt5_hf.data.examples import Part, Split, open_split, open_validation, require_parts
+from myt5_hf.data.held_out import HeldOut
+from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes, assign_prefixes
-from myt5_hf.data.tasks import UNNAMED_LANGUAGE, translation_prefix
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
-from myt5_hf.files.streams import PathLike, format_suffix, plain_name
+from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_examples
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
@@ -48,6 +47,8 @@ class TrainingData:
     form_check: FormCheck
     unknown_tokens: dict[str, UnknownCounts] = field(default_factory=dict)
     """For `training` and `validation`, if the tokenizer is a subword one."""
+    held_out: HeldOut | None = None
+    """Which rows of the training data are for validation, if a share is."""
 
 
 def read_training_data(
@@ -65,8 +66,8 @@ def read_training_data(
     validation = open_validation(recipe.task, data, train, options)
     prefixes: dict[str, str] = {}
     if first_release:
-        prefixes = _name_as_first_release(train, data, recipe)
-        _name_as_first_release(validation, data, recipe)
+        prefixes = name_as_first_release(train, data, recipe.task, recipe.adds_prefix)
+        name_as_first_release(validation, data, recipe.task, recipe.adds_prefix)
     elif recipe.adds_prefix:
         prefixes = assign_prefixes(train)
         _assign_validation_prefixes(validation, prefixes)
@@ -103,6 +104,7 @@ def read_training_data(
         summary=summary,
         form_check=reader.form_check,
         unknown_tokens=unknown_tokens,
+        held_out=train.held_out,
     )
 
 
@@ -163,33 +165,3 @@ def _assign_validation_prefixes(validation: Split, trained: dict[str, str]) -> N
         except MyT5Error:
             if not assign_prefixes(alone):
                 raise
-
-
-# Only for resuming the runs of version 0.1
-
-
-def _name_as_first_release(split: Split, data: PathLike, recipe: FinetuningRecipe) -> dict[str, str]:
-    """Chooses and names the split's parts as version 0.1 did, and returns their prefixes.
-
-    It took any file's name for a language, and saw only some formats in a folder.
-    """
-    is_one_file = os.path.isfile(data)
-    if not is_one_file:
-        suffixes = [*JSON_LINES_SUFFIXES, *TABLE_SUFFIXES]
-        if recipe.task == "ner":
-            suffixes += [".txt", ".conll"]
-        split.parts = [part for part in split.parts if _suffix_of(part) in suffixes]
-    for part in split.parts:
-        name = part.label or UNNAMED_LANGUAGE
-        if is_one_file:
-            name = plain_name(data).rpartition(".")[0]
-        if any(name in names for names in SPLIT_NAMES.values()):
-            name = UNNAMED_LANGUAGE
-        part.name = name
-        part.prefix = translation_prefix(name) if recipe.adds_prefix else ""
-    return {part.name: part.prefix for part in split.parts if part.prefix}
-
-
-def _suffix_of(part: Part) -> str:
-    first_table, _ = part.tables[0]
-    return format_suffix(first_table.name)

@@ -16,10 +16,10 @@ from typing import NoReturn, TypeVar
 
 import regex
 
+from myt5_hf.data.corpus_folders import list_corpus
 from myt5_hf.data.documents import (
     CorpusListing,
     MissingColumnError,
-    list_corpus,
     matching_files,
     read_documents,
 )

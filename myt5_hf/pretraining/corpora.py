@@ -5,12 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from myt5_hf.data.documents import (
-    CorpusListing,
-    list_as_first_release,
-    list_as_second_release,
-    list_corpus,
-)
+from myt5_hf.data.corpus_folders import list_corpus
+from myt5_hf.data.documents import CorpusListing
+from myt5_hf.data.earlier_rules import EARLIER_RULES, list_as_first_release
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
@@ -56,7 +53,7 @@ def list_folder(settings: DataSettings, first_release: bool = False, second_rele
     if first_release:
         return list_as_first_release(root)
     if second_release:
-        return list_as_second_release(root, settings.text_field, settings.encoding)
+        return list_corpus(root, settings.text_field, settings.encoding, quotes=EARLIER_QUOTES, rules=EARLIER_RULES)
     return list_corpus(
         root,
         settings.text_field,

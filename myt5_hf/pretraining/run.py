@@ -17,7 +17,7 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import set_seed
 from transformers import PreTrainedModel
 
-from myt5_hf.data.examples import DATA_RULES
+from myt5_hf.data.earlier_rules import DATA_RULES
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record, Result, result_header

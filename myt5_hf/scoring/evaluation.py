@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
-from myt5_hf.data.tasks import ENTITY_SEPARATOR, UNNAMED_LANGUAGE
+from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 from myt5_hf.decoding.stops import warn_of_cut_outputs
@@ -28,7 +28,7 @@ from myt5_hf.diagnostics import progress_bar
 from myt5_hf.files.outputs import write_text
 from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import Record, result_header
-from myt5_hf.languages import is_high_resource
+from myt5_hf.languages import resource_level
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import count_unknown
@@ -180,10 +180,7 @@ class _ScoredTexts(NamedTuple):
 
 
 def _language_row(task: str, language: str, report: Record) -> Record:
-    resource = None
-    if language != UNNAMED_LANGUAGE:
-        resource = "high" if is_high_resource(language) else "low"
-    row = {"language": language, "resource": resource}
+    row = {"language": language, "resource": resource_level(language)}
     row |= {key: report[key] for key in ("examples", "score", "interval", "normalised_score")}
     if task == "qa_in_lang":
         row["character_f1"] = report.get("character_f1")

@@ -8,7 +8,8 @@ from samples import write_json_lines
 from test_task_files import workbook, write, zstd
 
 from myt5_hf import MyT5Error
-from myt5_hf.data.documents import list_corpus, read_documents
+from myt5_hf.data.corpus_folders import list_corpus
+from myt5_hf.data.documents import read_documents
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.data.word_lists import read_frequencies
 from myt5_hf.inventory.recipe import InventoryRecipe, Source
@@ -38,6 +39,7 @@ def test_a_corpus_folders_languages_and_splits(tmp_path, names, languages, skipp
     assert ({name: len(files) for name, files in listing.files.items()}, len(listing.skipped)) == (languages, skipped)
 
 
+@pytest.mark.slow
 def test_pretraining_reads_every_format_and_says_what_it_left(cli, maps_file, tmp_path):
     records, folder = [{"id": n, "text": f"document number {n}"} for n in range(40)], tmp_path / "corpus"
     write(folder / "de.jsonl.zst", zstd.compress("\n".join(map(json.dumps, records)).encode()))

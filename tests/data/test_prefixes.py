@@ -9,6 +9,7 @@ from samples import edit_json, write_json_lines
 from myt5_hf.decoding.settings import Hypothesis
 from myt5_hf.decoding.torch_batches import BatchRunner
 
+pytestmark = pytest.mark.slow
 RECORDS = [{"input": f"text {index}", "target": "b"} for index in range(10)]
 
 

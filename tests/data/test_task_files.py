@@ -163,6 +163,7 @@ def test_tags_as_class_labels(examples, tmp_path):
     assert examples(tmp_path / "numbers.jsonl", "ner", "--tags", ",".join(LABELS)) == TAGGED
 
 
+@pytest.mark.slow
 def test_a_data_set_on_the_hub(examples, hub):
     parquet = io.BytesIO()
     tagged_dataset().to_parquet(parquet)
@@ -388,6 +389,7 @@ EXCERPTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("excerpt", EXCERPTS, ids=lambda excerpt: excerpt[0])
 def test_published_excerpts_are_read_trained_on_and_evaluated(cli, examples, reference, checkpoint, tmp_path, excerpt):
     name, task, flags, language, count, input_start, target_start = excerpt

@@ -14,7 +14,7 @@ from samples import ALL_SENTENCES, SENTENCES, largest_difference, settings_flags
 
 from myt5_hf import load_model
 from myt5_hf.data.columns import Example
-from myt5_hf.data.one_side import read_split
+from myt5_hf.data.text_lists import read_split
 from myt5_hf.finetuning.features import encode_examples, training_order
 from myt5_hf.finetuning.recipe import FinetuningRecipe, load_finetuning_recipe
 

@@ -80,7 +80,7 @@ def test_spans_take_the_inputs_spelling_in_order():
 
 @pytest.mark.slow
 def test_gold_through_the_released_maps_scores_100(cli, reference, released_file, checkpoint, answering, tmp_path):
-    from myt5_hf.data.one_side import read_split
+    from myt5_hf.data.text_lists import read_split
 
     data, tokenizer = reference / "as_published/xtreme_up", MyT5Tokenizer(released_file)
     gold = (target for found in read_split("ner", data, "test").values() for _, target in found)

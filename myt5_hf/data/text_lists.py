@@ -12,11 +12,12 @@ from itertools import chain
 from pathlib import Path
 
 from myt5_hf.data.columns import Example
-from myt5_hf.data.examples import DataOptions, open_split, require_parts
+from myt5_hf.data.examples import open_split, require_parts
+from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import assign_prefixes
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
+from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table, refuse_glossed_text
 from myt5_hf.files.records import TABLE_SUFFIXES, check_text_fields
 from myt5_hf.files.streams import PathLike, format_suffix, rereadable
 from myt5_hf.files.table import ReadOptions
@@ -53,6 +54,7 @@ def read_targets(
     path = rereadable(path)
     # For NER a text file is CoNLL.
     if task != "ner" and not options.columns and is_plain_text(path, options.encoding):
+        refuse_glossed_text(path, options.encoding)
         refuse_dividing(f"{path} is plain text", options)
         return list(read_lines(path, options.encoding))
     found = require_parts(open_split(task, path, split, options, "target"), path, options.languages)
@@ -153,6 +155,8 @@ def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> b
         return True  # a pipe is taken as it comes
 
     kind = detect_format(path, options.encoding)
+    if kind in (TEXT, DELIMITED, TAGGED):
+        refuse_glossed_text(path, options.encoding)
     if kind == TAGGED:
         return task != "ner"
     if kind != DELIMITED:

@@ -1,0 +1,32 @@
+"""The options for reading a task's data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from myt5_hf.files.table import ReadOptions
+
+
+@dataclass(frozen=True)
+class DataOptions(ReadOptions):
+    """Adds to the options for one table those for choosing files and rows."""
+
+    languages: Sequence[str] | None = None
+    """Read only these."""
+    target_language: str | None = None
+    """Names the language of data that does not say it."""
+    skip_bad_records: bool = False
+    validation_share: float | None = None
+    """The share of the training data to hold out."""
+    token: str | None = None
+    """For a data set on the Hub."""
+    earlier_rules: bool = False
+    """Read as earlier releases did, for a run or a checkpoint of theirs."""
+    held_out_threshold: int | None = None
+    """The threshold for `validation_share` that a checkpoint recorded. See `held_out`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.languages, str):
+            object.__setattr__(self, "languages", [self.languages])
+        elif self.languages is not None:
+            object.__setattr__(self, "languages", list(self.languages))
