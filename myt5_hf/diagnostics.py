@@ -9,7 +9,7 @@ import logging
 import re
 import sys
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -62,7 +62,7 @@ def progress_bar(items: Iterable[Item] | None = None, description: str | None = 
 
     if is_quiet():
         options["disable"] = True
-    return tqdm(items, description, **options)  # type: ignore[arg-type]
+    return cast("tqdm[Item]", tqdm(items, description, **options))
 
 
 def visible(text: str) -> str:

@@ -37,7 +37,7 @@ def _as_declared(value: object, declared: object) -> object:
             return {key: _as_declared(item, get_args(kind)[1]) for key, item in value.items()}
         is_result_class = container is None and isinstance(kind, type) and issubclass(kind, Result)
         if is_result_class and isinstance(value, dict):
-            return kind(value)  # type: ignore[operator]
+            return kind(value)
     return value
 
 
@@ -50,7 +50,7 @@ class Score(Result):
     """
 
     score: float
-    """From 0 to 100, as XTREME-UP's scorer gives it."""
+    """A percentage. For `cer` and `wer` lower is better, and it can pass 100."""
     normalised_score: float
     """With both sides in NFKC. Compare encodings by this one."""
     character_f1: float | None
@@ -60,6 +60,15 @@ class Score(Result):
     examples: int
     metric: str
     signature: str
+    copy_score: float | None
+    """The score of leaving each input unchanged, if the inputs are known."""
+    against_score: float | None
+    """With `against`: the other system's score."""
+    difference: float | None
+    """With `against`: `score` minus `against_score`."""
+    difference_interval: list[float] | None
+    p_value: float | None
+    """With `against`: how often equally good systems would differ so much, in either direction."""
 
 
 class LanguageScore(Result):
@@ -70,8 +79,24 @@ class LanguageScore(Result):
     score: float
     normalised_score: float
     interval: list[float]
+    copy_score: float
     ms_per_example: float
     cut_outputs: int
+
+
+class WrongExample(Result):
+    """One of the worst examples of an `Evaluation`."""
+
+    language: str
+    example: int
+    """Its number among the language's examples, from 1."""
+    edits: int
+    """The characters to insert, delete or replace, to reach the closest reference."""
+    input: str
+    target: str
+    prediction: str
+    difference: str
+    """Both in one text: `[-this-]` is only in the target, and `{+this+}` only in the prediction."""
 
 
 class UnknownTokens(Result):
@@ -103,6 +128,8 @@ class Evaluation(Result):
     score: float
     """The mean over languages."""
     normalised_score: float
+    copy_score: float
+    """The score of leaving each input unchanged."""
     low_resource_score: float | None
     ms_per_example: float
     not_averaged: list[str]
@@ -114,6 +141,8 @@ class Evaluation(Result):
     validation_share: float | None
     """If only the held-out rows of the training data were scored, their share."""
     languages: list[LanguageScore]
+    errors: list[WrongExample] | None
+    """With `errors`: the examples that need the most edits."""
     predictions: dict[str, list[str]]
     """Each language's outputs, in the data's order. An attribute only, and no key."""
 

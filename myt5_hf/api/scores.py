@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from myt5_hf.api.arguments import DataArguments, HubArguments, check_positive, check_task, data_options
 from myt5_hf.api.models import completed_settings, open_checkpoint, ready, seeded, warn_of_untrained_prefix
@@ -19,15 +20,21 @@ from myt5_hf.data.held_out import options_for_checkpoint
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
-from myt5_hf.data.tasks import METRIC_OF_TASK, Answers
-from myt5_hf.data.text_lists import read_predictions, read_targets, refuse_dividing
+from myt5_hf.data.tasks import Answers
+from myt5_hf.data.text_lists import (
+    read_inputs_of_targets,
+    read_model_inputs,
+    read_predictions,
+    read_targets,
+    refuse_dividing,
+)
 from myt5_hf.diagnostics import show, visible
-from myt5_hf.errors import MyT5Error
+from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.outputs import check_writable
 from myt5_hf.files.records import RESULTS_FILE
-from myt5_hf.files.streams import PathLike
+from myt5_hf.files.streams import PathLike, rereadable
 from myt5_hf.model.checkpoint import Checkpoint, choose_form, read_record
-from myt5_hf.scoring.metrics import METRICS
+from myt5_hf.scoring.metrics import accepted_answers, choose_metric
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -38,20 +45,26 @@ if TYPE_CHECKING:
 
 def score(
     predictions: PathLike | Iterable[str],
-    targets: TaskData,
+    targets: TaskData | Sequence[Path],
     *,
     task: str = "pairs",
+    metric: str | None = None,
+    against: PathLike | Iterable[str] | None = None,
+    inputs: PathLike | Iterable[str] | None = None,
     split: str = "test",
     resamples: int = 1000,
     **reading: Unpack[DataArguments],
 ) -> Score:
-    """Scores predictions with a task's metric, as `myt5 score` does. It needs no torch.
+    """Scores predictions against targets, as `myt5 score` does. It needs no torch.
 
     Args:
         predictions: Texts, or a file of them.
-        targets: A text for each prediction, or for QA a list of the right answers; or a task's file, dicts or
-            `Dataset` in one language.
-        task: It decides the metric: chrF for `pairs`.
+        targets: For each prediction a text, or a list of its references; or a task's file, dicts or `Dataset` in one
+            language; or a list of `Path`s, each with one reference for every prediction.
+        task: It decides how a file is read, and the default metric: chrF for `pairs`.
+        metric: `chrf`, `chrf++`, `bleu`, `exact_match`, `cer`, `wer`, `macro_f1`, `token_f1` or `span_f1`.
+        against: Another system's predictions, to compare with by a paired bootstrap.
+        inputs: Texts, or a file of them, for `copy_score`. None takes those of the targets' data, if it has any.
         split: Which to read, if the targets have several.
         resamples: For the bootstrap interval.
         reading: How to read the targets.
@@ -60,24 +73,25 @@ def score(
         >>> result = myt5_hf.score(["PER: Amina"], ["PER: Amina $$ LOC: Kano"], task="ner")
         >>> round(result.score, 1), result["metric"]
         (66.7, 'span_f1')
+        >>> result = myt5_hf.score(["rain fell"], ["rain falls"], metric="cer", inputs=["ra in fell"])
+        >>> result.score, result.copy_score
+        (20.0, 30.0)
     """
     check_task(task)
     check_positive(resamples=resamples)
+    chosen_metric = choose_metric(task, metric)
     options = data_options(reading)
-    gold = _targets(task, targets, split, options)
+    gold = _read_gold(task, targets, split, options)
+    texts = _read_predictions(predictions, gold, options)
 
-    if isinstance(predictions, (str, os.PathLike)):
-        texts = list(read_predictions(predictions, options))
-        if len(texts) != len(gold):
-            source = targets if isinstance(targets, (str, os.PathLike)) else "the data"
-            counts = f"{len(texts)} predictions, but {source} has {len(gold)} targets"
-            raise MyT5Error(f"{predictions} has {counts}")
-        _warn_of_escapes(predictions, texts, gold)
-    else:
-        texts = texts_of(predictions, "the predictions")
-
-    metric = METRICS[METRIC_OF_TASK[task]]
-    return Score(metric.report(texts, gold, resamples))
+    result = chosen_metric.report(texts, gold.targets, resamples)
+    unchanged = gold.inputs if inputs is None else _read_inputs(task, inputs, gold, options)
+    if unchanged is not None:
+        result["copy_score"] = chosen_metric.score(unchanged, gold.targets)
+    if against is not None:
+        others = _read_predictions(against, gold, options)
+        result |= chosen_metric.comparison(texts, others, gold.targets, resamples)
+    return Score(result)
 
 
 def evaluate(
@@ -85,6 +99,8 @@ def evaluate(
     data: TaskData,
     *,
     task: str | None = None,
+    metric: str | None = None,
+    errors: int | None = None,
     tokenizer: PreTrainedTokenizerBase | None = None,
     split: str = "test",
     limit: int | None = None,
@@ -106,6 +122,8 @@ def evaluate(
         model: A folder or Hub name, or a loaded model.
         data: As for `finetune`.
         task: None takes the one that the model was fine-tuned on.
+        metric: As for `score`. None takes the one that fine-tuning was given, or else the task's own.
+        errors: List so many of the worst examples in the result, under `errors`.
         tokenizer: For a loaded model.
         split: Which to read, if the data has several. With `validation_share`, any but `train` is the rows that
             fine-tuning held out.
@@ -128,7 +146,7 @@ def evaluate(
         >>> result.score, result.predictions
         (100.0, {'fr': ['un', 'deux']})
     """
-    check_positive(limit=limit)
+    check_positive(limit=limit, errors=errors)
     options = data_options(reading, (hub or {}).get("token"))
     given: dict[str, Any] = dict(generation or {})
     if given.setdefault("num_return_sequences", 1) != 1:
@@ -138,10 +156,16 @@ def evaluate(
     opened = open_checkpoint(model, hub) if isinstance(model, (str, os.PathLike)) else model
     record = read_record(opened.config)
     given["normalise"] = choose_form(normalise or given.get("normalise"), record)
-    task = task or record.get("finetuning", {}).get("task")
+    finetuning = record.get("finetuning", {})
+    task = task or finetuning.get("task")
     if not task:
-        raise MyT5Error("the model records no task that it was fine-tuned on; name one, as task=")
+        raise MyT5Error("the model records no task that it was fine-tuned on; name one with --task (in Python, task=)")
     check_task(task)
+    if metric is None and task == finetuning.get("task"):
+        metric = finetuning.get("metric")
+    metric = choose_metric(task, metric).name
+    if errors:
+        require("rapidfuzz")
     scores_held_out = options.validation_share and canonical_split(split) != "train"
     split_name = "validation" if scores_held_out else split
     folder = None if predictions is None else Path(predictions, task, split_name)
@@ -163,10 +187,13 @@ def evaluate(
 
     from myt5_hf.scoring.evaluation import evaluate_task, write_predictions
 
+    prefixes = {part.name: part.prefix for part in found.parts}
     with ready(opened, tokenizer, "auto", device, dtype, compile) as (loaded, tokenizer):
         settings = completed_settings(loaded, given, checkpoint_settings)
         with seeded(loaded, settings, seed):
-            figures, texts = evaluate_task(loaded, tokenizer, task, examples, **settings)
+            figures, texts = evaluate_task(
+                loaded, tokenizer, task, examples, metric=metric, prefixes=prefixes, errors=errors, **settings
+            )
 
     if folder:
         by_file_name = {part.label or part.name: texts[part.name] for part in found.parts}
@@ -197,29 +224,103 @@ def _warn_of_escapes(path: PathLike, predictions: list[str], targets: list[str])
             f"in {count:,} of the predictions in {path}, a line end or another control character seems "
             "to be written as an escape such as \\n, which counts as wrong; `myt5 generate --json` "
             "writes them exactly",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
-def _targets(task: str, targets: TaskData, split: str, options: DataOptions) -> list[str]:
-    """The targets of a task's data, or of a plain list of them."""
-    if not isinstance(targets, (str, os.PathLike, Mapping)) and not is_table(targets):
-        rows = list(targets)
-        if not rows or not isinstance(rows[0], Mapping):
-            return _plain_targets(task, rows, options)
-        targets = rows  # an iterator cannot be read twice
-    with task_files(targets) as path:
-        return read_targets(task, path, options=options, split=split)
+# Reading what `score` is given
+
+
+class _Gold(NamedTuple):
+    """What predictions are scored against."""
+
+    name: str
+    targets: list[str]
+    inputs: list[str] | None = None
+
+    def check_count(self, source: PathLike, count: int, what: str) -> None:
+        """Refuses a list that does not have one item for each target."""
+        if count != len(self.targets):
+            raise MyT5Error(f"{source} has {count} {what}, but {self.name} has {len(self.targets)} targets")
+
+
+def _read_predictions(predictions: PathLike | Iterable[str], gold: _Gold, options: DataOptions) -> list[str]:
+    if not isinstance(predictions, (str, os.PathLike)):
+        return texts_of(predictions, "the predictions")
+    texts = list(read_predictions(predictions, options))
+    gold.check_count(predictions, len(texts), "predictions")
+    _warn_of_escapes(predictions, texts, gold.targets)
+    return texts
+
+
+def _read_inputs(task: str, inputs: PathLike | Iterable[str], gold: _Gold, options: DataOptions) -> list[str]:
+    if isinstance(inputs, (str, os.PathLike)):
+        # The options for columns describe the targets' file, and not this one.
+        texts = list(read_model_inputs(task, inputs, DataOptions(options.encoding)))
+        gold.check_count(inputs, len(texts), "inputs")
+    else:
+        texts = texts_of(inputs, "the inputs")
+        gold.check_count("the list", len(texts), "inputs")
+    return texts
+
+
+def _read_gold(task: str, targets: TaskData | Sequence[Path], split: str, options: DataOptions) -> _Gold:
+    """Reads a task's data, several files of references, or a plain list of targets."""
+    if isinstance(targets, (str, os.PathLike, Mapping)) or is_table(targets):
+        return _gold_of_data(task, cast(TaskData, targets), split, options)
+    rows: list[Any] = list(targets)
+    if rows and all(isinstance(row, os.PathLike) for row in rows):
+        return _joined_references([_gold_of_data(task, path, split, options) for path in rows])
+    if rows and isinstance(rows[0], Mapping):
+        return _gold_of_data(task, rows, split, options)
+    return _Gold("the data", _plain_targets(task, rows, options))
+
+
+def _gold_of_data(task: str, data: TaskData, split: str, options: DataOptions) -> _Gold:
+    name = os.fspath(data) if isinstance(data, (str, os.PathLike)) else "the data"
+    with task_files(data) as given_path:
+        path = rereadable(given_path)
+        targets = read_targets(task, path, options=options, split=split)
+        return _Gold(name, targets, read_inputs_of_targets(task, path, targets, options, split))
+
+
+def _joined_references(files: list[_Gold]) -> _Gold:
+    """Gives each example the references that all the files have for it."""
+    first = files[0]
+    for other in files[1:]:
+        first.check_count(other.name, len(other.targets), "targets")
+    with_inputs = [gold for gold in files if gold.inputs is not None]
+    for one, other in pairwise(with_inputs):
+        if one.inputs != other.inputs:
+            raise MyT5Error(f"{one.name} and {other.name} have different inputs, so their targets do not go together")
+    targets: list[str] = []
+    for row in zip(*(gold.targets for gold in files), strict=True):
+        targets.append(Answers.of([reference for target in row for reference in accepted_answers(target)]))
+    return _Gold(first.name, targets, with_inputs[0].inputs if with_inputs else None)
 
 
 def _plain_targets(task: str, rows: list[Any], options: DataOptions) -> list[str]:
     if options.columns or options.languages:
         raise MyT5Error("the targets are plain texts, so they have no columns or languages to choose")
     refuse_dividing("the targets are plain texts", options)
-    if task != "qa_in_lang":
-        return texts_of(rows, "the targets")
-    targets: list[str] = []
-    for row in rows:
-        answers = [row] if isinstance(row, str) else texts_of(row, "the answers")
-        targets.append(Answers.of(answers or [NO_ANSWER]))
-    return targets
+    return [_plain_target(task, index, row) for index, row in enumerate(rows)]
+
+
+def _plain_target(task: str, index: int, row: object) -> str:
+    """A text, or a list of references."""
+    if isinstance(row, str):
+        return row
+    item = f"item {index} of the targets"
+    if not isinstance(row, Iterable) or isinstance(row, bytes):
+        raise MyT5Error(f"{item} is {row!r:.60}, and no text")
+    references = texts_of(row, item)
+    if task == "qa_in_lang":
+        return Answers.of(references or [NO_ANSWER])
+    if isinstance(row, tuple) and len(row) == 2:
+        raise MyT5Error(
+            f"{item} is a pair, which may be an input and its target, or two references; "
+            "give references as a list, and inputs as inputs="
+        )
+    if not references:
+        raise MyT5Error(f"{item} is an empty list, and needs at least one reference")
+    return Answers.of(references)

@@ -2,22 +2,29 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myt5_hf.cli import data_options, generation_options, options
 from myt5_hf.cli.generation_options import given_settings
 from myt5_hf.cli.printing import deliver
+from myt5_hf.diagnostics import visible
 from myt5_hf.files.outputs import check_writable
+
+if TYPE_CHECKING:
+    from myt5_hf.api.results import WrongExample
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 evaluate`."""
     add = parser.add_argument
-    add("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
+    add("--task", choices=options.TASKS, help="pairs: your own input and target (default: the model's task)")
     add("--model", required=True, metavar="M", help="a folder or Hub name")
     add("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
     add("--split", default="test", help="(default: test, or the rows that --validation-share holds out)")
     add("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
     add("--limit", type=options.positive, metavar="N", help="only each language's first examples")
+    options.add_metric(parser, default="the one that fine-tuning was given, or the task's own")
+    add("--errors", type=options.positive, metavar="N", help="show the worst examples, with the differences marked")
     data_options.add_task_data(parser)
     options.add_normalise(parser)
     generation_options.add_generation(parser)
@@ -27,13 +34,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Prints each language's score, and the averages."""
     from myt5_hf.api.scores import evaluate
-    from myt5_hf.scoring.metrics import normalisation_note
+    from myt5_hf.scoring.metrics import copying_note, normalisation_note
 
     check_writable(args.output, args.force)
     result = evaluate(
         args.model,
         args.data,
         task=args.task,
+        metric=args.metric,
+        errors=args.errors,
         split=args.split,
         limit=args.limit,
         predictions=args.predictions,
@@ -53,7 +62,7 @@ def run(args: Namespace) -> None:
         "low-resource average": result.low_resource_score,
         "ms per example": result.ms_per_example,
     }
-    notes = [normalisation_note(result)]
+    notes = [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
     if result.validation_share:
         notes.append(f"Only the rows that --validation-share {result.validation_share} holds out were scored.")
     if result.not_averaged:
@@ -64,4 +73,17 @@ def run(args: Namespace) -> None:
             f"<unk> is in {unknown.inputs:,} inputs and {unknown.targets:,} targets, so a perfect model "
             f"with this tokenizer would score {unknown.best_score:.2f}."
         )
+    if result.errors is not None:
+        notes += _error_paragraphs(result.errors)
     deliver(args, result, [*result.languages], [averages], *notes, result.signature)
+
+
+def _error_paragraphs(errors: "list[WrongExample]") -> list[str]:
+    if not errors:
+        return ["Every prediction equals its target."]
+    paragraphs = ["The worst examples. [-This-] is only in the target, and {+this+} only in the prediction."]
+    for error in errors:
+        lines = [f"{error.language}, example {error.example:,}, edit distance {error.edits:,}"]
+        lines += [f"  {key:12}{error[key]}" for key in ("input", "target", "prediction", "difference")]
+        paragraphs.append("\n".join(map(visible, lines)))
+    return paragraphs

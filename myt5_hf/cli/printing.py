@@ -5,12 +5,15 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from myt5_hf.diagnostics import progress_bar, visible
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.streams import STDIO
 from myt5_hf.reporting.cells import Table, cell_text
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Item = TypeVar("Item")
 
@@ -63,7 +66,8 @@ def with_progress(lines: Iterable[Item], count: Callable[[Item], int] = lambda l
     if not sys.stderr.isatty() or sys.stdout.isatty():
         yield from lines
         return
-    with progress_bar(unit=" lines", delay=0.5) as bar:
+    bar: tqdm[Item] = progress_bar(unit=" lines", delay=0.5)
+    with bar:
         for item in lines:
             yield item
             bar.update(count(item))

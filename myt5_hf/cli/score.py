@@ -1,17 +1,35 @@
 """Score predictions against targets."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myt5_hf.cli import data_options, options
 from myt5_hf.cli.printing import deliver
+from myt5_hf.diagnostics import visible
+
+if TYPE_CHECKING:
+    from myt5_hf.api.results import Score
+
+# The usual level for a p-value, and the one that matches a 95% interval.
+_SIGNIFICANCE = 0.05
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 score`."""
     add = parser.add_argument
-    add("--task", choices=options.TASKS, required=True, help="it decides the metric")
-    add("--gold", required=True, metavar="F", help="a task's file, or a .txt with a target on each line")
+    add("--task", choices=options.TASKS, default="pairs", help="it decides the default metric (default: pairs)")
+    add(
+        "--gold",
+        action="append",
+        required=True,
+        metavar="F",
+        help="a task's file, or a .txt with a target on each line; repeat it for several references",
+    )
     add("--predictions", required=True, metavar="F", help='lines of {"prediction": ...}, or a .txt')
+    options.add_metric(parser)
+    add("--against", metavar="F", help="another system's predictions, to compare with by a paired bootstrap")
+    add("--inputs", metavar="F", help="to score the inputs unchanged too, if the gold does not hold them")
     add("--resamples", type=options.positive, default=1000, metavar="N", help="for the interval")
     add("--split", default="test", help="if the gold is a folder or on the Hub (default: test)")
     data_options.add_task_data(parser)
@@ -21,12 +39,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Prints the score, its confidence interval and its signature."""
     from myt5_hf.api.scores import score
-    from myt5_hf.scoring.metrics import normalisation_note
+    from myt5_hf.scoring.metrics import copying_note, normalisation_note
 
     result = score(
         args.predictions,
-        args.gold,
+        args.gold[0] if len(args.gold) == 1 else [Path(name) for name in args.gold],
         task=args.task,
+        metric=args.metric,
+        against=args.against,
+        inputs=args.inputs,
         split=args.split,
         resamples=args.resamples,
         **data_options.data_arguments(args),
@@ -34,7 +55,26 @@ def run(args: Namespace) -> None:
 
     low, high = result.interval
     summary = f"{result.score:.2f} (95% interval {low:.2f} to {high:.2f})  {result.signature}"
-    notes = [normalisation_note(result)]
+    notes = [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
     if result.character_f1 is not None:
         notes.append(f"Character F1: {result.character_f1:.2f}")
+    if args.against:
+        notes.append(_comparison(result, visible(args.against)))
     deliver(args, result, summary, *notes)
+
+
+def _comparison(result: "Score", other_name: str) -> str:
+    from myt5_hf.scoring.metrics import METRICS
+
+    assert result.against_score is not None and result.difference_interval and result.p_value
+    if result.p_value >= _SIGNIFICANCE:
+        verdict = "It may be due to chance."
+    elif METRICS[result.metric].is_better(result.score, result.against_score):
+        verdict = f"The predictions are better than {other_name}."
+    else:
+        verdict = f"The predictions are worse than {other_name}."
+    low, high = result.difference_interval
+    return (
+        f"{other_name} scores {result.against_score:.2f}. The difference is {result.difference:+.2f} "
+        f"(95% interval {low:+.2f} to {high:+.2f}, p = {result.p_value:.3g}). {verdict}"
+    )

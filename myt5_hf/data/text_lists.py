@@ -52,8 +52,7 @@ def read_targets(
     """The targets of a task's data in one language, or the lines of plain text."""
     options = options or DataOptions(encoding)
     path = rereadable(path)
-    # For NER a text file is CoNLL.
-    if task != "ner" and not options.columns and is_plain_text(path, options.encoding):
+    if _has_a_target_per_line(task, path, options):
         refuse_glossed_text(path, options.encoding)
         refuse_dividing(f"{path} is plain text", options)
         return list(read_lines(path, options.encoding))
@@ -67,6 +66,28 @@ def read_targets(
     if options.validation_share or not is_json:
         show(found.summary())
     return targets
+
+
+def read_inputs_of_targets(
+    task: str,
+    path: PathLike,
+    targets: list[str],
+    options: DataOptions,
+    split: str,
+) -> list[str] | None:
+    """The inputs that belong to the `targets` of a task's data, or None if the data does not tell."""
+    if _has_a_target_per_line(task, path, options):
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # reading the targets gave them already
+            found = open_split(task, path, split, options)
+            examples = [example for part in found.parts for example in found.examples(part)]
+    except MyT5Error:  # no column is clearly the input, or a row lacks it
+        return None
+    if [example.target for example in examples] != targets:
+        return None
+    return [example.input for example in examples]
 
 
 def refuse_dividing(reason: str, options: DataOptions) -> None:
@@ -144,6 +165,11 @@ def _json_prediction(line: str) -> str | None:
     if isinstance(record, dict) and isinstance(record.get(_PREDICTION), str):
         return record[_PREDICTION]
     return None
+
+
+def _has_a_target_per_line(task: str, path: PathLike, options: DataOptions) -> bool:
+    """Whether each whole line is a target. For NER a text file is CoNLL."""
+    return task != "ner" and not options.columns and is_plain_text(path, options.encoding)
 
 
 def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> bool:

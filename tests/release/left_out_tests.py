@@ -8,7 +8,7 @@ _REPEATED_FLAG = "gives --data or --byte-maps twice and expects the first to be 
 LEFT_OUT = {
     "06edacc": {},
     "899b127": {
-        "test_export.py::test_broken_codes_never_become_text": "samples without a seed, and fails if it draws eos first",
+        "test_export.py::test_broken_codes_never_become_text": "has no seed, and fails if it draws eos first",
         "test_prepared.py::test_a_dry_run_tells_what_the_run_then_takes": _REPEATED_FLAG,
         "test_prepared.py::test_an_epoch_covers_the_whole_language_once_in_no_order": _REPEATED_FLAG,
         "test_prepared.py::test_another_inventory_manifest_or_corpus_is_refused": _REPEATED_FLAG,
