@@ -90,7 +90,7 @@ def write_inputs(folder):
 def largest_difference(one, other):
     from safetensors.numpy import load_file
 
-    first, second = (load_file(folder / "model.safetensors") for folder in (one, other))
+    first, second = (load_file(next(folder.glob("*model.safetensors"))) for folder in (one, other))  # or an adapter's
     return max(float(abs(first[name] - second[name]).max()) for name in first | second)
 
 
@@ -171,13 +171,18 @@ def check_later_formats(release, folder):
     assert "5 outputs" in said, said
     assert read_json(folder / "manifest.json")["languages"] == read_json(folder / "prepared/manifest.json")["languages"]
     assert read_json(folder / "replaced/config.json")["myt5_hf"]["inventory"]["fingerprint"] == "0a07040cf5e0ce94"
-    for old, new in (
-        ("whole.txt", "half.txt"),
-        *((f"old-{m}.jsonl", f"new-{m}.jsonl") for m in ("served", "whole-lora")),
-    ):
-        assert (folder / old).read_bytes().count(b"\n") == (folder / new).read_bytes().count(b"\n") == 120
+    for model in ("served", "whole-lora"):
+        old, new = (predictions(folder / f"{age}-{model}.jsonl") for age in ("old", "new"))
+        # The old code could invent the end of an output that it cut.
+        assert len(new) == 120 and any(new), model
+        assert all(map(str.startswith, old, new)), (model, old[:3], new[:3])
+    assert (folder / "whole.txt").read_bytes().count(b"\n") == (folder / "half.txt").read_bytes().count(b"\n") == 120
     first_outputs = [(folder / name).read_bytes().split(b"\n")[:5] for name in ("whole.txt", "half.txt")]
     assert first_outputs[0] == first_outputs[1]
+
+
+def predictions(path):
+    return [json.loads(line)["prediction"] for line in path.read_bytes().splitlines()]
 
 
 def read_json(path):
