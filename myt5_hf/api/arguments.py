@@ -20,8 +20,8 @@ class DataArguments(TypedDict, total=False):
 
     input_column: str | int | Sequence[str | int]
     """A name, a number from 1, or a language. Several are joined by a space."""
-    target_column: str | int | None
-    """A name, a number from 1, or a language."""
+    target_column: str | int | Sequence[str | int] | None
+    """A name, a number from 1, or a language. Several are the references of one target."""
     header: bool | None
     """Whether a table's first row names its columns."""
     config: str | None

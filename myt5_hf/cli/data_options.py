@@ -36,7 +36,7 @@ def add_columns(parser: ArgumentParser, target: bool = True) -> None:
     repeatable = f"{_COLUMN_HELP}; may be repeated"
     add("--input-column", action="append", default=[], metavar="C", help=repeatable)
     if target:
-        add("--target-column", metavar="C", help=_COLUMN_HELP)
+        add("--target-column", action="append", metavar="C", help=f"{repeatable}, for several references")
         add("--tags", type=names, default=[], metavar="O,B-X", help="names for tags that are numbers")
     add("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
     add("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")

@@ -23,6 +23,7 @@ def run(args: Namespace) -> None:
     """Prints the examples as JSON Lines, and then logs a summary of the files."""
     from myt5_hf.data.examples import open_split, require_parts
     from myt5_hf.data.prefixes import assign_prefixes
+    from myt5_hf.data.tasks import Answers
 
     split = open_split(args.task, args.data, args.split, data_options.data_options(args))
     require_parts(split, args.data, args.languages)
@@ -31,6 +32,10 @@ def run(args: Namespace) -> None:
     for part in split.parts:
         # All examples are read even with a limit, so that the summary's counts are true.
         for index, example in enumerate(split.examples(part)):
-            if args.limit is None or index < args.limit:
-                print(json_line({"language": part.name, **example._asdict()}))
+            if args.limit is not None and index >= args.limit:
+                continue
+            record = {"language": part.name, **example._asdict()}
+            if isinstance(example.target, Answers) and len(example.target.accepted) > 1:
+                record["references"] = example.target.accepted
+            print(json_line(record))
     show(split.summary())

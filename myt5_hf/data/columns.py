@@ -4,9 +4,10 @@ import ast
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from myt5_hf.data.file_names import references_among
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, Answers
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.conll import entities_of
@@ -66,6 +67,13 @@ class _Choice:
     inputs: list[str]
     target: str | None
     needs: Needs
+    further_targets: list[str] = field(default_factory=list)
+    """The columns of the references after the first."""
+
+    @property
+    def targets(self) -> list[str]:
+        """The columns of all references."""
+        return [self.target, *self.further_targets] if self.target else []
 
     @property
     def has_input(self) -> bool:
@@ -101,8 +109,9 @@ def choose_fields(
     if table.format.startswith(TAGGED):
         return _entity_fields(table, "tokens", "ner_tags", reading, needs)
     choice = _Choice([table.column(name) for name in reading.input_column], None, needs)
-    if reading.target_column:
-        choice.target = table.column(reading.target_column)
+    if reading.target_columns:
+        choice.target, *choice.further_targets = map(table.column, reading.target_columns)
+        _check_references(table, choice.targets, language_code)
     first = table.first_row()
 
     if task == "ner":
@@ -116,9 +125,13 @@ def choose_fields(
         choice.target = choice.target or table.first_named(_ANSWER_COLUMNS)
         has_whole_input = table.named_column("input") and not table.format.startswith("JSON")
         if not choice.inputs and table.named_column("question") and not has_whole_input:
-            return _question_fields(table, choice.target, needs)
+            return _question_fields(table, choice.targets, needs)
 
     _choose_by_names(table, choice, direction, target_language)
+    if table.direction:
+        _choose_by_names(table, choice, table.direction, target_language)
+    if not choice.has_target:
+        _choose_references(table, choice)
     _choose_what_is_left(table, first, choice)
     if not choice.is_complete:
         raise _cannot_choose(table, first, needs)
@@ -159,7 +172,7 @@ def _choose_what_is_left(table: Table, first: Record, choice: _Choice) -> None:
         choice.inputs = ["1"]
         choice.target = "2"
         return
-    taken = (*choice.inputs, choice.target)
+    taken = (*choice.inputs, *choice.targets)
     free = [name for name in table.columns if name not in taken and _holds_text(table, name, first)]
     if len(free) != 1:
         return
@@ -169,16 +182,44 @@ def _choose_what_is_left(table: Table, first: Record, choice: _Choice) -> None:
         choice.inputs = free
 
 
+def _choose_references(table: Table, choice: _Choice) -> None:
+    """Takes `ref0`, `ref1` and so on as the target, and a column such as `src` as their input."""
+    references = [name for name in references_among(table.columns) if name not in choice.inputs]
+    # In a table, a lone `ref` may as well be a citation, such as the number of a verse.
+    if len(references) < (1 if table.by_language else 2):
+        return
+    choice.target, *choice.further_targets = references
+    source = table.first_named(name for name, _ in _USUAL_PAIRS)
+    if source and not choice.inputs:
+        choice.inputs = [source]
+
+
+def _check_references(table: Table, targets: Sequence[str], language_code: Callable[[str], str | None]) -> None:
+    """Refuses columns that cannot be the references of one target."""
+    listed = ", ".join(targets)
+    if len(set(targets)) < len(targets):
+        raise MyT5Error(f"{table.name}: a target column is given twice ({listed})")
+    # Short names such as `one` and `two` are codes of rare languages by chance.
+    languages = {language_code(name) for name in targets if table.by_language or iso_code(name, common_only=True)}
+    if len(languages - {None}) > 1:
+        raise MyT5Error(
+            f"{table.name}: several target columns are references of one target, but {listed} are "
+            "different languages; give one"
+        )
+
+
 def _holds_text(table: Table, name: str, first: Record) -> bool:
     is_nameless = table.named and name.isdecimal()  # such as the index that pandas writes
     return isinstance(first.get(name), str) and name.lower() not in _ID_COLUMNS and not is_nameless
 
 
 def _cannot_choose(table: Table, first: Record, needs: Needs) -> MyT5Error:
+    if table.format == TEXT and not any(table.rows(None)):
+        return MyT5Error(f"{table.name} has no examples: it is empty")
     if table.format == TEXT:
         return MyT5Error(
             f"{table.name} is plain text with one column. Put the matching file beside it, as in "
-            "train.en and train.de, or use a table or JSON Lines"
+            "train.en and train.de, or use a table or JSON Lines. If each line is a pair, put a tab between its sides"
         )
     found = table.list_columns()
     if not table.named:
@@ -204,33 +245,63 @@ def _target_language(table: Table, target: str | None, language_code: Callable[[
 
 
 def _text_fields(task: str, table: Table, choice: _Choice, language: str | None, allow_numbers: bool) -> Fields:
-    target = choice.target
-    sides = [*choice.inputs, *filter(None, [target])]
+    targets = choice.targets
     # In parallel text an empty side is a missing translation. `score` must skip the same rows as
     # `evaluate`, so it reads their inputs too.
     is_parallel = choice.needs != "input" and (language is not None or table.by_language)
     inputs = choice.inputs if is_parallel or choice.needs != "target" else []
 
     def convert(record: Record) -> Example | None:
-        if is_parallel and any(_is_blank(record.get(name)) for name in sides):
+        if is_parallel and _has_an_empty_side(record, choice):
             table.passed_over["pairs with an empty side"] += 1
             return None
         text = " ".join([_text(table, record, name, allow_numbers) for name in inputs])
-        if choice.needs == "input" or target is None:
+        if choice.needs == "input" or not targets:
             return Example(text, "")
         if task == "qa_in_lang":
-            return Example(text, _answers(record, target))
-        return Example(text, _text(table, record, target, allow_numbers))
+            return Example(text, _answers(record, targets))
+        return Example(text, _target(table, record, targets, allow_numbers))
 
-    return Fields(_describe(choice.inputs, target), convert, language)
+    return Fields(_describe(choice.inputs, targets), convert, language)
 
 
-def _describe(inputs: Sequence[str | None], target: str | None) -> str:
-    return f"{' + '.join(filter(None, inputs)) or '-'} → {target or '-'}"
+def _describe(inputs: Sequence[str | None], targets: Sequence[str]) -> str:
+    return f"{' + '.join(filter(None, inputs)) or '-'} → {', '.join(targets) or '-'}"
+
+
+def _has_an_empty_side(record: Record, choice: _Choice) -> bool:
+    if any(_is_blank(record.get(name)) for name in choice.inputs):
+        return True
+    return bool(choice.targets) and all(_is_blank(record.get(name)) for name in choice.targets)
 
 
 def _is_blank(value: object) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_blank, value))
     return value is None or not str(value).strip()
+
+
+def _target(table: Table, record: Record, columns: Sequence[str], allow_numbers: bool) -> str:
+    """The text of one cell, or the references in several cells or in a list.
+
+    An empty reference beside others is left out, as it stands for one that nobody wrote.
+    """
+    if len(columns) == 1 and not isinstance(record.get(columns[0]), list):
+        return _text(table, record, columns[0], allow_numbers)
+
+    references = []
+    for column in columns:
+        value = record.get(column)
+        if isinstance(value, list):
+            references += [check_text(text, column) for text in value if text is not None]
+        elif value is not None:
+            references.append(_text(table, record, column, allow_numbers))
+    if not references:
+        raise MyT5Error(f"no reference in {', '.join(map(repr, columns))}: the target is missing or an empty list")
+
+    filled = [text for text in references if text.strip()] or references[:1]
+    table.passed_over["empty references"] += len(references) - len(filled)
+    return Answers.of(filled)
 
 
 def _text(table: Table, record: Record, column: str, allow_numbers: bool = False) -> str:
@@ -267,17 +338,17 @@ def _parsed(value: object) -> object:
 # Questions
 
 
-def _question_fields(table: Table, target: str | None, needs: Needs) -> Fields:
+def _question_fields(table: Table, targets: Sequence[str], needs: Needs) -> Fields:
     question = table.named_column("question")
     title = table.named_column("title")
     context = table.named_column("context")
-    if not question or not context or (not target and needs != "input"):
+    if not question or not context or (not targets and needs != "input"):
         raise _cannot_choose(table, {}, needs)
 
     def convert(record: Record) -> Example:
         answer = ""
-        if target and needs != "input":
-            answer = _answers(record, target)
+        if needs != "input":
+            answer = _answers(record, targets)
         if needs == "target":
             return Example("", answer)
         asked = _text(table, record, question)
@@ -287,10 +358,22 @@ def _question_fields(table: Table, target: str | None, needs: Needs) -> Fields:
             heading = _text(table, record, title)
         return Example(f"question: {asked} title: {heading} context: {passage}", answer)
 
-    return Fields(_describe([question, title, context], target), convert)
+    return Fields(_describe([question, title, context], targets), convert)
 
 
-def _answers(record: Record, column: str) -> str:
+def _answers(record: Record, columns: Sequence[str]) -> str:
+    """All answers in these columns. Of several columns, those without an answer are left out."""
+    if len(columns) == 1:
+        return _answers_in(record, columns[0])
+    texts: list[str] = []
+    for column in columns:
+        if not _is_blank(record.get(column)):
+            found = _answers_in(record, column)
+            texts += found.accepted if isinstance(found, Answers) else [found]
+    return Answers.of(texts or [NO_ANSWER])
+
+
+def _answers_in(record: Record, column: str) -> str:
     value = field_value(record, column)
     is_broken_list = False
     if column.lower() == "answers":
@@ -334,6 +417,8 @@ def _token_list_fields(table: Table, first: Record, choice: _Choice, reading: Re
     tags = choice.target or table.first_named(_TAG_COLUMNS)
     if not tokens or (not tags and choice.needs != "input") or _as_list(first.get(tokens)) is None:
         return None
+    if choice.further_targets:
+        raise MyT5Error(f"{table.name} has lists of tokens, which have one target column: their tags")
     return _entity_fields(table, tokens, tags or "", reading, choice.needs)
 
 
@@ -355,7 +440,7 @@ def _entity_fields(table: Table, token_column: str, tag_column: str, reading: Re
         target = ENTITY_SEPARATOR.join(f"{label}: {text}" for label, text in entities)
         return Example(check_text(" ".join(filter(None, words)), token_column), target)
 
-    return Fields(_describe([token_column], tag_column), convert)
+    return Fields(_describe([token_column], [tag_column]), convert)
 
 
 def _tag_name(tag: object, names: Sequence[str] | None) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ _SHARD = re.compile(
     """,
     re.VERBOSE,
 )
+# `ref`, `ref0`, `ref.1`, `reference_2`, `refA`
+_REFERENCE = re.compile(r"(?:^|(?<=[._-]))(?i:ref(?:erence)?)(?:[._ -]?(?P<mark>\d+|[A-Z]))?$")
 # How the names begin of files that nobody means as data.
 _NOT_DATA_NAMES = ("readme", "license", "licence", "dataset_info", "dataset_dict", "thumbs.db", "desktop.ini", "~$")
 _NOT_DATA_SUFFIXES = (
@@ -76,6 +79,18 @@ def parse_name(name: str, asked: str | None = None) -> Name:
         return Name(None, "", unsharded, is_shard)
     rest = unsharded[: found.start()] + unsharded[found.end() :]
     return Name(canonical_split(found[1]), found[1], rest.strip("._ -"), is_shard)
+
+
+def reference_suffix(name: str) -> str:
+    """Returns the end of a name that makes it a reference, such as `ref.0` of `dev.ref.0`, or an empty text."""
+    found = _REFERENCE.search(name)
+    return found[0] if found else ""
+
+
+def references_among(names: Iterable[str]) -> list[str]:
+    """Returns the names that are nothing but a reference's, in their order: `ref`, `ref2`, `ref10`."""
+    marks = {found[0]: found["mark"] or "" for found in map(_REFERENCE.fullmatch, names) if found}
+    return sorted(marks, key=lambda name: (len(marks[name]), marks[name]))
 
 
 def is_data(path: Path) -> bool:

@@ -28,13 +28,13 @@ ENTITY_SEPARATOR = " $$ "
 
 
 class Answers(str):
-    """A question's first answer, which is its target, together with all that count as right."""
+    """A target's first reference, or a question's first answer, together with all that count as right."""
 
     accepted: tuple[str, ...]
 
     @classmethod
     def of(cls, texts: Sequence[str]) -> "Answers":
-        """Makes the target of a question that has these answers."""
+        """Makes the target that has these references."""
         answers = cls(texts[0])
         answers.accepted = tuple(texts)
         return answers

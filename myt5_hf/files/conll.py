@@ -145,8 +145,10 @@ def _find_layout(path: PathLike, reading: ReadOptions) -> _Layout:
         raise MyT5Error(f"{name} is tagged text, which has one input column: its tokens")
     if reading.input_column:
         layout.token = _chosen_column(name, layout, reading.input_column[0])
-    if reading.target_column:
-        tag_column = _chosen_column(name, layout, reading.target_column)
+    if len(reading.target_columns) > 1:
+        raise MyT5Error(f"{name} is tagged text, which has one target column: its tags")
+    if reading.target_columns:
+        tag_column = _chosen_column(name, layout, reading.target_columns[0])
     else:
         tag_column = _find_tag_column(name, layout, rows)
     layout.tag = tag_column - layout.width

@@ -42,7 +42,8 @@ class ReadOptions:
     encoding: str | None = None
     input_column: Sequence[str] = ()
     """The columns of the input. Each is a name, a number from 1, or a language."""
-    target_column: str | None = None
+    target_column: str | Sequence[str] | None = None
+    """The column of the target, or a column for each of its references. One column is kept as a string."""
     header: bool | None = None
     """Whether a table's first row names its columns. None decides by what the row holds."""
     config: str | None = None
@@ -58,17 +59,20 @@ class ReadOptions:
         # Users may give a number for a column, and one name in place of a list.
         object.__setattr__(self, "input_column", _as_names(self.input_column))
         object.__setattr__(self, "tags", _as_names(self.tags))
-        if self.target_column is not None:
-            object.__setattr__(self, "target_column", str(self.target_column))
+        targets = _as_names(self.target_column)
+        object.__setattr__(self, "target_column", targets[0] if len(targets) == 1 else targets or None)
         if self.quotes not in (*get_args(Quotes), EARLIER_QUOTES):
             raise MyT5Error(f"quotes must be auto, spreadsheet or text, not {self.quotes!r}")
 
     @property
+    def target_columns(self) -> tuple[str, ...]:
+        """The target's columns that the user has named: none, one or several."""
+        return _as_names(self.target_column or None)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """All the columns that the user has named."""
-        if self.target_column:
-            return (*self.input_column, self.target_column)
-        return tuple(self.input_column)
+        return (*self.input_column, *self.target_columns)
 
 
 def _as_names(given: str | int | Iterable[str | int] | None) -> tuple[str, ...]:
@@ -98,6 +102,8 @@ class Table:
     """What the last pass through the rows skipped, counted by its description."""
     notes: list[str] = field(default_factory=list)
     """What a summary should say about how the file was read."""
+    direction: tuple[str, str] | None = None
+    """The source and target language, if the file itself says which is which."""
 
     def place(self, number: int) -> str:
         """Names a row for a message."""
