@@ -29,13 +29,16 @@ from myt5_hf.files.streams import (
     ZIP,
     PathLike,
     binary_format_of,
+    display_name,
     format_suffix,
     is_compressed,
     plain_name,
+    refusal,
     uncompressed_size,
 )
 from myt5_hf.files.table import Quotes, ReadOptions, Table
 from myt5_hf.files.text import OnError, numbered_lines, report, sample_lines
+from myt5_hf.files.tmx import TMX
 
 # The suffixes of text and JSON Lines, and that of a file which has none.
 PLAIN_SUFFIXES = (*TEXT_SUFFIXES, *JSON_LINES_SUFFIXES, "")
@@ -90,6 +93,8 @@ def open_documents(path: PathLike, text_field: str, encoding: str | None, *, quo
 
     suffix = format_suffix(path)
     kind = detect_format(path, encoding)
+    if kind == TMX:
+        raise refusal(display_name(path), TMX)
     if kind == TAGGED and suffix in TAGGED_SUFFIXES:
         return open_table(path, kind, ReadOptions(encoding))
     if kind in (TAGGED, DELIMITED):

@@ -52,6 +52,7 @@ def rules_for(options: DataOptions) -> PathRules:
 class _EarlierRules(PathRules):
     drops_repeated_split = False
     refuses_copies_of_shards = False
+    knows_pair_formats = False
 
     def code(self, name: str, common_only: bool = False) -> str | None:
         """`run_Latn` and `bak_Cyrl` were no languages. `en_yo` was English in a region, and `pt-br` a pair."""
@@ -79,7 +80,7 @@ class _EarlierRules(PathRules):
         return {}
 
     def check_lines_are_examples(self, path: PathLike, encoding: str | None) -> None:
-        """Glossed text was paired line by line."""
+        """Glossed text, M2 and PO were paired line by line."""
 
     def prefix(self, language: str) -> str:
         """Only `en2de` was a pair, so `en-de` stood whole in its prefix."""

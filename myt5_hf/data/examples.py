@@ -18,11 +18,12 @@ from statistics import median_low
 from myt5_hf.data.columns import Example, Fields, Needs, choose_fields
 from myt5_hf.data.earlier_rules import EARLIER_RULES, rules_for
 from myt5_hf.data.file_names import canonical_split, parse_name
+from myt5_hf.data.flores_plus import open_as_pairs
 from myt5_hf.data.held_out import HeldOut, too_few_inputs
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.path_rules import RULES, PathRules
 from myt5_hf.data.splits import Group, Listing, find_split
-from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE
+from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE, Answers
 from myt5_hf.diagnostics import skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import (
@@ -34,6 +35,7 @@ from myt5_hf.files.formats import (
     open_table,
     with_languages_as_columns,
 )
+from myt5_hf.files.pair_lines import WORD_PAIRS, WORD_VALUES
 from myt5_hf.files.streams import PathLike, Spooled, format_suffix
 from myt5_hf.files.table import ReadOptions, Table
 from myt5_hf.files.text import OnError, ignore_error
@@ -68,6 +70,8 @@ class Part:
     bad_records: int = 0
     doubt: str = ""
     """For the user: why the language is only a guess, or why a name was not taken for one."""
+    most_references: int = 1
+    """The most that one target had in the last pass."""
 
     @property
     def source(self) -> str:
@@ -86,6 +90,9 @@ class Part:
             reading += f"; prefix {self.prefix!r}"
 
         details = [reading, f"characters: inputs {_sizes(self.input_sizes)}, targets {_sizes(self.target_sizes)}"]
+        if self.most_references > 1:
+            use = "training uses the first, and scoring all"
+            details.append(f"targets have up to {self.most_references} references; {use}")
         if self.doubt:
             details.append(self.doubt)
         left_out = Counter({"bad records": self.bad_records})
@@ -119,6 +126,7 @@ class Split:
     def examples(self, part: Part) -> Iterator[Example]:
         """Yields a part's examples as the model gets them, and notes what `summary` reports."""
         part.bad_records = 0
+        part.most_references = 1
         del part.input_sizes[:]
         del part.target_sizes[:]
         for example in self.plain_examples(part, self._on_bad_record(part)):
@@ -128,6 +136,8 @@ class Split:
                 example = Example(part.prefix + example.input, example.target)
             part.input_sizes.append(len(example.input))
             part.target_sizes.append(len(example.target))
+            if isinstance(example.target, Answers):
+                part.most_references = max(part.most_references, len(example.target.accepted))
             self.first_example = self.first_example or example
             yield example
         if not part.input_sizes:
@@ -249,6 +259,10 @@ def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> 
         return find_split(root, split, task == "ner", options.encoding, METRIC_OF_TASK, rules=rules)
 
     listing = find(rules_for(options))
+    if joined := open_as_pairs(listing.groups, options):
+        listing.groups = [group for group, _ in joined]
+        listing.has_several_languages = len(joined) > 1
+        return listing, joined
     if options.languages and not options.earlier_rules:
         _add_earlier_labels(listing, find, options.languages)
 
@@ -295,6 +309,10 @@ def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Tabl
                     "each line as an example, --input-column and --target-column"
                 )
             kind = DELIMITED
+        elif kind in (WORD_PAIRS, WORD_VALUES) and not group.direction and not reading.columns:
+            # Short phrases look the same. A name such as `de-en.txt` leaves no doubt.
+            advice = "to confirm it, pass --input-column 1 --target-column 2"
+            warnings.warn(f"each line of {path} is read as a word and its value; {advice}", stacklevel=1)
         yield open_table(path, kind, reading, _HEADER)
 
 

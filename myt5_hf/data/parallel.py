@@ -1,7 +1,7 @@
 """Reads parallel text, in which line n of every language says the same.
 
-It may be FLORES-200 as a folder or an archive, any folder with a file for each language, or a table
-with a column for each.
+It may be FLORES-200 as a folder or an archive, FLORES+, any folder with a file for each language, or a
+table with a column for each.
 """
 
 import re
@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from myt5_hf.data.file_names import canonical_split, is_data, list_files, parse_name, stem
+from myt5_hf.data.flores_plus import flores_plus_files, open_joined
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
 from myt5_hf.files.formats import DELIMITED, FORMAT_SUFFIXES, TAGGED, TEXT, TEXT_SUFFIXES, detect_format, open_table
-from myt5_hf.files.records import Record
+from myt5_hf.files.records import JSON_LINES_SUFFIXES, Record
 from myt5_hf.files.streams import TAR, PathLike, binary_format_of, format_suffix, open_binary, plain_name, unpacked
 from myt5_hf.files.table import Quotes, ReadOptions, Table, is_column_word
 from myt5_hf.files.text import read_lines, stream_lines
@@ -166,8 +167,7 @@ def _folder_texts(root: Path, split: str, reading: ReadOptions) -> Texts:
 
     plain = [file for file in files if file.is_file() and format_suffix(file) not in _TABLE_SUFFIXES]
     if not plain:  # beside text files, a table is taken for a description of them
-        for file in files:
-            yield from _table_texts(file, reading)
+        yield from _texts_of_tables(files, reading)
     for file in plain:
         own_split = parse_name(stem(file), split).word or split
         if language := _language_of(file.name, own_split):
@@ -215,6 +215,17 @@ def _language_of(name: str, split: str) -> str | None:
 
 
 # Tables
+
+
+def _texts_of_tables(files: list[Path], reading: ReadOptions) -> Texts:
+    flores_plus = flores_plus_files(files, reading.encoding)
+    if not flores_plus:
+        for file in files:
+            yield from _table_texts(file, reading)
+        return
+    rows = [record for _, record in open_joined(flores_plus, reading).rows(None)]
+    for language, path in flores_plus.items():
+        yield Text(language, str(path), iter([row[language] for row in rows]))
 
 
 def _table_texts(path: Path, reading: ReadOptions) -> Texts:
@@ -271,6 +282,8 @@ def _archive_texts(archive: Path, split: str, encoding: str | None) -> Texts:
 
 
 def _member_lines(tar: tarfile.TarFile, member: tarfile.TarInfo, name: str, encoding: str | None) -> Iterator[str]:
+    if format_suffix(member.name) in JSON_LINES_SUFFIXES:
+        raise MyT5Error(f"{name} is JSON, and only plain text is read in an archive; unpack it, and give the folder")
     file = tar.extractfile(member)
     assert file is not None
     try:

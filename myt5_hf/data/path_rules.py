@@ -11,7 +11,7 @@ from pathlib import Path
 from myt5_hf import languages
 from myt5_hf.data.file_names import parse_name, stem
 from myt5_hf.data.tasks import translation_prefix
-from myt5_hf.files.formats import refuse_glossed_text
+from myt5_hf.files.refused_formats import refuse_structured_text
 from myt5_hf.files.streams import PathLike
 
 # Codes of well-known languages that are also usual names for a project's folder: machine translation,
@@ -29,6 +29,8 @@ class PathRules:
     """Whether `train/ady_train.tsv` is `ady`."""
     refuses_copies_of_shards = True
     """Whether one shard in two formats is an error."""
+    knows_pair_formats = True
+    """Whether CoNLL-U, dictionaries, `a ||| b` and files such as `dev.ref.0` are recognised."""
 
     def code(self, name: str, common_only: bool = False) -> str | None:
         """Returns the ISO 639-3 code of a name that is a language as a whole."""
@@ -74,7 +76,7 @@ class PathRules:
 
     def check_lines_are_examples(self, path: PathLike, encoding: str | None) -> None:
         """Refuses a text file whose lines must not be taken one by one."""
-        refuse_glossed_text(path, encoding)
+        refuse_structured_text(path, encoding)
 
     def prefix(self, language: str) -> str:
         """Returns what the inputs of a translation into this language begin with."""

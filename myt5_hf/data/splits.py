@@ -4,21 +4,39 @@ In a folder this takes four steps: read each file's split from its path, keep th
 that is asked for, drop other versions of the same data, and group the rest.
 """
 
+import os
+import re
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from myt5_hf.data.file_names import canonical_split, is_data, list_files, parse_name, skipped_for_suffix, stem
+from myt5_hf.data.file_names import (
+    canonical_split,
+    is_data,
+    list_files,
+    parse_name,
+    reference_suffix,
+    skipped_for_suffix,
+    stem,
+)
 from myt5_hf.data.path_rules import RULES, PathRules
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
+from myt5_hf.files.conllu import CONLLU, looks_like_conllu
 from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format
+from myt5_hf.files.pair_lines import CMUDICT, PAIR_LAYOUTS, find_pair_layout
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
 from myt5_hf.files.streams import STDIO, PathLike, UnknownFormatError, format_suffix, rereadable
+from myt5_hf.files.text import sample_lines
+from myt5_hf.files.tmx import TMX, xml_root
 from myt5_hf.languages import language_pair, may_be_a_pair
 
 _MAX_DEPTH = 4
+# MUSE's `de-en.0-5000.txt` and `de-en.5000-6500.txt` are splits of `de-en.txt`, and no shards.
+_RANGE_OF_WORDS = re.compile(r"\.\d+-\d+$")
+# CMUdict's lists of phones and of punctuation.
+_BESIDE_CMUDICT = (".phones", ".symbols", ".vp")
 
 # Text files whose lines belong together, by the part in which their names differ.
 Sides = dict[str, PathLike]
@@ -120,6 +138,8 @@ class _Finder:
     encoding: str | None
     rules: PathRules
     listing: Listing = field(default_factory=Listing)
+    refusals: list[UnknownFormatError] = field(default_factory=list)
+    """The errors of the files that were skipped for their format."""
 
     def add_one_file(self, source: PathLike) -> None:
         """Adds a file that the user has named. Plain text brings the files that are aligned with it."""
@@ -127,9 +147,17 @@ class _Finder:
         name = stem(source)
         aligned = []
         if kind == TEXT and not self.tagged:
-            aligned = self._aligned_with(name)
+            layout = self._pair_layout(source)
+            if not layout or not self._is_no_side(source):
+                aligned = self._aligned_with(name)
+            if len(aligned) < 2:
+                if self.refusals and not layout:
+                    raise self.refusals[0]
+                kind = layout or TEXT
         if len(aligned) > 1:
             name = self._side_of(name)[0]
+        elif kind in PAIR_LAYOUTS:
+            name = _RANGE_OF_WORDS.sub("", name)
 
         rest, _ = self.rules.split_number(parse_name(name).rest)
         group = self._new_group([rest])
@@ -153,11 +181,15 @@ class _Finder:
             else:
                 files.append(self._describe(path, split))
 
-        files = self._of_split(files, split)
-        files = self._best_named(files, split)
-        files = self._readable(files)
-        files = self._without_variants(files, split)
-        self._add_groups(files)
+        chosen = self._of_split(files, split)
+        if not chosen:
+            self._refuse_if_all_unreadable(files)
+        chosen = self._best_named(chosen, split)
+        chosen = self._readable(chosen)
+        chosen = self._without_variants(chosen, split)
+        self._add_groups(self._without_lists_of_phones(chosen))
+        if self.refusals and not self.listing.groups:
+            raise self.refusals[0]
         self._doubt_a_lone_language()
 
         # These come last, as a summary lists only the first few.
@@ -228,42 +260,111 @@ class _Finder:
     def _readable(self, files: list[_File]) -> list[_File]:
         """Skips files of unknown formats. A damaged file of a known format is an error."""
         readable = []
-        faults = []
         for file in files:
             try:
                 file.kind = self._format_of(file.path)
                 readable.append(file)
             except UnknownFormatError as error:
-                self._skip(file.path, str(error).removeprefix(f"{file.path} "))
-                faults.append(error)
-        if faults and not readable:
-            raise faults[0]
+                self._skip_refused(file.path, error)
         return readable
 
+    def _skip_refused(self, path: Path, error: UnknownFormatError) -> None:
+        self._skip(path, str(error).removeprefix(f"{path} "))
+        self.refusals.append(error)
+
+    def _refuse_if_all_unreadable(self, files: list[_File]) -> None:
+        """That a split is missing would mislead, if no other split can be read either."""
+        refusals = []
+        for file in files:
+            try:
+                self.rules.check_lines_are_examples(file.path, self.encoding)
+            except UnknownFormatError as error:
+                refusals.append(error)
+            except MyT5Error:  # a damaged file is reported when its own split is read
+                return
+            else:
+                return
+        if refusals:
+            raise refusals[0]
+
     def _format_of(self, path: PathLike) -> str:
+        self.rules.check_lines_are_examples(path, self.encoding)
         kind = detect_format(path, self.encoding)
-        if kind in (TEXT, DELIMITED, TAGGED):
-            self.rules.check_lines_are_examples(path, self.encoding)
+        if kind in (TEXT, DELIMITED, TAGGED) and self.rules.knows_pair_formats and not self.tagged:
+            opening = sample_lines(path, self.encoding)
+            if xml_root(opening) == "tmx":
+                return TMX
+            if looks_like_conllu(path, opening):
+                return CONLLU
         return kind
+
+    def _pair_layout(self, path: PathLike) -> str | None:
+        """The layout of a text file that may have a pair on each line."""
+        if self.tagged or not self.rules.knows_pair_formats:
+            return None
+        return find_pair_layout(path, self.encoding)
+
+    def _is_no_side(self, path: PathLike) -> bool:
+        """Whether a file is named as no side of aligned text is: for a pair of languages, a split, or a dictionary."""
+        name = stem(path)
+        ending = self._side_of(name)[1]
+        if language_pair(ending) or parse_name(ending).split or _RANGE_OF_WORDS.search(name):
+            return True
+        return any(beside.exists() for beside in _beside_cmudict(path))
 
     def _without_variants(self, files: list[_File], split: str) -> list[_File]:
         variants = self.rules.variants([file.path for file in files], split)
-        for path, original in variants.items():
-            self._skip(path, f"it seems to be another version of {original.name}")
+        for path, original in list(variants.items()):
+            if self._side_of(stem(path))[0] == self._side_of(stem(original))[0] and reference_suffix(stem(path)):
+                del variants[path]  # `dev.ref.1` is no version of `dev.ref`
+            else:
+                self._skip(path, f"it seems to be another version of {original.name}")
         return [file for file in files if file.path not in variants]
+
+    def _without_lists_of_phones(self, files: list[_File]) -> list[_File]:
+        """CMUdict comes with small tables that describe it."""
+        if not any(format_suffix(file.path) in _BESIDE_CMUDICT for file in files):
+            return files
+        described: dict[Path, Path] = {}
+        for file in files:
+            if file.kind == TEXT and self._pair_layout(file.path) == CMUDICT:
+                described |= dict.fromkeys(_beside_cmudict(file.path), file.path)
+        for file in files:
+            if file.path in described:
+                self._skip(file.path, f"it only describes {described[file.path].name}")
+        return [file for file in files if file.path not in described]
 
     # Grouping them
 
     def _add_groups(self, files: list[_File]) -> None:
+        """Tables and aligned text come first. Only without them are TMX and text with a pair per line read."""
         tables = []
         texts = []
+        last_resorts = []
         for file in files:
-            if file.kind == TEXT and not self.tagged:
+            if file.kind == TEXT and self._is_no_side(file.path):
+                file.kind = self._pair_layout(file.path) or TEXT
+            if file.kind in (TMX, *PAIR_LAYOUTS):
+                last_resorts.append(file)
+            elif file.kind == TEXT and not self.tagged:
                 texts.append(file)
             else:
                 tables.append(file)
         groups = self._table_groups(tables)
-        self._add_aligned_groups(texts, groups)
+
+        for file in self._add_aligned_groups(texts, groups):
+            file.kind = self._pair_layout(file.path) or TEXT
+            if file.kind == TEXT:
+                self._skip(file.path, "it is plain text, and has no single matching file beside it")
+            else:
+                last_resorts.append(file)
+        if groups:
+            for file in last_resorts:
+                self._skip(file.path, f"its format ({file.kind}) is not read beside others; give it by itself")
+        else:
+            for file in last_resorts:
+                file.names = [_RANGE_OF_WORDS.sub("", name) for name in file.names]
+            groups = self._table_groups(last_resorts)
         self.listing.groups = list(groups.values())
 
     def _table_groups(self, files: list[_File]) -> dict[str, Group]:
@@ -313,7 +414,9 @@ class _Finder:
             return False
         return all(file.is_shard for file in files) and len({file.path.parent for file in files}) == 1
 
-    def _add_aligned_groups(self, files: list[_File], groups: dict[str, Group]) -> None:
+    def _add_aligned_groups(self, files: list[_File], groups: dict[str, Group]) -> list[_File]:
+        """Adds the text files that belong together to `groups`, and returns the others."""
+        unmatched = []
         aligned: dict[tuple[Path, str], list[_File]] = {}
         for file in files:
             shared = self._side_of(file.names[-1])[0] if file.names else ""
@@ -323,8 +426,7 @@ class _Finder:
         for (folder, shared), found in aligned.items():
             sides: Sides = {self._side_of(file.names[-1])[1]: file.path for file in found if file.names}
             if len(sides) < 2 or len(sides) < len(found):
-                for file in found:
-                    self._skip(file.path, "it is plain text, and has no single matching file beside it")
+                unmatched += found
                 continue
 
             rest, number = self.rules.split_number(shared)
@@ -340,6 +442,7 @@ class _Finder:
                 numbers.setdefault((folder, group.label), []).append(number)
         for (_, label), shard_numbers in numbers.items():
             _warn_of_gaps(groups[label], shard_numbers)
+        return unmatched
 
     def _aligned_with(self, name: str) -> list[Path]:
         """The files whose names differ from this one only in their side, with the file itself."""
@@ -349,10 +452,20 @@ class _Finder:
         beside = [path for path in list_files(self.root, 1) if path.is_file() and stem(path) != shared]
         aligned = [path for path in beside if self._side_of(stem(path))[0] == shared]
         self.listing.skipped |= skipped_for_suffix(aligned)
-        return list(filter(is_data, aligned))
+        readable = []
+        for path in filter(is_data, aligned):
+            try:
+                self.rules.check_lines_are_examples(path, self.encoding)
+                readable.append(path)
+            except UnknownFormatError as error:
+                self._skip_refused(path, error)
+        return readable
 
     def _side_of(self, name: str) -> tuple[str, str]:
         """What aligned files share, and what tells them apart: `news` and `de`, of `news.de` or `news_de`."""
+        reference = reference_suffix(name)
+        if self.rules.knows_pair_formats and re.search("[._-]", reference):
+            return name.removesuffix(reference)[:-1], reference
         cut = name.rfind(".")
         if cut < 0 and not self.rules.language_in(name):
             cut = max(name.rfind("_"), name.rfind("-"))
@@ -423,6 +536,12 @@ def _warn_of_gaps(group: Group, numbers: list[int]) -> None:
             "if they are versions of the same data, give only one",
             stacklevel=1,
         )
+
+
+def _beside_cmudict(path: PathLike) -> list[Path]:
+    """Where the lists of `cmudict.dict` or `cmudict-0.7b` would be."""
+    base = os.fspath(path).removesuffix(".dict")
+    return [Path(base + suffix) for suffix in _BESIDE_CMUDICT]
 
 
 def _same_split_twice(one: PathLike, other: PathLike, label: str) -> MyT5Error:

@@ -17,8 +17,10 @@ from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import assign_prefixes
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table, refuse_glossed_text
+from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
+from myt5_hf.files.pair_lines import BARS, CMUDICT, find_pair_layout
 from myt5_hf.files.records import TABLE_SUFFIXES, check_text_fields
+from myt5_hf.files.refused_formats import refuse_structured_text
 from myt5_hf.files.streams import PathLike, format_suffix, rereadable
 from myt5_hf.files.table import ReadOptions
 from myt5_hf.files.text import read_lines
@@ -53,8 +55,9 @@ def read_targets(
     options = options or DataOptions(encoding)
     path = rereadable(path)
     if _has_a_target_per_line(task, path, options):
-        refuse_glossed_text(path, options.encoding)
+        refuse_structured_text(path, options.encoding)
         refuse_dividing(f"{path} is plain text", options)
+        _warn_of_pairs(path, options.encoding, "a target", "--target-column 2")
         return list(read_lines(path, options.encoding))
     found = require_parts(open_split(task, path, split, options, "target"), path, options.languages)
     if len(found.parts) > 1:
@@ -99,6 +102,7 @@ def refuse_dividing(reason: str, options: DataOptions) -> None:
 def read_predictions(path: PathLike, options: ReadOptions) -> Iterator[str]:
     """Yields the predictions in a file: JSON Lines whatever its name is, a table, or plain text."""
     path = rereadable(path)
+    refuse_structured_text(path, options.encoding)
     if not is_plain_text(path, options.encoding):
         yield from table_column(path, _PREDICTION, ReadOptions(options.encoding, quotes=options.quotes))
         return
@@ -167,6 +171,14 @@ def _json_prediction(line: str) -> str | None:
     return None
 
 
+def _warn_of_pairs(path: PathLike, encoding: str | None, role: str, flag: str) -> None:
+    """Warns of whole lines that look like pairs. Two words do not count, as many lists of phrases have two."""
+    layout = find_pair_layout(path, encoding)
+    if layout in (BARS, CMUDICT):
+        message = f"each whole line of {path} is {role}, but it looks like {layout}; to take one side, pass {flag}"
+        warnings.warn(message, stacklevel=1)
+
+
 def _has_a_target_per_line(task: str, path: PathLike, options: DataOptions) -> bool:
     """Whether each whole line is a target. For NER a text file is CoNLL."""
     return task != "ner" and not options.columns and is_plain_text(path, options.encoding)
@@ -182,9 +194,11 @@ def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> b
 
     kind = detect_format(path, options.encoding)
     if kind in (TEXT, DELIMITED, TAGGED):
-        refuse_glossed_text(path, options.encoding)
+        refuse_structured_text(path, options.encoding)
     if kind == TAGGED:
         return task != "ner"
+    if kind == TEXT:
+        _warn_of_pairs(path, options.encoding, "an input", "--input-column 1")
     if kind != DELIMITED:
         return kind == TEXT
 

@@ -10,9 +10,10 @@ from itertools import islice, pairwise
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format, open_table
 from myt5_hf.files.quotes import find_quote_style
-from myt5_hf.files.streams import PathLike
+from myt5_hf.files.streams import PathLike, display_name, refusal
 from myt5_hf.files.table import Quotes, ReadOptions
 from myt5_hf.files.text import numbered_lines
+from myt5_hf.files.tmx import TMX
 
 _SEPARATORS = "\t;, "
 _NUMBER = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
@@ -96,6 +97,8 @@ def has_ids(path: PathLike, encoding: str | None = None) -> bool:
 def _lines(path: PathLike, encoding: str | None) -> Iterator[tuple[int, str]]:
     """A text file's lines, or another format's rows as tab-separated lines."""
     kind = detect_format(path, encoding) if os.path.isfile(path) else TEXT
+    if kind == TMX:
+        raise refusal(display_name(path), TMX)
     if kind in _TEXT_FORMATS:
         return numbered_lines(path, encoding)
     rows = open_table(path, kind, ReadOptions(encoding, header=False)).rows(None)

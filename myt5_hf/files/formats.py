@@ -1,7 +1,6 @@
 """Tells a file's format, by its content where its name says nothing, and opens it as a table."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
@@ -9,16 +8,18 @@ from itertools import zip_longest
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset, open_columnar
 from myt5_hf.files.conll import looks_tagged, open_tagged
+from myt5_hf.files.conllu import CONLLU, open_conllu
 from myt5_hf.files.delimited import open_delimited
 from myt5_hf.files.json_tables import is_object, is_one_document, open_json_document, open_json_lines
+from myt5_hf.files.pair_lines import PAIR_LAYOUTS, open_pair_lines
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
+from myt5_hf.files.refused_formats import XLIFF, refusal_by_name
 from myt5_hf.files.spreadsheets import is_workbook, open_spreadsheet
 from myt5_hf.files.streams import (
     ARROW,
     PARQUET,
     ZIP,
     PathLike,
-    UnknownFormatError,
     binary_format_of,
     display_name,
     format_suffix,
@@ -26,8 +27,9 @@ from myt5_hf.files.streams import (
 )
 from myt5_hf.files.table import ReadOptions, Rows, Table, is_column_word
 from myt5_hf.files.text import OnError, numbered_lines, report, sample_lines
+from myt5_hf.files.tmx import TMX, open_tmx, xml_root
 
-# The formats, beside `PARQUET` and `ARROW`, as messages name them.
+# The formats, beside those that are imported, as messages name them.
 JSON_LINES = "JSON Lines"
 JSON = "JSON"
 DELIMITED = "a table"
@@ -48,10 +50,6 @@ FORMAT_SUFFIXES = (
 )
 _ZIPPED_FORMATS = {".ods": "an OpenDocument spreadsheet", ".docx": "a Word document"}
 _XML_STARTS = ("<?xml", "<tmx", "<!doctype", "<refset", "<srcset")
-# Glossed text has a marker before each line. These are SIGMORPHON 2023's and Toolbox's.
-_LINE_MARKER = re.compile(r"\\([a-z_]+)(?:\s|$)")
-_SENTENCE_MARKERS = {"t", "tx"}
-_GLOSS_MARKERS = {"g", "ge", "gl", "m", "mb", "l", "ft"}
 
 
 def detect_format(path: PathLike, encoding: str | None = None) -> str:
@@ -74,8 +72,14 @@ def _text_format(path: PathLike, opening: list[str]) -> str:
     suffix = format_suffix(path)
     filled = [line for line in opening if line.strip()]
     first = next(iter(filled), "").strip()
-    if first.lower().startswith(_XML_STARTS) and suffix != ".txt":
-        raise refusal(display_name(path), "XML or HTML")
+    if suffix != ".txt":
+        root = xml_root(opening)
+        if root == "tmx":
+            return TMX
+        if root == "xliff":
+            raise refusal_by_name(path, XLIFF)
+        if first.lower().startswith(_XML_STARTS):
+            raise refusal(display_name(path), "XML or HTML")
     if suffix in JSON_LINES_SUFFIXES or _starts_as_json(first, filled):
         return JSON if is_one_document(opening) else JSON_LINES
     if suffix in TAGGED_SUFFIXES or looks_tagged(path, opening):
@@ -109,19 +113,8 @@ def _has_columns(lines: list[str]) -> bool:
     return False
 
 
-def refuse_glossed_text(path: PathLike, encoding: str | None = None) -> None:
-    """Raises an error for interlinear glossed text, in which an example is a block of lines."""
-    lines = [line for line in sample_lines(path, encoding) if line.strip()]
-    markers = [found[1] for found in map(_LINE_MARKER.match, lines) if found]
-    if len(markers) > len(lines) / 2 and _SENTENCE_MARKERS & set(markers) and _GLOSS_MARKERS & set(markers):
-        raise UnknownFormatError(
-            f"{display_name(path)} is interlinear glossed text, which cannot be read here; save it as JSON "
-            'Lines with a record for each block: its \\t line as "input", and its \\g line as "target"'
-        )
-
-
 def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequence[str] = ()) -> Table:
-    """Opens a file of the format `kind`, which `detect_format` gives.
+    """Opens a file of the format `kind`, which `detect_format` gives, or CoNLL-U, or a layout of pairs.
 
     `expected` are column names by which a header is known for certain.
     """
@@ -131,6 +124,12 @@ def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequen
         return open_lines(path, reading)
     if kind == TAGGED:
         return open_tagged(path, reading)
+    if kind == CONLLU:
+        return open_conllu(path, reading)
+    if kind == TMX:
+        return open_tmx(path, reading)
+    if kind in PAIR_LAYOUTS:
+        return open_pair_lines(path, kind, reading)
     if kind == DELIMITED:
         return open_delimited(path, reading, expected)
     if kind == SPREADSHEET:

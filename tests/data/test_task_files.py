@@ -289,7 +289,7 @@ def test_spreadsheets_with_sheets_numbers_and_dates(examples, tmp_path):
     ("name", "content", "task", "cause"),
     [
         ("a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1", "pairs", "is an old Excel or Word file"),
-        ("a.tmx", "<?xml version='1.0'?>\n<tmx/>", "translation", "is XML or HTML, which cannot be read here"),
+        ("a.xml", "<?xml version='1.0'?>\n<corpus/>", "translation", "is XML or HTML, which cannot be read here"),
         ("a.parquet", b"PAR1\x15\x04 cut off", "pairs", "the Parquet file is damaged or cut off"),
         ("a.zst", zstd.compress(json.dumps(RECORDS * 99).encode())[:-9], "pairs", "damaged or cut off"),
         ("a.txt", "Just prose.\nMore prose.\n", "pairs", "is plain text with one column"),
