@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from myt5_hf.data.columns import Example
 from myt5_hf.finetuning.recipe import FinetuningRecipe
+from myt5_hf.scoring.metrics import accepted_answers
 from myt5_hf.tokenizer.plain import encode_texts
 
 if TYPE_CHECKING:
@@ -52,7 +53,19 @@ def encode_examples(
             encoded.languages += [language] * len(chunk)
             if keep_targets:
                 encoded.targets += targets
+                longest = _longest_further_reference(targets, tokenizer, recipe)
+                encoded.longest_further_reference = max(encoded.longest_further_reference, longest)
     return encoded
+
+
+def _longest_further_reference(
+    targets: Iterable[str], tokenizer: PreTrainedTokenizerBase, recipe: FinetuningRecipe
+) -> int:
+    """A question's further answers do not count, so that its runs validate as in earlier releases."""
+    further = [text for target in targets for text in accepted_answers(target)[1:]]
+    if not further or recipe.task == "qa_in_lang":
+        return 0
+    return min(max(map(len, encode_texts(tokenizer, further))), recipe.max_target_tokens)
 
 
 def chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
@@ -99,6 +112,8 @@ class Encoded:
     features: Features
     languages: list[str] = field(default_factory=list)
     targets: list[str] = field(default_factory=list)
+    longest_further_reference: int = 0
+    """In tokens. The labels hold only each target's first reference."""
 
     @property
     def truncated_inputs(self) -> int:

@@ -310,7 +310,7 @@ def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> S
         require("tensorboard")
     validates = bool(validation.features)
     interval = min(run.validate_every_steps, recipe.steps)
-    longest_target = int(validation.features.labels.lengths.max(initial=0))
+    longest_target = int(validation.features.labels.lengths.max(initial=validation.longest_further_reference))
     arguments = Seq2SeqTrainingArguments(
         output_dir=str(folder),
         max_steps=recipe.steps,
