@@ -56,7 +56,7 @@ def pretrain(
     """Pretrains a model, as `myt5 pretrain` does. Ctrl-C saves a checkpoint before it raises `KeyboardInterrupt`.
 
     Args:
-        recipe: `tiny`, `small`, `base`, `large` or `debug`; a YAML file; or a dict of what such a file holds.
+        recipe: `tiny`, `mini`, `small`, `base`, `large` or `debug`; a YAML file; or a dict of what such a file holds.
         data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language. None streams the
             recipe's data set.
         output: The folder for the model and its checkpoints.

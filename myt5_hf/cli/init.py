@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--size",
         choices=options.SIZES,
         required=True,
-        help="its shape; all but tiny are ByT5's",
+        help="tiny has 1 million parameters and mini 5; the others have ByT5's shapes",
     )
     options.add_byte_maps(parser)
     parser.add_argument(

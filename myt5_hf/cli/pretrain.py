@@ -34,7 +34,7 @@ def add_recipe_arguments(parser: ArgumentParser) -> None:
         "--recipe",
         required=True,
         metavar="R",
-        help="tiny, small, base, large, debug or a YAML file",
+        help="tiny, mini, small, base, large, debug or a YAML file",
     )
     parser.add_argument(
         "--init-from",

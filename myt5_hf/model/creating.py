@@ -26,7 +26,7 @@ def create_model(
     """An untrained model.
 
     Args:
-        size: `tiny`, or one of ByT5's shapes: `small`, `base` or `large`.
+        size: `tiny`, `mini`, or one of ByT5's shapes: `small`, `base` or `large`.
         byte_maps: Its inventory: a file, checkpoint or name. None is the bundled one.
         config: Changes to its `T5Config`.
 

@@ -1,4 +1,4 @@
-"""The named sizes of the model. All but `tiny` have ByT5's shapes."""
+"""The named sizes of the model. All but `tiny` and `mini` have ByT5's shapes."""
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -16,6 +16,7 @@ class Shape(NamedTuple):
 
 SIZES = {
     "tiny": Shape(d_model=128, d_ff=384, num_heads=2, num_layers=2, num_decoder_layers=2),
+    "mini": Shape(d_model=256, d_ff=512, num_heads=4, num_layers=3, num_decoder_layers=3),
     "small": Shape(d_model=1472, d_ff=3584, num_heads=6, num_layers=12, num_decoder_layers=4),
     "base": Shape(d_model=1536, d_ff=3968, num_heads=12, num_layers=18, num_decoder_layers=6),
     "large": Shape(d_model=1536, d_ff=3840, num_heads=16, num_layers=36, num_decoder_layers=12),

@@ -77,8 +77,8 @@ def _recipe_for_size(parent: Checkpoint, model: str) -> str:
     size = size_of(SimpleNamespace(**parent.config))
     if size is None:
         raise MyT5Error(f"{model} has none of the known shapes, so there is no recipe for it; give one as --recipe")
-    if size == "tiny":
-        return "adapt-tiny"
+    if size in ("tiny", "mini"):
+        return f"adapt-{size}"
     if parent.maps:
         return f"adapt-myt5-{size}"
     return f"adapt-byt5-{size}"
