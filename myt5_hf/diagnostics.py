@@ -18,6 +18,7 @@ Item = TypeVar("Item")
 
 _CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]")
 _LISTED_FILES = 20
+_SECONDS_BETWEEN_LOGGED_BARS = 10
 
 logger = logging.getLogger("myt5_hf")
 
@@ -62,6 +63,9 @@ def progress_bar(items: Iterable[Item] | None = None, description: str | None = 
 
     if is_quiet():
         options["disable"] = True
+    if not sys.stderr.isatty():  # a log file keeps every state of the bar
+        options.setdefault("mininterval", _SECONDS_BETWEEN_LOGGED_BARS)
+        options.setdefault("maxinterval", 2 * _SECONDS_BETWEEN_LOGGED_BARS)
     return cast("tqdm[Item]", tqdm(items, description, **options))
 
 

@@ -148,12 +148,14 @@ class Evaluation(Result):
 
 
 class ValidationScores(Result):
-    """The validation scores of the step that fine-tuning saved."""
+    """The validation scores of the weights that fine-tuning saved."""
 
     score: float
     normalised_score: float | None
     languages: dict[str, float]
     normalised_languages: dict[str, float]
+    copy_score: float | None
+    """The score of leaving the inputs unchanged."""
 
 
 class FinetuningResult(Result):
@@ -179,7 +181,15 @@ class FinetuningResult(Result):
     """What a subword tokenizer loses of the training examples. None for a byte-level model."""
     validation_unknown_tokens: UnknownTokens | None
     best_step: int
-    """The step whose weights were saved."""
+    """The step that validated best, or else the last. Its weights were saved, unless an average was."""
+    last_step: int
+    """The step at which training ended."""
+    epochs: float
+    """The passes over the training data until then."""
+    stopped_early: bool
+    """Whether `patience` ended the run."""
+    averaged_steps: list[int] | None
+    """The steps whose mean weights were saved, if an average was kept."""
     validation: ValidationScores | None
     peak_memory_mb: float | None
     recipe: dict[str, object]

@@ -174,7 +174,7 @@ def evaluate(
     options = options_for_checkpoint(options, record)
     with task_files(data) as path:
         found = require_parts(open_split(task, path, split, options), path, options.languages)
-        if task == "translation":
+        if task == "translation" or finetuning.get("language_prefix"):
             _assign_prefixes(found, opened)
         examples = {language: rows[:limit] for language, rows in found.read().items()}
     show(found.summary())

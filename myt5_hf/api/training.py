@@ -148,6 +148,10 @@ def finetune(
     task: str = "pairs",
     recipe: RecipeSource | None = None,
     max_steps: int | None = None,
+    epochs: float | None = None,
+    patience: int | None = None,
+    metric: str | None = None,
+    language_prefix: bool | None = None,
     lora: bool = False,
     spelled: bool | None = None,
     normalise: FormChoice | None = None,
@@ -164,14 +168,18 @@ def finetune(
             split, by language, or by split and then language.
         output: The folder for the model and its checkpoints.
         task: `pairs` for your own inputs and targets, or one of the paper's tasks.
-        recipe: `tiny`, a YAML file or a dict. None takes the paper's settings for the task.
+        recipe: `tiny`, `mini`, a YAML file or a dict. None takes the paper's settings for the task.
         max_steps: In place of the recipe's steps.
+        epochs: Passes over the training data, in place of steps.
+        patience: Stop after so many validations in a row without a better score.
+        metric: What the best checkpoint is chosen by, such as `cer`. None takes the recipe's, or the task's own.
+        language_prefix: Start each input with its language, as in `kor: `. None does as the recipe does.
         lora: Train and save only an adapter, in far less memory.
         spelled: Write inputs and targets letter by letter, for tasks that need spelling. False uses codes, and None
             does as the checkpoint does.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
-        resume: Resume from the last checkpoint, if there is one.
+        resume: Resume from the last checkpoint, if there is one. More steps or epochs extend the run.
         hub: How to reach the Hub.
         reading: How to read the data.
 
@@ -191,6 +199,10 @@ def finetune(
     named = {
         "task": task,
         "steps": max_steps,
+        "epochs": epochs,
+        "patience": patience,
+        "metric": metric,
+        "language_prefix": language_prefix,
         "languages": options.languages,
         "spelled": spelled,
         "normalise": normalise,

@@ -2,5 +2,5 @@
 
 `tokenizer` and `pipeline` compare us with "stock", transformers' own `MyT5Tokenizer`. `generation`
 times the ways to generate that are in `contenders`. `inference` compares MyT5 with ByT5 by
-language. `timing` has what they share.
+language. `finetuning` compares our training with plain `Seq2SeqTrainer`. `timing` has what they share.
 """

@@ -1,10 +1,10 @@
-"""Benchmark the tokenizer, the pretraining pipeline, generation or the encodings' inference time."""
+"""Benchmark the tokenizer, the pretraining pipeline, fine-tuning, generation or the encodings' inference time."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 
 from myt5_hf.cli import options
-from myt5_hf.cli.data_options import add_quotes
+from myt5_hf.cli.data_options import add_columns, add_quotes, data_options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.outputs import check_writable
@@ -12,11 +12,12 @@ from myt5_hf.reporting.cells import speedup_rows
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the four benchmarks and their arguments."""
+    """Adds the five benchmarks and their arguments."""
     subjects = parser.add_subparsers(required=True)
     add = subjects.add_parser
     _add_tokenizer(add("tokenizer", help="beside transformers' MyT5Tokenizer"))
     _add_pipeline(add("pipeline", help="raw text to corrupted batches, beside tokenizing alone"))
+    _add_finetune(add("finetune", help="the mini model, beside plain Seq2SeqTrainer"))
     _add_generate(add("generate", help="beside transformers and CTranslate2, with random weights"))
     _add_inference(add("inference", help="MyT5 against ByT5, by language"))
     for subject in subjects.choices.values():
@@ -73,6 +74,29 @@ def _pipeline(args: Namespace) -> None:
     figures = [key for key in result if key not in ("kind", "format_version")]
     rows = [{"figure": key.replace("_", " "), "value": result[key]} for key in figures]
     deliver(args, result, rows)
+
+
+def _add_finetune(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_finetune)
+    parser.add_argument("--data", required=True, metavar="PATH", help="pairs, as for finetune")
+    _add_count(parser, "--steps", "of each contender in each round (default: 16)", default=16)
+    _add_count(parser, "--rounds", "the median of so many is taken (default: 3)", default=3)
+    meaning = "a row for each (default: both)"
+    parser.add_argument("--precisions", type=options.names, default="fp32,bf16", metavar="fp32,bf16", help=meaning)
+    add_columns(parser)
+    options.add_languages(parser)
+
+
+def _finetune(args: Namespace) -> None:
+    require("accelerate")
+    from myt5_hf.benchmarks.finetuning import benchmark_finetuning
+
+    result = benchmark_finetuning(args.data, data_options(args), args.steps, args.rounds, args.precisions)
+    note = (
+        f"Examples per second at the size {result['size']}, on {result['device']}. "
+        "plain is Seq2SeqTrainer as it comes, and grouped is the same with batches of similar length."
+    )
+    deliver(args, result, result["rows"], note)
 
 
 def _add_generate(parser: ArgumentParser) -> None:

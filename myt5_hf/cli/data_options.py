@@ -25,7 +25,7 @@ def add_task_data(parser: ArgumentParser) -> None:
 def add_model_inputs(parser: ArgumentParser) -> None:
     """Adds the flags of a command that reads only the inputs of examples."""
     add = parser.add_argument
-    add("--target-language", metavar="CODE", help="for a translation model trained with prefixes")
+    add("--target-language", metavar="CODE", help="for a model trained with language prefixes, as in translation")
     add("--task", choices=TASKS, help="how to read the input file (default: the model's task)")
     add_columns(parser, target=False)
 

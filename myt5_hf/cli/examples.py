@@ -15,6 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--split", default="train", help="(default: train, or the one file given)")
     add("--limit", type=options.positive, metavar="N", help="print only each language's first examples")
     add("--no-prefix", action="store_true", help="as with --set target_language_prefix=false")
+    add("--language-prefix", action="store_true", help="as for finetune")
     add("--token", help="(default: HF_TOKEN or the stored login)")
     data_options.add_task_data(parser)
 
@@ -22,12 +23,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Prints the examples as JSON Lines, and then logs a summary of the files."""
     from myt5_hf.data.examples import open_split, require_parts
-    from myt5_hf.data.prefixes import assign_prefixes
+    from myt5_hf.data.prefixes import assign_language_prefixes, assign_prefixes
     from myt5_hf.data.tasks import Answers
 
     split = open_split(args.task, args.data, args.split, data_options.data_options(args))
     require_parts(split, args.data, args.languages)
-    if args.task == "translation" and not args.no_prefix:
+    if args.language_prefix:
+        assign_language_prefixes(split)
+    elif args.task == "translation" and not args.no_prefix:
         assign_prefixes(split)
     for part in split.parts:
         # All examples are read even with a limit, so that the summary's counts are true.

@@ -20,9 +20,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--output", dest="folder", required=True, type=Path, metavar="DIR", help="for the model and its checkpoints"
     )
-    parser.add_argument("--recipe", metavar="R", help="tiny or a YAML file (default: the paper's for the task)")
+    parser.add_argument("--recipe", metavar="R", help="tiny, mini or a YAML file (default: the paper's for the task)")
     parser.add_argument("--max-steps", type=options.positive, metavar="N", help="in place of the recipe's steps")
-    parser.add_argument("--resume", action="store_true", help="resume from the last checkpoint, if there is one")
+    parser.add_argument("--epochs", type=float, metavar="N", help="passes over the data, in place of steps")
+    parser.add_argument(
+        "--patience", type=options.positive, metavar="N", help="stop after so many validations without a better score"
+    )
+    options.add_metric(parser)
+    parser.add_argument(
+        "--language-prefix",
+        action=BooleanOptionalAction,
+        help="start each input with its language, as in 'kor: ' (default: as the recipe says)",
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="resume from the last checkpoint; more steps or epochs extend the run"
+    )
     parser.add_argument("--lora", action="store_true", help="train and save only an adapter, in far less memory")
     parser.add_argument(
         "--spelled",
@@ -51,6 +63,10 @@ def run(args: Namespace) -> None:
         task=args.task,
         recipe=args.recipe,
         max_steps=args.max_steps,
+        epochs=args.epochs,
+        patience=args.patience,
+        metric=args.metric,
+        language_prefix=args.language_prefix,
         lora=args.lora,
         spelled=args.spelled,
         normalise=args.normalise,
@@ -60,9 +76,22 @@ def run(args: Namespace) -> None:
         **data_options.data_arguments(args),
     )
     if is_main_process():
-        ending = f"Saved step {results.best_step} to {args.folder}."
-        deliver(args, results, _validation_rows(results), ending)
+        deliver(args, results, _validation_rows(results), _copying_note(results), _ending(results, args.folder))
     push()
+
+
+def _copying_note(results: "FinetuningResult") -> str:
+    from myt5_hf.scoring.metrics import copying_note
+
+    if not results.validation:
+        return ""
+    return copying_note(results.metric, results.validation.score, results.validation.copy_score)
+
+
+def _ending(results: "FinetuningResult", folder: Path) -> str:
+    if results.averaged_steps:
+        return f"Saved the average of steps {', '.join(map(str, results.averaged_steps))} to {folder}."
+    return f"Saved step {results.best_step} to {folder}."
 
 
 def _validation_rows(results: "FinetuningResult") -> list[dict[str, object]]:

@@ -1,4 +1,8 @@
-"""The prefixes by which a translation model is told its target language."""
+"""The prefixes by which a model is told a language.
+
+Translation's name the target language, as in `translate to de: `. Those of `--language-prefix` serve
+any task, and are only the example's language, as in `kor: `.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,6 +15,15 @@ from myt5_hf.data.tasks import UNNAMED_LANGUAGE, translation_prefix
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
 from myt5_hf.languages import language_in, same_language, target_code
+
+_NO_TARGET_LANGUAGE = (
+    "cannot tell the target language of {}: name the file for it, as in en2de, "
+    "pass --target-language, or do without prefixes by --set target_language_prefix=false"
+)
+_NO_LANGUAGE = (
+    "--language-prefix needs each example's language, and {} names none: name the file for it, "
+    "as in kor_train.tsv, or pass --target-language"
+)
 
 
 def assign_prefixes(split: Split) -> dict[str, str]:
@@ -30,13 +43,22 @@ def assign_prefixes(split: Split) -> dict[str, str]:
     return prefixes
 
 
-def _name_as_language(part: Part) -> str:
+def assign_language_prefixes(split: Split) -> dict[str, str]:
+    """Gives each part the short prefix of its language, and returns the prefixes by language."""
+    prefixes = {}
+    for part in split.parts:
+        if part.doubt:
+            warnings.warn(f"{part.source}: {part.doubt}", stacklevel=1)
+        language = part.language or _name_as_language(part, _NO_LANGUAGE)
+        part.prefix = f"{language}: "
+        prefixes[language] = part.prefix
+    return prefixes
+
+
+def _name_as_language(part: Part, problem: str = _NO_TARGET_LANGUAGE) -> str:
     """Beside other files a name has to stand for the language, but it must at least be a word."""
     if part.name == UNNAMED_LANGUAGE or any(map(str.isdigit, part.name)):
-        raise MyT5Error(
-            f"cannot tell the target language of {part.source}: name the file for it, as in en2de, "
-            "pass --target-language, or do without prefixes by --set target_language_prefix=false"
-        )
+        raise MyT5Error(problem.format(part.source))
     message = f"{part.name} is no language that we know, but is used as one in the prefix"
     warnings.warn(message, stacklevel=1)
     return part.name
@@ -56,6 +78,8 @@ class TrainedPrefixes:
     """Empty for a model trained without any. None if that is unknown, so that any may be asked for."""
     expected: bool = False
     """Whether the model is known to need a prefix."""
+    are_language_prefixes: bool = False
+    """Whether they are those of `--language-prefix`, which the model needs in any task."""
 
     @classmethod
     def of(cls, record: Record, results: Record) -> "TrainedPrefixes":
@@ -65,7 +89,7 @@ class TrainedPrefixes:
             return cls(None)
         expected = finetuning["target_language_prefix"]
         if not expected or "prefixes" in finetuning:
-            return cls(finetuning.get("prefixes", {}), expected)
+            return cls(finetuning.get("prefixes", {}), expected, finetuning.get("language_prefix", False))
 
         # Old checkpoints: the first release recorded only that there were prefixes. They follow from
         # the names in its results.
@@ -77,6 +101,8 @@ class TrainedPrefixes:
     @property
     def listed(self) -> str:
         """The target languages, for a message."""
+        if self.are_language_prefixes:
+            return ", ".join(self.by_language or ())
         return ", ".join(map(target_code, self.by_language or ()))
 
     def find(self, language: str | None) -> str | None:
@@ -86,6 +112,8 @@ class TrainedPrefixes:
             if language:
                 return translation_prefix(language)
             return None if self.expected else ""
+        if language and self.are_language_prefixes:
+            return self._language_prefix(known, language)
 
         # One prefix serves unasked. If it names no real language, it serves for any.
         has_choice = len(set(known.values())) > 1
@@ -99,6 +127,19 @@ class TrainedPrefixes:
                 if name == language or matches(_target_of(name), code):
                     return prefix
         raise MyT5Error(f"this checkpoint was not trained to translate to {language}; it knows {self.listed}")
+
+    def _language_prefix(self, known: Mapping[str, str], language: str) -> str:
+        """Finds a language under any of its names, but never chooses between two that fit."""
+        if language in known:
+            return known[language]
+        fitting = [name for name in known if same_language(name, language)]
+        if not fitting:  # a pair such as `en2de` also goes by its target
+            fitting = [name for name in known if same_language(target_code(name), language)]
+        if len(fitting) > 1:
+            raise MyT5Error(f"{language} may be {' or '.join(fitting)} in this checkpoint; name one of those")
+        if not fitting:
+            raise MyT5Error(f"this checkpoint was not trained on the language {language}; it knows {self.listed}")
+        return known[fitting[0]]
 
     def assign(self, split: Split) -> None:
         """Gives each part of a split the prefix that its language was trained with."""
@@ -133,6 +174,8 @@ class TrainedPrefixes:
             if not target_language and text.startswith(trained or "translate to "):
                 return text
             if prefix is None:
+                if self.are_language_prefixes:
+                    raise MyT5Error(missing)
                 warnings.warn(missing, stacklevel=1)
                 return text
             return prefix + text

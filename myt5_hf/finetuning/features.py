@@ -90,7 +90,7 @@ def training_order(encoded: Encoded, recipe: FinetuningRecipe) -> list[int]:
     # On little data, a wide window would hold copies of each example, which sorting would batch.
     batches_per_epoch = max(len(lengths) // recipe.batch_size, 1)
     window = min(batches_per_epoch, _BATCHES_SORTED_TOGETHER)
-    wanted = recipe.steps * recipe.batch_size
+    wanted = recipe.total_steps * recipe.batch_size
     order: list[int] = []
     while len(order) < wanted:
         drawn = np.array(list(islice(mixed, window * recipe.batch_size)))

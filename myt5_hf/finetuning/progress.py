@@ -1,8 +1,9 @@
-"""What the user sees while Trainer runs: one progress bar, and a line at each validation."""
+"""What the user sees while Trainer runs: one progress bar, the expected time, and a line at each validation."""
 
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -14,6 +15,8 @@ from myt5_hf.diagnostics import logger, progress_bar
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+    from myt5_hf.scoring.metrics import Metric
+
 # Parts of Trainer's warnings that ask nothing of our user. `RecipeTrainer` itself finds a moved best
 # checkpoint and applies changed `run` settings, and checkpoints are rightly ordered by their number.
 _NEEDLESS_WARNINGS = (
@@ -22,6 +25,9 @@ _NEEDLESS_WARNINGS = (
     "mtime may not be reliable on this filesystem",
 )
 _TRAINER_LOGGERS = ("transformers.trainer", "transformers.trainer_utils")
+# The expected time is told after so many timed steps, or sooner once they have taken so long.
+_TIMED_STEPS = 10
+_TIMED_SECONDS = 20
 
 
 class Progress(TrainerCallback):
@@ -30,10 +36,12 @@ class Progress(TrainerCallback):
     Every figure still goes to the trackers, and to each checkpoint's `trainer_state.json`.
     """
 
-    def __init__(self, metric: str) -> None:
+    def __init__(self, metric: Metric) -> None:
         self._metric = metric
         self._bar: tqdm | None = None  # only the main process has one
         self._training_loss: float | None = None  # the latest that no line has shown
+        self._step_started = 0.0
+        self._step_seconds: list[float] | None = []  # None once the expected time has been told
 
     def on_train_begin(
         self,
@@ -55,10 +63,29 @@ class Progress(TrainerCallback):
             dynamic_ncols=True,
         )
 
-    def on_step_end(self, *_: object, **__: object) -> None:
-        """Moves the bar."""
-        if self._bar is not None:
-            self._bar.update()
+    def on_step_begin(self, *_: object, **__: object) -> None:
+        """Starts the step's clock."""
+        self._step_started = time.perf_counter()
+
+    def on_step_end(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Moves the bar, and after the first steps says how long the rest will take."""
+        if self._bar is None:
+            return
+        self._bar.update()
+        steps_left = state.max_steps - state.global_step
+        if self._step_seconds is None or not steps_left:
+            return
+        self._step_seconds.append(time.perf_counter() - self._step_started)
+        timed = self._step_seconds[1:]  # the first step also sets things up
+        if len(timed) >= _TIMED_STEPS or sum(timed) >= _TIMED_SECONDS:
+            self._step_seconds = None
+            logger.info("%s", expected_time_line(sum(timed) / len(timed), steps_left))
 
     def on_log(self, *_: object, logs: dict[str, float], **__: object) -> None:
         """Shows the training loss beside the bar."""
@@ -75,14 +102,14 @@ class Progress(TrainerCallback):
         **_: object,
     ) -> None:
         """Logs the validation's loss and score."""
-        score = f"{self._metric} {metrics['eval_score']:.2f}"
-        normalised_score = f"{self._metric} {metrics['eval_normalised_score']:.2f}"
+        score = f"{self._metric.name} {metrics['eval_score']:.2f}"
+        normalised_score = f"{self._metric.name} {metrics['eval_normalised_score']:.2f}"
         figures = [f"validation loss {metrics['eval_loss']:.3f}", score]
         if normalised_score != score:
             figures.append(f"normalised {normalised_score}")
         # Trainer updates `best_metric` only after this call.
         deciding_score = metrics[f"eval_{args.metric_for_best_model}"]
-        if state.best_metric is None or deciding_score > state.best_metric:
+        if state.best_metric is None or self._metric.is_better(deciding_score, state.best_metric):
             figures.append("best so far")
         self._log_line(state, figures)
 
@@ -111,6 +138,21 @@ class Progress(TrainerCallback):
             self._training_loss = None
         place = f"step {state.global_step:,} (epoch {state.epoch:,.2f})"
         logger.info("%s: %s", place, ", ".join(figures))
+
+
+def expected_time_line(seconds_per_step: float, steps_left: int) -> str:
+    """Says how long the remaining steps will take."""
+    seconds = seconds_per_step * steps_left
+    if seconds < 120:
+        duration = f"{seconds:.0f} seconds"
+    elif seconds < 7200:
+        duration = f"{seconds / 60:.0f} minutes"
+    else:
+        duration = f"{seconds / 3600:,.1f} hours"
+    return (
+        f"expected time: about {duration} for the remaining {steps_left:,} steps, "
+        f"at {seconds_per_step:.3g} seconds per step, without validation and saving"
+    )
 
 
 @contextmanager

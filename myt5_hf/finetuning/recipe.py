@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from myt5_hf.codec.unicode_form import FormChoice
-from myt5_hf.data.tasks import TaskName
+from myt5_hf.data.tasks import METRIC_OF_TASK, TaskName
+from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
@@ -15,7 +16,7 @@ from myt5_hf.resources import resource_path
 
 @dataclass(frozen=True)
 class RunSettings(Settings):
-    """How the run is carried out. These may change on resuming; nothing else may."""
+    """How the run is carried out. These may change on resuming."""
 
     micro_batch_size: PositiveInt = 16
     """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
@@ -29,6 +30,8 @@ class RunSettings(Settings):
     """How often the model is validated and a checkpoint is saved."""
     trackers: list[str] = field(default_factory=list)
     """Where else to log, such as `[tensorboard]`."""
+    min_validations: PositiveInt | None = None
+    """A short run validates more often, to have so many. None is 10 or more with `epochs`, `patience` or averaging."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,9 @@ class FinetuningRecipe(Settings):
     """All the settings of a fine-tuning run."""
 
     task: TaskName
-    """It decides how data is read, and the metric."""
-    steps: PositiveInt
-    """Updates in the whole run."""
+    """It decides how data is read, and the usual metric."""
+    steps: PositiveInt | None = None
+    """Updates in the whole run. Give this or `epochs`."""
     batch_size: PositiveInt = 64
     """Examples in one update, over all processes."""
     seed: NonNegativeInt = 0
@@ -75,11 +78,49 @@ class FinetuningRecipe(Settings):
     """Write inputs and targets letter by letter, without codes. None does as the checkpoint does."""
     normalise: FormChoice | None = None
     """Convert inputs and targets to this Unicode form, or with `none` to no form. None does as the checkpoint does."""
+    epochs: PositiveFloat | None = None
+    """Passes over the training data, in place of `steps`."""
+    patience: PositiveInt | None = None
+    """Stop after so many validations in a row without a better score."""
+    metric: str | None = None
+    """What the best checkpoint is chosen by, such as `cer`. None takes the task's own."""
+    language_prefix: bool = False
+    """For any task: start each input with its example's language, as in `kor: `."""
+    label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The share of each target token's probability that training spreads over the vocabulary."""
+    average_checkpoints: PositiveInt = 1
+    """Save the mean of so many checkpoints' weights, if it validates at least as well as the best one."""
+    average_of: Literal["last", "best"] = "last"
+    """Which checkpoints are averaged."""
+
+    def __post_init__(self) -> None:
+        if self.steps is None and self.epochs is None:
+            raise ValueError("steps or epochs is required")
+        if self.steps is not None and self.epochs is not None:
+            raise ValueError("give steps or epochs, not both; to drop the steps of a base recipe, write `steps: null`")
+        if self.average_of != "last" and not self.averages:
+            raise ValueError("average_of has no effect unless average_checkpoints is 2 or more")
+
+    @property
+    def total_steps(self) -> int:
+        """The run's steps. A `Plan` must first have turned any epochs into steps."""
+        assert self.steps is not None
+        return self.steps
+
+    @property
+    def metric_name(self) -> str:
+        """The metric that was chosen, or else the task's own."""
+        return self.metric or METRIC_OF_TASK[self.task]
+
+    @property
+    def averages(self) -> bool:
+        """Whether the run ends by trying an average of checkpoints."""
+        return self.average_checkpoints > 1
 
     @property
     def adds_prefix(self) -> bool:
-        """Whether inputs start with their target language."""
-        return self.task == "translation" and self.target_language_prefix
+        """Whether inputs start with their language, or in translation with their target language."""
+        return self.language_prefix or (self.task == "translation" and self.target_language_prefix)
 
 
 def load_finetuning_recipe(
@@ -88,4 +129,23 @@ def load_finetuning_recipe(
 ) -> FinetuningRecipe:
     """Reads a shipped recipe, a YAML file or a dict, and applies the overrides."""
     shipped = resource_path("training/recipes/finetuning")
-    return load_recipe(FinetuningRecipe, name_or_path, shipped, overrides)
+    return load_recipe(FinetuningRecipe, name_or_path, shipped, [*_implied_by(overrides), *overrides])
+
+
+def _implied_by(overrides: Sequence[Override]) -> list[Override]:
+    """Lists the changes without which the recipe would contradict these overrides."""
+    given = set()
+    for override in overrides:
+        key, value = override.partition("=")[::2] if isinstance(override, str) else override
+        if value not in (None, "", "null", "~"):
+            given.add(key)
+    if {"steps", "epochs"} <= given:
+        raise MyT5Error("give the run's length as --epochs or as --max-steps, not both")
+    implied: list[Override] = []
+    if "steps" in given:
+        implied.append(("epochs", None))
+    if "epochs" in given:
+        implied.append(("steps", None))
+    if "run.validate_every_steps" in given:
+        implied.append(("run.min_validations", 1))
+    return implied

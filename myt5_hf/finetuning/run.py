@@ -15,15 +15,18 @@ from myt5_hf.codec.unicode_form import form_of
 from myt5_hf.data.earlier_rules import DATA_RULES, options_for_run
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
-from myt5_hf.data.tasks import METRIC_OF_TASK
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
-from myt5_hf.files.records import RESULTS_FILE, read_json, result_header
+from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
+from myt5_hf.finetuning.averaging import Average, try_average
+from myt5_hf.finetuning.plan import Plan
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
+from myt5_hf.finetuning.resuming import EarlierWork, last_whole_checkpoint, run_identity, text_form
+from myt5_hf.finetuning.selection import scores_in, validations
 from myt5_hf.finetuning.spelled_choice import set_spelled
-from myt5_hf.finetuning.trainer import LANGUAGE_SCORE, NORMALISED, STATE_FILE, RecipeTrainer
+from myt5_hf.finetuning.trainer import RecipeTrainer
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
 from myt5_hf.model.adapters import sample_digest, weights_digest
 from myt5_hf.model.batching import check_vocabulary
@@ -41,16 +44,15 @@ from myt5_hf.optimising.run_setup import connect_processes
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
-    claim_run,
     protect_model,
     save_trained,
-    stored_run,
 )
+from myt5_hf.scoring.metrics import choose_metric
 from myt5_hf.tokenizer.plain import codec_of, is_spelling
 
 if TYPE_CHECKING:
     from peft import PeftModel
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainerState
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 # The original T5 has `wi` and later ones the other two, so a recipe may name a layer that is absent.
 _FEED_FORWARD_INPUTS = {"wi", "wi_0", "wi_1"}
@@ -72,13 +74,14 @@ def finetune(
 
     The saved step is the one that scores best on validation, or else the last.
     """
+    if recipe.metric:
+        choose_metric(recipe.task, recipe.metric)  # refuses an unknown name before any work is done
     processes = connect_processes()
     with processes.main_process_first():  # checking may finish a replacement that was cut off
         check_output(output, resume)
-    latest = _last_whole_checkpoint(output)
-    protect_model(output, _step_of(latest) if latest else 0, recipe.steps, "--model")
-    stored = stored_run(output)
-    first_release = stored is not None and "kind" not in stored  # version 0.1 began this run
+    earlier = EarlierWork.in_folder(output)
+    protect_model(output, earlier.step, earlier.step, "--model")
+    first_release = earlier.is_of_first_release
     processes.wait_for_everyone()  # or a slow process would find what a fast one has written
 
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
@@ -86,17 +89,17 @@ def finetune(
     set_spelled(tokenizer, recipe.spelled, start.name)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
     options = replace(options or DataOptions(encoding), languages=recipe.languages)
-    options = options_for_run(options, stored["identity"] if stored else None)
+    options = options_for_run(options, earlier.identity)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
-    if read.validation.features and METRIC_OF_TASK[recipe.task] == "chrf":
-        require("sacrebleu")
+    plan = Plan.of(recipe, read.train.languages, validates=bool(read.validation.features))
+    recipe = plan.recipe
 
     set_seed(recipe.seed)
     # A run that an earlier release began keeps that release's way of reading data, and has no mark.
     data_rules = {} if options.earlier_rules else {"data_rules": DATA_RULES}
     model = _starting_model(recipe, start, tokenizer, read, data_rules)
     base_model = without_paths(start.name, "model")
-    identity = _identity(recipe, tokenizer, read) | data_rules
+    identity = run_identity(recipe, tokenizer, read.digest) | data_rules
     if first_release:  # it knew the base model only by its folder's name
         identity["model"] = base_model
     else:  # weights count by their content, so that they can be moved
@@ -104,18 +107,18 @@ def finetune(
     if recipe.lora:
         model = _with_lora(model, recipe.lora, start)
 
-    checkpoints = output / CHECKPOINTS_FOLDER
-    trainer = RecipeTrainer(recipe, model, tokenizer, read.train, read.validation, checkpoints)
-    if first_release and read.validation.languages:  # its checkpoints have only this score
-        trainer.args.metric_for_best_model = "score"
-    defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
+    trainer = _trainer(recipe, model, tokenizer, read, earlier)
     with processes.main_process_first():
-        claim_run(output, "finetuning", identity, defaults)
+        earlier.claim(recipe, identity)
     if trainer.is_world_process_zero():
         _describe_data(recipe, tokenizer, read)
-    _train(trainer, latest, output)
+        show(plan.lines() + earlier.extension_lines(recipe))
+        if earlier.step < trainer.args.max_steps:
+            plan.warn()
+    _train(trainer, earlier)
+    average = try_average(trainer) if recipe.averages else None
 
-    results = _results(trainer, base_model, tokenizer, read)
+    results = _results(trainer, plan, average, base_model, read)
     save_trained(trainer.accelerator, trainer.model, tokenizer, results, output)
     return results
 
@@ -142,13 +145,27 @@ def _starting_model(
     if codec:
         record_inventory(model.config, codec)
     record_form(model.config, form_of(recipe.normalise))
-    prefixes = _all_prefixes(read.prefixes, start)
-    record = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
-    if read.held_out and data_rules:  # the earlier rules have no one threshold
-        record["held_out"] = as_plain(read.held_out)
-    update_record(model.config, finetuning=record | data_rules)
+    update_record(model.config, finetuning=_finetuning_record(recipe, start, read, data_rules))
     model.generation_config.max_length = recipe.max_target_tokens + 1  # with the start token
     return model
+
+
+def _finetuning_record(
+    recipe: FinetuningRecipe,
+    start: Checkpoint,
+    read: TrainingData,
+    data_rules: dict[str, int],
+) -> dict[str, Any]:
+    """What `generate` and `evaluate` must know of this run."""
+    prefixes = _all_prefixes(recipe, read.prefixes, start)
+    record: dict[str, Any] = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
+    if recipe.language_prefix:
+        record["language_prefix"] = True
+    if recipe.metric:
+        record["metric"] = recipe.metric
+    if read.held_out and data_rules:  # the earlier rules have no one threshold
+        record["held_out"] = as_plain(read.held_out)
+    return record | data_rules
 
 
 def _enable_gradient_checkpointing(model: PreTrainedModel) -> None:
@@ -159,13 +176,18 @@ def _enable_gradient_checkpointing(model: PreTrainedModel) -> None:
         model.gradient_checkpointing_enable(options)
 
 
-def _all_prefixes(trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
-    """This run's prefixes, and those learned before, as their languages may still be asked for."""
+def _all_prefixes(recipe: FinetuningRecipe, trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
+    """This run's prefixes, and those of the same kind learned before, as their languages may still be asked for."""
+    if start.record.get("finetuning", {}).get("language_prefix") and not recipe.language_prefix:
+        message = f"{start.name} was trained with --language-prefix, and this run is not; pass it to keep the prefixes"
+        warnings.warn(message, stacklevel=1)
     if not trained_now:
         return {}
-    earlier = TrainedPrefixes.of(start.record, start.json(RESULTS_FILE)).by_language or {}
+    earlier = TrainedPrefixes.of(start.record, start.json(RESULTS_FILE))
+    if earlier.are_language_prefixes != recipe.language_prefix:
+        return trained_now
     prefixes = dict(trained_now)
-    for language, prefix in earlier.items():
+    for language, prefix in (earlier.by_language or {}).items():
         prefixes.setdefault(language, prefix)
     return prefixes
 
@@ -194,54 +216,37 @@ def _with_lora(model: PreTrainedModel, settings: LoraSettings, start: Checkpoint
     return adapted
 
 
-# Starting and resuming
+# Training
 
 
-def _identity(
+def _trainer(
     recipe: FinetuningRecipe,
+    model: PreTrainedModel,
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
-) -> dict[str, Any]:
-    """All that must stay the same when the run is resumed, except the base model."""
-    identity = as_plain(recipe) | _text_form(recipe, tokenizer)
-    del identity["run"]
-    codec = codec_of(tokenizer)
-    identity["inventory"] = codec.maps.fingerprint if codec else None
-    if is_spelling(tokenizer):
-        # Earlier releases skip the settings that they do not know, and would resume with codes.
-        identity["inventory"] += " spelled"
-    identity["data"] = read.digest
-    return identity
+    earlier: EarlierWork,
+) -> RecipeTrainer:
+    """Sets the Trainer up to go on as the run began."""
+    folder = earlier.output / CHECKPOINTS_FOLDER
+    trainer = RecipeTrainer(recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers)
+    if earlier.is_of_first_release and read.validation.languages:  # its checkpoints have only this score
+        trainer.args.metric_for_best_model = "score"
+    if earlier.has_stopped_early(recipe.patience):
+        trainer.end_at(earlier.step)
+    return trainer
 
 
-def _text_form(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase) -> dict[str, Any]:
-    return {"spelled": is_spelling(tokenizer), "normalise": form_of(recipe.normalise)}
-
-
-def _last_whole_checkpoint(output: Path) -> Path | None:
-    """Trainer writes its state last, so a checkpoint without a readable one was cut off."""
-    folders = (output / CHECKPOINTS_FOLDER).glob("checkpoint-*")
-    numbered = [folder for folder in folders if folder.name.partition("-")[2].isdigit()]
-    for folder in sorted(numbered, key=_step_of, reverse=True):
-        try:
-            read_json(folder / STATE_FILE)
-        except MyT5Error:
-            continue
-        return folder
-    return None
-
-
-def _step_of(checkpoint: Path) -> int:
-    return int(checkpoint.name.partition("-")[2])
-
-
-def _train(trainer: RecipeTrainer, latest: Path | None, output: Path) -> None:
+def _train(trainer: RecipeTrainer, earlier: EarlierWork) -> None:
     try:
-        trainer.train(resume_from_checkpoint=str(latest) if latest else None)
+        trainer.train(resume_from_checkpoint=str(earlier.latest) if earlier.latest else None)
     except DivergedError as error:
-        kept = _last_whole_checkpoint(output)
+        kept = last_whole_checkpoint(earlier.output)
         state = f"the last good checkpoint is {kept}" if kept else "nothing was saved"
         raise MyT5Error(f"{error}; {state}. Try a lower optimiser.learning_rate") from None
+    last_step = trainer.state.global_step
+    if last_step < trainer.recipe.total_steps and trainer.is_world_process_zero():
+        best_step = trainer.state.best_global_step or last_step
+        show([f"stopped early at step {last_step:,}: no validation since step {best_step:,} was better"])
 
 
 # What the user is told
@@ -251,6 +256,9 @@ def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase,
     """Shows the summary, and warns of what may spoil the run."""
     show(read.summary)
     read.form_check.warn()
+    targets = read.validation.targets
+    if recipe.metric and targets:
+        choose_metric(recipe.task, recipe.metric).warn_if_unsuitable(targets, targets)
     for split, counts in read.unknown_tokens.items():
         if counts.inputs or counts.targets:
             counts.warn(split)
@@ -275,18 +283,25 @@ def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase,
 
 def _results(
     trainer: RecipeTrainer,
+    plan: Plan,
+    average: Average | None,
     base_model: str,
-    tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
 ) -> dict[str, Any]:
-    recipe = trainer.recipe
-    best_step = trainer.state.best_global_step or trainer.state.global_step
+    recipe = plan.recipe
+    last_step = trainer.state.global_step
+    best_step = trainer.state.best_global_step or last_step
+    logged = {entry["step"]: entry for entry in validations(trainer.state.log_history)}
+    figures = average.validation if average else logged.get(best_step)
+    validation = None
+    if figures:
+        validation = scores_in(figures) | {"copy_score": read.copy_score}
     unknown = {split: counts.as_result() for split, counts in read.unknown_tokens.items()}
     return {
         **result_header("finetuning"),
         "base_model": base_model,
-        **_text_form(recipe, tokenizer),
-        "metric": METRIC_OF_TASK[recipe.task],
+        **text_form(recipe, trainer.processing_class),
+        "metric": recipe.metric_name,
         "languages": list(dict.fromkeys(read.train.languages)),
         "examples": len(read.train.features),
         "bad_records": read.bad_records,
@@ -296,21 +311,10 @@ def _results(
         "validation_unknown_tokens": unknown.get("validation"),
         "peak_memory_mb": peak_memory_mb(trainer.accelerator.device),
         "best_step": best_step,
-        "validation": _validation_at(best_step, trainer.state),
+        "last_step": last_step,
+        "epochs": plan.passes(last_step),
+        "stopped_early": last_step < recipe.total_steps,
+        "averaged_steps": average.steps if average else None,
+        "validation": validation,
         "recipe": as_plain(recipe),
     }
-
-
-def _validation_at(step: int, state: TrainerState) -> dict[str, Any] | None:
-    """The scores that Trainer logged at this step. Version 0.1 logged no normalised ones."""
-    validations = (entry for entry in state.log_history if "eval_score" in entry)
-    entry = next((entry for entry in validations if entry["step"] == step), None)
-    if entry is None:
-        return None
-    scores = {}
-    for kind in ("", NORMALISED):
-        prefix = f"eval_{kind}{LANGUAGE_SCORE}"
-        keys = [key for key in entry if key.startswith(prefix)]
-        scores[f"{kind}score"] = entry.get(f"eval_{kind}score")
-        scores[f"{kind}languages"] = {key.removeprefix(prefix): entry[key] for key in keys}
-    return scores

@@ -25,11 +25,20 @@ from transformers import (
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
-from myt5_hf.data.tasks import METRIC_OF_TASK
-from myt5_hf.errors import MyT5Error, require
+from myt5_hf.errors import MyT5Error
+from myt5_hf.finetuning.averaging import KeepForAveraging
+from myt5_hf.finetuning.fast_cpu import FastCpuModel
 from myt5_hf.finetuning.features import Encoded, InOrder, training_order
 from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
+from myt5_hf.finetuning.selection import (
+    LANGUAGE_SCORE,
+    NORMALISED,
+    STATE_FILE,
+    checkpoint_folder,
+    is_out_of_patience,
+)
+from myt5_hf.finetuning.trainer_arguments import trainer_arguments
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import (
     DivergedError,
@@ -37,13 +46,9 @@ from myt5_hf.optimising.divergence import (
     finite_everywhere,
     reduce_gradients_in_fp32,
 )
+from myt5_hf.optimising.fused_layers import is_narrow
 from myt5_hf.optimising.optimisers import OPTIMISERS
-from myt5_hf.optimising.run_setup import (
-    choose_mixed_precision,
-    connect_processes,
-    damaged_checkpoint,
-    reading_checkpoint,
-)
+from myt5_hf.optimising.run_setup import damaged_checkpoint, reading_checkpoint
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
@@ -59,17 +64,15 @@ if TYPE_CHECKING:
     from transformers.modeling_outputs import Seq2SeqLMOutput
     from transformers.trainer_utils import TrainOutput
 
-# Parts of the keys in Trainer's log, as in `eval_normalised_score_of_de`.
-LANGUAGE_SCORE = "score_of_"
-NORMALISED = "normalised_"
-# Trainer writes this file of a checkpoint last.
-STATE_FILE = "trainer_state.json"
-
 _Batch = dict[str, torch.Tensor]
 
 
 class RecipeTrainer(Seq2SeqTrainer):
-    """Trains `model` as the recipe says, and keeps its checkpoints in `folder`."""
+    """Trains `model` as the recipe says, and keeps its checkpoints in `folder`.
+
+    `allows_fast_layers` is off for a run that an earlier release began, as they change its rounding
+    and its random numbers.
+    """
 
     def __init__(
         self,
@@ -79,25 +82,28 @@ class RecipeTrainer(Seq2SeqTrainer):
         train: Encoded,
         validation: Encoded,
         folder: Path,
+        allows_fast_layers: bool = True,
     ) -> None:
         self.recipe = recipe
+        self.metric = METRICS[recipe.metric_name]
+        self.trained_parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.validation = validation
         # The longest come first, so that batches need little padding.
         self.validation_order = np.argsort(-validation.features.inputs.lengths, kind="stable").tolist()
         self._validation_losses: list[float] = []  # of each example, summed over its tokens
-        self._progress = Progress(METRIC_OF_TASK[recipe.task])
+        self._progress = Progress(self.metric)
         eval_dataset = None
         if validation.features:
             eval_dataset = InOrder(validation.features, self.validation_order)
         super().__init__(
             model=model,
-            args=_arguments(recipe, validation, folder),
+            args=trainer_arguments(recipe, validation, folder),
             data_collator=DataCollatorForSeq2Seq(tokenizer, model),
             train_dataset=InOrder(train.features, training_order(train, recipe)),
             eval_dataset=eval_dataset,
             processing_class=tokenizer,
             compute_metrics=self._validation_figures,
-            compute_loss_func=_share_of_batch_loss,
+            compute_loss_func=self._share_of_batch_loss,
             callbacks=[_Bookkeeping(self, len(train.features)), self._progress],
         )
         self.remove_callback(PrinterCallback)
@@ -105,6 +111,15 @@ class RecipeTrainer(Seq2SeqTrainer):
         options = {"lr": recipe.optimiser.learning_rate, "relative": recipe.lora is None}
         self.optimizer_cls_and_kwargs = (OPTIMISERS[recipe.optimiser.kind], options)
         reduce_gradients_in_fp32(self.accelerator)
+
+        is_sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled
+        if recipe.averages:
+            if is_sharded:
+                raise MyT5Error("average_checkpoints does not work with sharded weights (FSDP or DeepSpeed); use DDP")
+            self.add_callback(KeepForAveraging(recipe))
+        self.fast_model: FastCpuModel | None = None
+        if allows_fast_layers and self.args.device.type == "cpu" and is_narrow(model) and not is_sharded:
+            self.fast_model = FastCpuModel(model, recipe.run.gradient_checkpointing)
 
     # Training
 
@@ -116,6 +131,12 @@ class RecipeTrainer(Seq2SeqTrainer):
             finally:
                 self._progress.close()
 
+    def end_at(self, step: int) -> None:
+        """Makes the run end with this step. Resumed from there, it trains no further."""
+        self.args.max_steps = step
+        # Trainer tells that a resumed run is over by the length of its data.
+        self.train_dataset.order = self.train_dataset.order[: step * self.recipe.batch_size]
+
     def create_scheduler(
         self,
         num_training_steps: int,
@@ -125,7 +146,7 @@ class RecipeTrainer(Seq2SeqTrainer):
         settings = self.recipe.optimiser
         self.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer or self.optimizer,
-            lambda done: learning_rate(settings, done + 1, self.recipe.steps) / settings.learning_rate,
+            lambda done: learning_rate(settings, done + 1, self.recipe.total_steps) / settings.learning_rate,
         )
         return self.lr_scheduler
 
@@ -134,10 +155,21 @@ class RecipeTrainer(Seq2SeqTrainer):
         self.last_example = {key: value[:1] for key, value in inputs.items()}
         if self.recipe.run.gradient_checkpointing:
             inputs = {**inputs, "use_cache": False}  # or the decoder turns it off with a warning
+        if self.fast_model and self.fast_model.is_packed:
+            inputs = {**inputs, "decoder_attention_mask": inputs["labels"] != IGNORED_LABEL}
         loss = super().training_step(model, inputs, *args, **kwargs)
         if not finite_everywhere(self.accelerator, [loss]):
             raise DivergedError(f"the loss is not finite at step {self.state.global_step + 1}")
         return loss
+
+    def _share_of_batch_loss(
+        self,
+        outputs: Seq2SeqLMOutput,
+        labels: torch.Tensor,
+        num_items_in_batch: torch.Tensor | int,
+    ) -> torch.Tensor:
+        """Every target token of a batch counts the same, however the batch is split into passes."""
+        return summed_loss(outputs.logits, labels, self.recipe.label_smoothing) / num_items_in_batch
 
     def check_weights(self) -> None:
         """Stops the run if the weights, or their loss on the last example, are not finite."""
@@ -149,6 +181,10 @@ class RecipeTrainer(Seq2SeqTrainer):
         return torch.utils.data.SequentialSampler(self.train_dataset)  # it is shuffled already
 
     # Validation
+
+    def validate(self) -> dict[str, float]:
+        """Gives the figures of a validation, without logging it as a step's."""
+        return self.predict(self.eval_dataset, metric_key_prefix="eval").metrics
 
     def prediction_step(
         self,
@@ -163,8 +199,13 @@ class RecipeTrainer(Seq2SeqTrainer):
         """
         inputs = self._prepare_inputs(inputs)
         labels = inputs.pop("labels")
-        encoder_inputs = {key: inputs[key] for key in inputs if key != "decoder_input_ids"}
-        _, generated, _ = super().prediction_step(model, encoder_inputs, *args, **kwargs)
+        if self.fast_model:
+            model = self.fast_model.plain
+            max_length = self.args.generation_max_length
+            generated = self.fast_model.generate(inputs["input_ids"], inputs["attention_mask"], max_length)
+        else:
+            encoder_inputs = {key: inputs[key] for key in inputs if key != "decoder_input_ids"}
+            _, generated, _ = super().prediction_step(model, encoder_inputs, *args, **kwargs)
         with torch.no_grad(), self.compute_loss_context_manager():
             logits = model(**inputs, use_cache=False).logits
         losses = [summed_loss(row[None], wanted[None]) for row, wanted in zip(logits, labels, strict=True)]
@@ -174,10 +215,9 @@ class RecipeTrainer(Seq2SeqTrainer):
     def _validation_figures(self, output: EvalPrediction) -> dict[str, float]:
         """The loss, each language's scores and their means. Trainer puts `eval_` in front."""
         pairs = self._predictions_and_targets(output)
-        metric = METRICS[METRIC_OF_TASK[self.recipe.task]]
         averaged = averaged_languages(self.recipe.task, pairs)
         figures = {"loss": self._take_loss_per_token()}
-        for kind, score in (("", metric.score), (NORMALISED, metric.normalised_score)):
+        for kind, score in (("", self.metric.score), (NORMALISED, self.metric.normalised_score)):
             for language, found in pairs.items():
                 predictions, targets = zip(*found, strict=True)
                 figures[kind + LANGUAGE_SCORE + language] = score(predictions, targets)
@@ -205,12 +245,16 @@ class RecipeTrainer(Seq2SeqTrainer):
 
     # Loading checkpoints
 
+    def load_step(self, step: int) -> None:
+        """Gives the model the weights of one of the run's checkpoints."""
+        self._load_from_checkpoint(str(checkpoint_folder(self.args.output_dir, step)))
+
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: torch.nn.Module | None = None) -> None:
         with reading_checkpoint(Path(resume_from_checkpoint)):
             super()._load_from_checkpoint(resume_from_checkpoint, model)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if checkpoint is None or self.state.global_step >= self.recipe.steps:
+        if checkpoint is None or self.state.global_step >= self.args.max_steps:
             return  # a finished run has no use for them
         folder = Path(checkpoint)
         # Without either, Trainer would silently start both again. Under FSDP the first is a folder.
@@ -219,6 +263,16 @@ class RecipeTrainer(Seq2SeqTrainer):
                 raise damaged_checkpoint(folder, f"it has no {name}.pt")
         with reading_checkpoint(folder):
             super()._load_optimizer_and_scheduler(checkpoint)
+        if not self.is_deepspeed_enabled:
+            self._renew_learning_rate()
+
+    def _renew_learning_rate(self) -> None:
+        """A checkpoint holds the next step's rate, which is another if the run has been extended since."""
+        scheduler = self.lr_scheduler
+        factor = scheduler.lr_lambdas[0](scheduler.last_epoch)
+        scheduler._last_lr = [base * factor for base in scheduler.base_lrs]
+        for group, rate in zip(self.optimizer.param_groups, scheduler._last_lr, strict=True):
+            group["lr"] = rate
 
     def _load_rng_state(self, checkpoint: str) -> None:
         with reading_checkpoint(Path(checkpoint)):
@@ -240,17 +294,8 @@ class RecipeTrainer(Seq2SeqTrainer):
         super()._issue_warnings_after_load(load_result._replace(missing_keys=[]))
 
 
-def _share_of_batch_loss(
-    outputs: Seq2SeqLMOutput,
-    labels: torch.Tensor,
-    num_items_in_batch: torch.Tensor | int,
-) -> torch.Tensor:
-    """Every target token of a batch counts the same, however the batch is split into passes."""
-    return summed_loss(outputs.logits, labels) / num_items_in_batch
-
-
 class _Bookkeeping(TrainerCallback):
-    """Corrects Trainer's state, and decides when to validate and save."""
+    """Corrects Trainer's state, and decides when to validate, save and stop."""
 
     def __init__(self, trainer: RecipeTrainer, examples: int) -> None:
         self.trainer = trainer
@@ -270,7 +315,7 @@ class _Bookkeeping(TrainerCallback):
         if not state.best_global_step:
             return
         # The stored path of the best checkpoint goes stale when the run is moved.
-        best = Path(args.output_dir, f"checkpoint-{state.best_global_step}")
+        best = checkpoint_folder(args.output_dir, state.best_global_step)
         state.best_model_checkpoint = str(best)
         if not (best / STATE_FILE).exists():
             message = f"the best checkpoint, {best}, is gone, so only later ones can be chosen"
@@ -294,72 +339,17 @@ class _Bookkeeping(TrainerCallback):
         if control.should_save:
             self.trainer.check_weights()
 
+    def on_save(
+        self,
+        args: Seq2SeqTrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **_: object,
+    ) -> None:
+        """Ends a run whose score no longer improves. Each validation is followed by a save."""
+        if is_out_of_patience(state.log_history, state.best_global_step, self.trainer.recipe.patience):
+            control.should_training_stop = True
+
     def _count_epochs(self, state: TrainerState) -> None:
         """Trainer's dataset is the whole run, so its own count would only go from 0 to 1."""
         state.epoch = state.global_step * self._epochs_per_step
-
-
-def _arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> Seq2SeqTrainingArguments:
-    """The recipe in Trainer's terms."""
-    run = recipe.run
-    on_cpu = not torch.accelerator.is_available()
-    per_process = _examples_per_process(recipe.batch_size)
-    micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if per_process % size == 0)
-    precision = choose_mixed_precision(run.precision)
-    if "tensorboard" in run.trackers:
-        require("tensorboard")
-    validates = bool(validation.features)
-    interval = min(run.validate_every_steps, recipe.steps)
-    longest_target = int(validation.features.labels.lengths.max(initial=validation.longest_further_reference))
-    arguments = Seq2SeqTrainingArguments(
-        output_dir=str(folder),
-        max_steps=recipe.steps,
-        per_device_train_batch_size=micro_batch,
-        per_device_eval_batch_size=2 * run.micro_batch_size,
-        gradient_accumulation_steps=per_process // micro_batch,
-        ddp_find_unused_parameters=False,
-        learning_rate=recipe.optimiser.learning_rate,
-        weight_decay=recipe.optimiser.weight_decay,
-        max_grad_norm=recipe.optimiser.max_gradient_norm or 0,
-        bf16=precision == "bf16",
-        fp16=precision == "fp16",
-        use_cpu=on_cpu,
-        seed=recipe.seed,
-        logging_steps=run.log_every_steps,
-        logging_nan_inf_filter=False,
-        disable_tqdm=True,  # `Progress` has the bar
-        report_to=run.trackers,
-        eval_strategy="steps" if validates else "no",
-        eval_steps=interval,
-        save_steps=interval,
-        save_total_limit=2,
-        load_best_model_at_end=validates,
-        metric_for_best_model=f"{NORMALISED}score" if validates else None,
-        predict_with_generate=True,
-        # Room for any target and half as much again, without waiting on a model that never stops.
-        generation_max_length=longest_target * 3 // 2 + 2,
-        average_tokens_across_devices=True,
-        label_names=["labels"],
-        remove_unused_columns=False,
-        dataloader_pin_memory=not on_cpu,
-    )
-    arguments.mixed_precision = precision  # without bf16 or fp16, it is the Accelerate config's
-    _use_one_gpu(arguments)
-    return arguments
-
-
-def _examples_per_process(batch_size: int) -> int:
-    processes = connect_processes().num_processes
-    if batch_size % processes:
-        raise MyT5Error(f"batch_size {batch_size} does not divide among {processes} processes")
-    return batch_size // processes
-
-
-def _use_one_gpu(arguments: Seq2SeqTrainingArguments) -> None:
-    """Trainer would use DataParallel, and give each visible GPU a whole batch."""
-    if arguments.n_gpu > 1:
-        warnings.warn(
-            f"{arguments.n_gpu} GPUs are visible and one is used; for all, run `accelerate launch -m myt5_hf finetune`",
-            stacklevel=1,
-        )
-        arguments._n_gpu = 1  # as Trainer itself turns DataParallel off

@@ -8,21 +8,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
+from statistics import fmean
 from typing import TYPE_CHECKING
 
-from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised
+from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
 from myt5_hf.data.earlier_rules import name_as_first_release
 from myt5_hf.data.examples import Part, Split, open_split, open_validation, require_parts
 from myt5_hf.data.held_out import HeldOut
 from myt5_hf.data.options import DataOptions
-from myt5_hf.data.prefixes import TrainedPrefixes, assign_prefixes
+from myt5_hf.data.prefixes import TrainedPrefixes, assign_language_prefixes, assign_prefixes
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_examples
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
-from myt5_hf.scoring.metrics import target_in_form
+from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import UnknownCounter, UnknownCounts, count_unknown
 from myt5_hf.tokenizer.plain import codec_of, form_check
 
@@ -40,7 +41,7 @@ class TrainingData:
     train: Encoded
     validation: Encoded
     prefixes: dict[str, str]
-    """The target-language prefixes, by language."""
+    """What the inputs begin with, by language."""
     digest: str
     bad_records: int
     summary: list[str]
@@ -49,6 +50,8 @@ class TrainingData:
     """For `training` and `validation`, if the tokenizer is a subword one."""
     held_out: HeldOut | None = None
     """Which rows of the training data are for validation, if a share is."""
+    copy_score: float | None = None
+    """The validation score of leaving the inputs unchanged."""
 
 
 def read_training_data(
@@ -69,8 +72,7 @@ def read_training_data(
         prefixes = name_as_first_release(train, data, recipe.task, recipe.adds_prefix)
         name_as_first_release(validation, data, recipe.task, recipe.adds_prefix)
     elif recipe.adds_prefix:
-        prefixes = assign_prefixes(train)
-        _assign_validation_prefixes(validation, prefixes)
+        prefixes = _assign_prefixes(recipe, train, validation)
 
     reader = _Reader(recipe, tokenizer)
     digest = DataDigest()
@@ -81,7 +83,7 @@ def read_training_data(
 
     by_split = {
         "training": reader.unknown.counts(),
-        "validation": count_unknown(tokenizer, recipe.task, held_out, form_of(recipe.normalise)),
+        "validation": count_unknown(tokenizer, recipe.task, held_out, form_of(recipe.normalise), recipe.metric),
     }
     unknown_tokens = {split: counts for split, counts in by_split.items() if counts}
 
@@ -105,6 +107,7 @@ def read_training_data(
         form_check=reader.form_check,
         unknown_tokens=unknown_tokens,
         held_out=train.held_out,
+        copy_score=_copy_score(recipe, validation, held_out),
     )
 
 
@@ -116,7 +119,7 @@ class _Reader:
         self._most_scored = recipe.validation_examples
         self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
         self.sample = ExampleSample()
-        self.unknown = UnknownCounter(tokenizer, recipe.task, self._form, _TARGETS_FOR_BEST_SCORE)
+        self.unknown = UnknownCounter(tokenizer, recipe.task, self._form, _TARGETS_FOR_BEST_SCORE, recipe.metric)
 
     def training_examples(self, split: Split, part: Part) -> Iterator[Example]:
         """Yields all of one language's examples."""
@@ -141,8 +144,6 @@ def _split_lines(recipe: FinetuningRecipe, train: Split, validation: Split) -> l
     if validation.parts:
         lines += validation.summary()
         lines.append(f"  the first {recipe.validation_examples:,} of each language are scored")
-    else:
-        lines.append("No validation split: the last step is kept. To hold some examples out, pass --validation-share")
     form = form_of(recipe.normalise)
     if form:
         lines.append(f"Unicode form: inputs and targets are converted to {form.upper()}")
@@ -156,12 +157,32 @@ def _in_form(examples: Iterable[Example], form: Form | None) -> Iterable[Example
     return (Example(normalised(text, form), target_in_form(target, form)) for text, target in examples)
 
 
-def _assign_validation_prefixes(validation: Split, trained: dict[str, str]) -> None:
-    """A language that only validation has gets its own prefix, as a test of transfer."""
+def _copy_score(recipe: FinetuningRecipe, validation: Split, examples: dict[str, list[Example]]) -> float | None:
+    """Scores the validation inputs, without their prefixes, as if they were the predictions."""
+    if not any(examples.values()):
+        return None
+    metric = choose_metric(recipe.task, recipe.metric)
+    form = output_form(form_of(recipe.normalise))
+    scores = {}
+    for part in validation.parts:
+        prefix = normalised(part.prefix, form)
+        if found := list(_in_form(examples[part.name], form)):
+            inputs = [example.input.removeprefix(prefix) for example in found]
+            scores[part.name] = metric.score(inputs, [example.target for example in found])
+    return fmean(scores[name] for name in averaged_languages(recipe.task, scores))
+
+
+def _assign_prefixes(recipe: FinetuningRecipe, train: Split, validation: Split) -> dict[str, str]:
+    """Gives both splits their prefixes, and returns those that are trained."""
+    assign = assign_language_prefixes if recipe.language_prefix else assign_prefixes
+    prefixes = assign(train)
+    trained = TrainedPrefixes(prefixes, are_language_prefixes=recipe.language_prefix)
     for part in validation.parts:
         alone = replace(validation, parts=[part])
         try:
-            TrainedPrefixes(trained).assign(alone)
+            trained.assign(alone)
         except MyT5Error:
-            if not assign_prefixes(alone):
+            # A language that only validation has gets its own prefix, as a test of transfer.
+            if not assign(alone):
                 raise
+    return prefixes

@@ -79,8 +79,8 @@ OWNED_FILES = (
 
 RECORD_KEY = "myt5_hf"
 RECORD_FORMAT_VERSION = 1
-# Only a record with a Unicode form has this version, so that releases which would not convert text
-# refuse it.
+# Only a record with a Unicode form or with language prefixes has this version, so that releases which
+# would not prepare the inputs in that way refuse it.
 NORMALISING_FORMAT_VERSION = 2
 
 # Without a length in the checkpoint, transformers' `generate` stops after 20 bytes.
@@ -275,7 +275,7 @@ def update_record(config: object, **entries: object) -> None:
     """Sets entries of a config's record, which is created if there is none."""
     record = read_record(config) | entries
     record["format_version"] = RECORD_FORMAT_VERSION
-    if record.get("normalise"):
+    if record.get("normalise") or record.get("finetuning", {}).get("language_prefix"):
         record["format_version"] = NORMALISING_FORMAT_VERSION
     setattr(config, RECORD_KEY, record)
 

@@ -137,11 +137,12 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
             initialization.normal_(module.weight, std=HEAD_SCALE * self.config.d_model**-0.5)
 
 
-def summed_loss(logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+def summed_loss(logits: torch.Tensor, labels: torch.Tensor, label_smoothing: float = 0.0) -> torch.Tensor:
     """The cross-entropy in fp32, summed over all labels that are not ignored."""
     return torch.nn.functional.cross_entropy(
         logits.flatten(0, 1).float(),
         labels.flatten().to(logits.device),
         ignore_index=IGNORED_LABEL,
         reduction="sum",
+        label_smoothing=label_smoothing,
     )

@@ -16,6 +16,11 @@ from myt5_hf.process import keep_freed_memory
 _WIDEST = 256
 
 
+def is_narrow(model: PreTrainedModel) -> bool:
+    """Whether this is a T5 that is narrow enough to gain from these layers."""
+    return model.config.model_type == "t5" and model.config.d_model <= _WIDEST
+
+
 def fuse_layers(model: PreTrainedModel) -> None:
     """Replaces a narrow model's norms, linear layers and activations with faster ones, in place.
 
@@ -53,11 +58,13 @@ class _Product(torch.autograd.Function):
         return onednn_product(rows, weight)
 
     @staticmethod
-    def backward(context: FunctionCtx, gradient: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def backward(context: FunctionCtx, gradient: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Gives the gradients of the rows and of the weight."""
         rows, weight = context.saved_tensors
         gradient = gradient.contiguous()
         rows_gradient = onednn_product(gradient, weight.T)
+        if not context.needs_input_grad[1]:  # frozen, as under an adapter
+            return rows_gradient, None
         weight_gradient = gradient.flatten(0, -2).T @ rows.flatten(0, -2)
         return rows_gradient, weight_gradient
 

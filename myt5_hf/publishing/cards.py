@@ -43,6 +43,7 @@ _EARLIER_WORDING = {
 }
 _MAX_CARD_BYTES = 16 << 20
 _BYTE_TOKENIZERS = ("MyT5Tokenizer", "ByT5Tokenizer")
+_ERROR_RATES = ("cer", "wer")
 _TASK_TYPE = "text2text-generation"
 # Anything but plain characters, and an underscore that is not inside a word.
 _MARKDOWN_SYNTAX = re.compile(r"[^\w .,:/+=-]|(?<![^\W_])_|_(?![^\W_])")
@@ -152,6 +153,7 @@ def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any], byte_level
         facts,
         name=name,
         adapts=adapts,
+        lower_is_better=results.get("metric") in _ERROR_RATES,
         without_the_package=WITHOUT_THE_PACKAGE,
         recipe=yaml.safe_dump(results.get("recipe"), sort_keys=False, allow_unicode=True),
         usage=usage,

@@ -6,6 +6,7 @@ afterwards.
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -78,17 +79,22 @@ def claim_run(
     identity: dict[str, Any],
     defaults: dict[str, Any],
     format_version: int = RUN_FORMAT_VERSION,
+    renewed: Sequence[str] = (),
 ) -> None:
     """Records what a new run is, or refuses to resume one that was something else.
 
     `identity` is all that must stay the same. `defaults` stand in for the settings that an earlier
-    release did not record.
+    release did not record. The keys in `renewed` may differ, and their new values are recorded.
     """
     stored = stored_run(output)
     if stored:
         # The first release wrote this file for fine-tuning only, and without a kind.
         _check_kind(output, stored.get("kind", "finetuning"), kind)
-        check_resumable(output, stored["identity"], identity, defaults)
+        updated = stored["identity"] | {key: identity[key] for key in renewed}
+        check_resumable(output, updated, identity, defaults)
+        if updated != stored["identity"]:
+            version = max(format_version, stored["format_version"])
+            write_json(output / _RUN_FILES[kind], stored | {"format_version": version, "identity": updated}, force=True)
     elif any((output / CHECKPOINTS_FOLDER).glob("step-*")):
         _check_kind(output, "pretraining", kind)  # as the first release left it
     else:

@@ -4,6 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from myt5_hf import create_model
+
 
 @pytest.mark.slow
 def test_the_tokenizer_benchmark_divides_the_right_bytes_by_the_right_time(cli, maps_file, corpus, tok, monkeypatch):
@@ -44,3 +46,29 @@ def test_the_pipeline_benchmark_counts_the_text_that_it_has_used(cli, corpus, mo
     assert (result["languages"], result["corpus_mb"]) == (4, size)
     assert result["pipeline_mb_per_second"] == pytest.approx(batch, rel=1e-3)
     assert result["ratio"]["median"] == pytest.approx(batch / (size / 4), rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_finetuning_benchmark_gives_all_contenders_the_same_examples(cli, tmp_path, monkeypatch):
+    from transformers import Trainer
+
+    now = [0.0]
+    seen = []
+    training_step = Trainer.training_step
+
+    def timed_step(trainer, model, inputs, *args):
+        """A clock on which a step takes us 1 second, the grouped Trainer 2 and the plain one 4."""
+        is_ours = type(trainer).__module__.startswith("myt5_hf")
+        now[0] += 1 if is_ours else 2 if trainer.args.train_sampling_strategy == "group_by_length" else 4
+        seen.append((model.config.dropout_rate, sorted(inputs["input_ids"].tolist())))
+        return training_step(trainer, model, inputs, *args)
+
+    monkeypatch.setattr(Trainer, "training_step", timed_step)
+    monkeypatch.setattr("myt5_hf.benchmarks.finetuning.time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("myt5_hf.benchmarks.finetuning.create_model", lambda _, *a, **k: create_model("tiny", *a, **k))
+    (tmp_path / "pairs.csv").write_text("input,target\n" + "".join(f"w{n},x\n" for n in range(100)))
+    arguments = ["bench", "finetune", "--data", tmp_path / "pairs.csv", "--steps", 1, "--rounds", 1, "--precisions"]
+    (row,) = json.loads(cli(*arguments, "fp32", "--json").out)["rows"]
+    assert [row["ours"], row["plain"], row["ratio"]["median"], row["grouped_ratio"]["median"]] == [64, 16, 4, 2]
+    assert seen[3] == seen[4] == seen[5] != seen[0] and seen[3][0] == 0.1
+    cli(*arguments, "int8", fails="the precisions are fp32 and bf16")

@@ -109,3 +109,32 @@ def test_generate_reads_the_input_side_of_a_table(cli, checkpoint, asked, tmp_pa
         == "kiel PL\n"
     )
     assert cli("generate", checkpoint, "-i", tmp_path / "forms").out == "kiel\\tkiltu\\tPL\n"
+
+
+@pytest.mark.slow
+def test_language_prefixes_in_any_task(cli, checkpoint, trained, asked, tmp_path):
+    for name in ("train/kor_train.tsv", "train/sr_Latn.tsv", "train/sr_Cyrl.tsv", "dev/kor_dev.tsv"):
+        (tmp_path / "words" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "words" / name).write_text("input\ttarget\nab\tab\ncd\tc d\n")
+    model = tmp_path / "model"
+    flags = ["--task", "pairs", "--language-prefix", "--metric", "exact_match", "--max-steps", 1, "--json"]
+    flags += ["--model", checkpoint, "--set", "batch_size=2"]
+    printed = cli("finetune", *flags, "--data", tmp_path / "words", "--output", model)
+    assert "kor: ab" in printed.err and json.loads(printed.out)["validation"]["copy_score"] == 50
+    assert json.loads((model / "config.json").read_text())["myt5_hf"]["format_version"] == 2
+    assert '"kor: ' in (model / "README.md").read_text()
+
+    for language, prefix in (("kor", "kor"), ("ko", "kor"), ("sr_Latn", "sr_Latn")):
+        assert cli("generate", model, "x", "--target-language", language).out == f"{prefix}: x\n"
+    assert cli("generate", model, "kor: x").out == "kor: x\n"
+    cli("generate", model, "x", fails="pass --target-language with one of kor, sr_Cyrl, sr_Latn")
+    cli("generate", model, "x", "--target-language", "sr", fails="sr may be sr_Cyrl or sr_Latn")
+    cli("generate", model, "x", "--target-language", "fr", fails="not trained on the language fr")
+
+    cli("evaluate", "--model", model, "--data", tmp_path / "words/dev/kor_dev.tsv", "--predictions", tmp_path / "out")
+    (predictions,) = (tmp_path / "out").rglob("*.jsonl")
+    assert json.loads(predictions.read_text().splitlines()[0])["prediction"] == "kor: ab"
+    unnamed = write_json_lines(tmp_path / "pairs.jsonl", RECORDS)
+    cli("evaluate", "--model", model, "--data", unnamed, fails="pass --target-language with one of")
+    cli("finetune", *flags, "--data", unnamed, "--output", tmp_path / "other", fails="pairs.jsonl names none")
+    assert asked(trained("en2de.jsonl", flags=["--language-prefix"]), "de.jsonl") == "en2de: text 0"

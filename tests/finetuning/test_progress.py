@@ -41,7 +41,7 @@ def test_one_bar_and_a_line_at_each_validation(finetune, lora):
     lines = [line for line in finetune(lora=lora).splitlines() if line.strip()]
     assert lines[0].startswith("train: 3 examples")
     first_bar = next(index for index, line in enumerate(lines) if "%|" in line)
-    assert lines[first_bar - 1].startswith("truncated: ")
+    assert lines[first_bar - 2].startswith("plan: 3 steps")
     others = [line for line in lines[first_bar:] if not line.startswith("fine-tuning: ")]
     assert len(others) == 3
     for step, line in enumerate(others, 1):

@@ -1,0 +1,81 @@
+"""A recipe in the terms of transformers' `Seq2SeqTrainingArguments`."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from transformers import Seq2SeqTrainingArguments
+
+from myt5_hf.errors import MyT5Error, require
+from myt5_hf.finetuning.features import Encoded
+from myt5_hf.finetuning.recipe import FinetuningRecipe
+from myt5_hf.finetuning.selection import NORMALISED
+from myt5_hf.optimising.run_setup import choose_mixed_precision, connect_processes
+from myt5_hf.scoring.metrics import METRICS
+
+
+def trainer_arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> Seq2SeqTrainingArguments:
+    """Gives the arguments for a run that keeps its checkpoints in `folder`."""
+    run = recipe.run
+    on_cpu = not torch.accelerator.is_available()
+    per_process = _examples_per_process(recipe.batch_size)
+    micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if per_process % size == 0)
+    precision = choose_mixed_precision(run.precision)
+    if "tensorboard" in run.trackers:
+        require("tensorboard")
+    validates = bool(validation.features)
+    interval = min(run.validate_every_steps, recipe.total_steps)
+    longest_target = int(validation.features.labels.lengths.max(initial=validation.longest_further_reference))
+    arguments = Seq2SeqTrainingArguments(
+        output_dir=str(folder),
+        max_steps=recipe.total_steps,
+        per_device_train_batch_size=micro_batch,
+        per_device_eval_batch_size=2 * run.micro_batch_size,
+        gradient_accumulation_steps=per_process // micro_batch,
+        ddp_find_unused_parameters=False,
+        learning_rate=recipe.optimiser.learning_rate,
+        weight_decay=recipe.optimiser.weight_decay,
+        max_grad_norm=recipe.optimiser.max_gradient_norm or 0,
+        bf16=precision == "bf16",
+        fp16=precision == "fp16",
+        use_cpu=on_cpu,
+        seed=recipe.seed,
+        logging_steps=run.log_every_steps,
+        logging_nan_inf_filter=False,
+        disable_tqdm=True,  # `Progress` has the bar
+        report_to=run.trackers,
+        eval_strategy="steps" if validates else "no",
+        eval_steps=interval,
+        save_steps=interval,
+        save_total_limit=None if recipe.averages else 2,  # `KeepForAveraging` then removes them
+        load_best_model_at_end=validates,
+        metric_for_best_model=f"{NORMALISED}score" if validates else None,
+        greater_is_better=not METRICS[recipe.metric_name].lower_is_better,
+        predict_with_generate=True,
+        # Room for any target and half as much again, without waiting on a model that never stops.
+        generation_max_length=longest_target * 3 // 2 + 2,
+        average_tokens_across_devices=True,
+        label_names=["labels"],
+        remove_unused_columns=False,
+        dataloader_pin_memory=not on_cpu,
+    )
+    arguments.mixed_precision = precision  # without bf16 or fp16, it is the Accelerate config's
+    _use_one_gpu(arguments)
+    return arguments
+
+
+def _examples_per_process(batch_size: int) -> int:
+    processes = connect_processes().num_processes
+    if batch_size % processes:
+        raise MyT5Error(f"batch_size {batch_size} does not divide among {processes} processes")
+    return batch_size // processes
+
+
+def _use_one_gpu(arguments: Seq2SeqTrainingArguments) -> None:
+    """Trainer would use DataParallel, and give each visible GPU a whole batch."""
+    if arguments.n_gpu > 1:
+        warnings.warn(
+            f"{arguments.n_gpu} GPUs are visible and one is used; for all, run `accelerate launch -m myt5_hf finetune`",
+            stacklevel=1,
+        )
+        arguments._n_gpu = 1  # as Trainer itself turns DataParallel off
