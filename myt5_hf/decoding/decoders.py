@@ -11,21 +11,21 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
-from torch.nn.functional import gelu, pad, rms_norm, scaled_dot_product_attention
+from torch.nn.functional import pad
 from transformers import DynamicCache, EncoderDecoderCache
 
+from myt5_hf.decoding.encoder import encode
+from myt5_hf.decoding.layers import FeedForward, Norm, attend, padding_bias, position_bias
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.model.batching import length_batches, pad_rows
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
-    from transformers.models.t5.modeling_t5 import T5Block, T5LayerFF, T5LayerNorm, T5Stack
+    from transformers.models.t5.modeling_t5 import T5Block
 
 # The encoder runs on slices of a batch, with at most so many tokens and this share of padding.
 _ENCODER_TOKENS = 2048
@@ -88,7 +88,7 @@ class DirectDecoder:
         self.config = model.config
         self.stack = model.get_decoder()
         self.layers = [_DecoderLayer(block, self.config.dense_act_fn) for block in self.stack.block]
-        self.final_norm = _Norm(self.stack.final_layer_norm)
+        self.final_norm = Norm(self.stack.final_layer_norm)
         self.head = Projection(model.lm_head, repeated=True)
 
     def start(self, rows: Sequence[Sequence[int]]) -> None:
@@ -153,11 +153,11 @@ class DirectDecoder:
             else:
                 cache[:, rows, :, positions] = projected[:, :, 1:]
             queries = projected[:, :, 0].transpose(1, 2)
-            states += layer.self_out(_attend(queries, cache[..., :length, :], bias))
+            states += layer.self_out(attend(queries, cache[..., :length, :], bias))
 
             # Cross-attention.
             projected = layer.cross_in(layer.cross_norm(states)).view(batch, count, -1, head_width)
-            states += layer.cross_out(_attend(projected.transpose(1, 2), source, self.source_bias))
+            states += layer.cross_out(attend(projected.transpose(1, 2), source, self.source_bias))
 
             layer.feed_forward.add_to(states)
 
@@ -173,7 +173,7 @@ class DirectDecoder:
             device = self.source.device
             lengths = torch.tensor(self.source_lengths, device=device)
             is_token = torch.arange(self.source.shape[-2], device=device) < lengths[:, None]
-            self.source_bias = _padding_bias(is_token, self.source.dtype)
+            self.source_bias = padding_bias(is_token, self.source.dtype)
 
     def _make_room(self, length: int) -> None:
         """Enlarges the cache and the table of position biases, if they are shorter than `length`."""
@@ -182,7 +182,7 @@ class DirectDecoder:
             return
         new_capacity = max(2 * length, _FIRST_CAPACITY)
         self.cache = pad(self.cache, (0, 0, 0, new_capacity - capacity))
-        bias = _position_bias(self.stack, -torch.arange(new_capacity, device=self.cache.device))
+        bias = position_bias(self.stack, -torch.arange(new_capacity, device=self.cache.device))
         # Later positions get the distance -1, which is this added column, and so are hidden.
         self.bias_by_distance = pad(bias, (0, 1), value=-torch.inf)
 
@@ -233,134 +233,19 @@ class LayeredDecoder:
         return output.logits
 
 
-def encode(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> Tensor:
-    """The encoder's states for all the rows' tokens, end to end and without padding."""
-    stack = model.get_encoder()
-    config = model.config
-    device = model.device
-    width = max(map(len, rows))
-    lengths = torch.tensor([len(row) for row in rows], device=device)
-    positions = torch.arange(width, device=device)
-    is_token = positions < lengths[:, None]
-
-    # A window that slides over the biases by distance gives each query's bias for each key.
-    bias_by_distance = _position_bias(stack, torch.arange(1 - width, width, device=device))
-    bias = bias_by_distance.unfold(1, width, 1).flip(1)[None]
-
-    # Only attention needs a rectangle. Its padding repeats a row's last token, and is masked.
-    needs_padding = not is_token.all()
-    if needs_padding:
-        row_starts = lengths.cumsum(0) - lengths
-        to_padded = row_starts[:, None] + positions.minimum(lengths[:, None] - 1)
-        from_padded = is_token.flatten().nonzero().flatten()
-        bias = bias + _padding_bias(is_token, model.dtype)
-    bias = bias.contiguous()
-
-    ids = torch.tensor([token for row in rows for token in row], device=device)
-    states = stack.embed_tokens.weight[ids]
-    for block in stack.block:
-        attention = block.layer[0].SelfAttention
-        normed = _Norm(block.layer[0].layer_norm)(states)
-        projected = Projection(attention.q, attention.k, attention.v)(normed)
-        if needs_padding:
-            projected = projected[to_padded]
-        by_head = projected.view(len(rows), width, 3, -1, config.d_kv).permute(2, 0, 3, 1, 4)
-        attended = _attend(by_head[0], by_head[1:], bias)
-        if needs_padding:
-            attended = attended[from_padded]
-        states += Projection(attention.o)(attended)
-        _FeedForward(block.layer[-1], config.dense_act_fn, repeated=False).add_to(states)
-    return _Norm(stack.final_layer_norm)(states)
-
-
 class _DecoderLayer:
     """The weights of one decoder block, ready for use at every step."""
 
     def __init__(self, block: T5Block, activation_name: str) -> None:
         attention = block.layer[0].SelfAttention
-        self.self_norm = _Norm(block.layer[0].layer_norm)
+        self.self_norm = Norm(block.layer[0].layer_norm)
         self.self_in = Projection(attention.q, attention.k, attention.v, repeated=True)
         self.self_out = Projection(attention.o, repeated=True)
 
         cross_attention = block.layer[1].EncDecAttention
-        self.cross_norm = _Norm(block.layer[1].layer_norm)
+        self.cross_norm = Norm(block.layer[1].layer_norm)
         self.cross_in = Projection(cross_attention.q, repeated=True)
         self.cross_out = Projection(cross_attention.o, repeated=True)
         self.from_encoder = Projection(cross_attention.k, cross_attention.v)
 
-        self.feed_forward = _FeedForward(block.layer[-1], activation_name, repeated=True)
-
-
-class _FeedForward:
-    """T5's feed-forward layer, gated or not."""
-
-    def __init__(self, layer: T5LayerFF, activation_name: str, repeated: bool) -> None:
-        dense = layer.DenseReluDense
-        self.norm = _Norm(layer.layer_norm)
-        self.width = dense.wo.in_features
-        self.out = Projection(dense.wo, repeated=repeated)
-
-        inputs = (dense.wi_0, dense.wi_1) if hasattr(dense, "wi_1") else (dense.wi,)
-        if repeated:
-            self.inputs = [Projection(*inputs, repeated=True)]  # packed together, for one product
-        else:
-            self.inputs = [Projection(linear) for linear in inputs]
-
-        self.activation = dense.act
-        if activation_name == "gelu_new":  # transformers computes this one in eight operations
-            self.activation = partial(gelu, approximate="tanh")
-
-    def add_to(self, states: Tensor) -> None:
-        """Adds the layer's output to `states`, in place."""
-        normed = self.norm(states)
-        parts: list[Tensor] = []
-        for project in self.inputs:
-            parts += project(normed).split(self.width, -1)
-        hidden = self.activation(parts[0])
-        if len(parts) > 1:
-            hidden.mul_(parts[1])
-        states += self.out(hidden)
-
-
-class _Norm:
-    """T5's RMS norm."""
-
-    def __init__(self, layer: T5LayerNorm) -> None:
-        self.weight = layer.weight
-        self.epsilon = layer.variance_epsilon
-        # On a CPU `rms_norm` is ten operations, and each finds the caches emptied by the last
-        # product. With n = d_model, x * w * sqrt(n) / hypot(|x|, sqrt(n * epsilon)) takes four.
-        self.by_hand = self.weight.device.type == "cpu" and self.weight.dtype == torch.float32
-        if self.by_hand:
-            self.scale = self.weight * len(self.weight) ** 0.5
-            self.floor = self.weight.new_tensor((len(self.weight) * self.epsilon) ** 0.5)
-
-    def __call__(self, states: Tensor) -> Tensor:
-        if self.by_hand:
-            return (states * self.scale).div_(vector_norm(states, 2, -1, True).hypot_(self.floor))
-        return rms_norm(states, self.weight.shape, self.weight, self.epsilon)
-
-
-def _position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
-    """Each head's bias for each relative position, which is a key's position minus its query's."""
-    attention = stack.block[0].layer[0].SelfAttention  # all layers use the first one's biases
-    buckets = attention._relative_position_bucket(
-        relative_positions,
-        not attention.is_decoder,
-        attention.relative_attention_num_buckets,
-        attention.relative_attention_max_distance,
-    )
-    return attention.relative_attention_bias.weight[buckets].t().contiguous()
-
-
-def _attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:
-    """Attention over tensors by row, head, position and width. The result has a row per token."""
-    keys, values = keys_and_values
-    attended = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
-    return attended.reshape(attended.shape[0] * attended.shape[1], -1)
-
-
-def _padding_bias(is_token: Tensor, dtype: torch.dtype) -> Tensor:
-    """An attention bias that hides padding from all heads and queries."""
-    bias = torch.zeros(is_token.shape, dtype=dtype, device=is_token.device)
-    return bias.masked_fill_(~is_token, -torch.inf)[:, None, None]
+        self.feed_forward = FeedForward(block.layer[-1], activation_name, repeated=True)

@@ -1,0 +1,91 @@
+"""The parts of T5 that our encoder and our decoder share, computed straight from the weights."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+from torch.nn.functional import gelu, rms_norm, scaled_dot_product_attention
+
+from myt5_hf.decoding.projections import Projection
+
+if TYPE_CHECKING:
+    from transformers.models.t5.modeling_t5 import T5LayerFF, T5LayerNorm, T5Stack
+
+
+class FeedForward:
+    """T5's feed-forward layer, gated or not."""
+
+    def __init__(self, layer: T5LayerFF, activation_name: str, repeated: bool) -> None:
+        dense = layer.DenseReluDense
+        self.norm = Norm(layer.layer_norm)
+        self.width = dense.wo.in_features
+        self.out = Projection(dense.wo, repeated=repeated)
+
+        inputs = (dense.wi_0, dense.wi_1) if hasattr(dense, "wi_1") else (dense.wi,)
+        if repeated:
+            self.inputs = [Projection(*inputs, repeated=True)]  # packed together, for one product
+        else:
+            self.inputs = [Projection(linear) for linear in inputs]
+
+        self.activation = dense.act
+        if activation_name == "gelu_new":  # transformers computes this one in eight operations
+            self.activation = partial(gelu, approximate="tanh")
+
+    def add_to(self, states: Tensor) -> None:
+        """Adds the layer's output to `states`, in place."""
+        normed = self.norm(states)
+        parts: list[Tensor] = []
+        for project in self.inputs:
+            parts += project(normed).split(self.width, -1)
+        hidden = self.activation(parts[0])
+        if len(parts) > 1:
+            hidden.mul_(parts[1])
+        states += self.out(hidden)
+
+
+class Norm:
+    """T5's RMS norm."""
+
+    def __init__(self, layer: T5LayerNorm) -> None:
+        self.weight = layer.weight
+        self.epsilon = layer.variance_epsilon
+        # On a CPU `rms_norm` is ten operations, and each finds the caches emptied by the last
+        # product. With n = d_model, x * w * sqrt(n) / hypot(|x|, sqrt(n * epsilon)) takes four.
+        self.by_hand = self.weight.device.type == "cpu" and self.weight.dtype == torch.float32
+        if self.by_hand:
+            self.scale = self.weight * len(self.weight) ** 0.5
+            self.floor = self.weight.new_tensor((len(self.weight) * self.epsilon) ** 0.5)
+
+    def __call__(self, states: Tensor) -> Tensor:
+        if self.by_hand:
+            return (states * self.scale).div_(vector_norm(states, 2, -1, True).hypot_(self.floor))
+        return rms_norm(states, self.weight.shape, self.weight, self.epsilon)
+
+
+def position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
+    """Each head's bias for each relative position, which is a key's position minus its query's."""
+    attention = stack.block[0].layer[0].SelfAttention  # all layers use the first one's biases
+    buckets = attention._relative_position_bucket(
+        relative_positions,
+        not attention.is_decoder,
+        attention.relative_attention_num_buckets,
+        attention.relative_attention_max_distance,
+    )
+    return attention.relative_attention_bias.weight[buckets].t().contiguous()
+
+
+def attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:
+    """Attention over tensors by row, head, position and width. The result has a row per token."""
+    keys, values = keys_and_values
+    attended = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
+    return attended.reshape(attended.shape[0] * attended.shape[1], -1)
+
+
+def padding_bias(is_token: Tensor, dtype: torch.dtype) -> Tensor:
+    """An attention bias that hides padding from all heads and queries."""
+    bias = torch.zeros(is_token.shape, dtype=dtype, device=is_token.device)
+    return bias.masked_fill_(~is_token, -torch.inf)[:, None, None]
