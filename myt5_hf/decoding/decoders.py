@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from transformers import DynamicCache, EncoderDecoderCache
 
-from myt5_hf.decoding.encoder import encode
+from myt5_hf.decoding.encoder import attention_in_blocks, encode
 from myt5_hf.decoding.layers import FeedForward, Norm, attend, padding_bias, position_bias
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.model.batching import length_batches, pad_rows
@@ -210,7 +210,8 @@ class LayeredDecoder:
         parts = length_batches(lengths, len(rows), _LAYERED_ENCODER_TOKENS, _LAYERED_ENCODER_PADDING)
         for part in parts:
             width = lengths[part[0]]  # the longest comes first
-            encoded = encoder(input_ids=ids[part, :width], attention_mask=self.mask[part, :width])[0]
+            with attention_in_blocks(model, width):
+                encoded = encoder(input_ids=ids[part, :width], attention_mask=self.mask[part, :width])[0]
             self.states[part, :width] = encoded.to(self.states)
         self.cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
 

@@ -75,7 +75,7 @@ def position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
         attention.relative_attention_num_buckets,
         attention.relative_attention_max_distance,
     )
-    return attention.relative_attention_bias.weight[buckets].t().contiguous()
+    return attention.relative_attention_bias(buckets).t().contiguous()
 
 
 def attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:

@@ -18,6 +18,7 @@ from myt5_hf.decoding.constraints import (
     StopStringsCriteria,
     ValidCodesLogitsProcessor,
 )
+from myt5_hf.decoding.encoder import attention_in_blocks
 from myt5_hf.decoding.search import Output, Processor, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
@@ -149,12 +150,13 @@ class BatchRunner:
         """Calls `model.generate` with these settings, and with `more` of its arguments."""
         model = self.model
         ids, mask = pad_rows(rows, model.config.pad_token_id, model.device)
-        return model.generate(
-            input_ids=ids,
-            attention_mask=mask,
-            logits_processor=LogitsProcessorList(self.processors),
-            **_default_arguments(model) | _transformers_arguments(settings) | more,
-        )
+        with attention_in_blocks(model, ids.shape[1]):
+            return model.generate(
+                input_ids=ids,
+                attention_mask=mask,
+                logits_processor=LogitsProcessorList(self.processors),
+                **_default_arguments(model) | _transformers_arguments(settings) | more,
+            )
 
     def _before_eos(self, ids: list[int]) -> list[int]:
         eos_id = self.model.config.eos_token_id
