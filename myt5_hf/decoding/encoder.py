@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _BLOCK_SCORES = 1 << 24
 # Outside attention, so many tokens are computed at a time. On a CPU, larger tensors are slower: they
 # leave the processor's cache, and the system has to map new memory for each.
-_CPU_TOKENS = 512
+_CPU_TOKENS = 1024
 _GPU_TOKENS = 4096
 # Our attention's name in transformers.
 _IMPLEMENTATION = "myt5_hf_blocks"

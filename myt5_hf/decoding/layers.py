@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,8 @@ class FeedForward:
         self.activation = dense.act
         if activation_name == "gelu_new":  # transformers computes this one in eight operations
             self.activation = partial(gelu, approximate="tanh")
+            if not repeated and dense.wo.weight.device.type == "cpu" and dense.wo.weight.dtype == torch.float32:
+                self.activation = _gelu_by_sigmoid
 
     def add_to(self, states: Tensor) -> None:
         """Adds the layer's output to `states`, in place."""
@@ -45,6 +48,13 @@ class FeedForward:
         if len(parts) > 1:
             hidden.mul_(parts[1])
         states += self.out(hidden)
+
+
+def _gelu_by_sigmoid(values: Tensor) -> Tensor:
+    """The same function as `gelu_new`, since (1 + tanh(u)) / 2 = sigmoid(2u). On a CPU, tanh is much slower."""
+    scale = 2 * math.sqrt(2 / math.pi)
+    factors = torch.addcmul(values.new_tensor(scale), values, values, value=0.044715 * scale)
+    return factors.mul_(values).sigmoid_().mul_(values)
 
 
 class Norm:

@@ -20,6 +20,9 @@ _LARGE_MATRIX = 1 << 18
 # oneDNN chooses its layout for products with this many rows.
 _USUAL_ROWS = 16
 _BLOCK_WIDTHS = (64, 32, 16)
+# From so many rows on, MKL is faster than oneDNN in fp32, unless the processor has AVX-512.
+_MANY_ROWS = 128
+_MKL_IS_FASTER = torch.backends.mkl.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX2"
 
 # By the first of the layers that were packed together. An entry lives as long as that layer.
 _packed_copies: "WeakKeyDictionary[Linear, _PackedCopy]" = WeakKeyDictionary()
@@ -44,7 +47,10 @@ class Projection:
     def __call__(self, rows: torch.Tensor) -> torch.Tensor:
         if self._packed:
             return self._packed(rows)
-        parts = [self._product(rows, weight) for weight in self._weights]
+        product = self._product
+        if _MKL_IS_FASTER and len(rows) >= _MANY_ROWS and rows.dtype == torch.float32:
+            product = torch.nn.functional.linear
+        parts = [product(rows, weight) for weight in self._weights]
         if len(parts) == 1:
             return parts[0]
         return torch.cat(parts, dim=-1)
