@@ -131,11 +131,14 @@ def completed_settings(model: Model, given: Mapping[str, Any], from_checkpoint: 
 
     The length is always taken from there, and with `from_checkpoint` all else that is not given.
     """
-    from myt5_hf.decoding.settings import stored_length, with_checkpoint_settings
+    from myt5_hf.decoding.settings import length_for_pieces, stored_length, with_checkpoint_settings
     from myt5_hf.decoding.texts import stored_settings
 
     stored = stored_settings(model)
-    chosen = {"max_new_tokens": stored_length(stored), **given}
+    length = stored_length(stored)
+    if given.get("chunk"):
+        length = length_for_pieces(length, given["chunk"])
+    chosen = {"max_new_tokens": length, **given}
     chosen = {name: value for name, value in chosen.items() if value is not None}
     if from_checkpoint:
         return with_checkpoint_settings(stored, chosen)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
 import zlib
@@ -20,6 +21,7 @@ from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_file
 from myt5_hf.files.streams import STDIO
+from myt5_hf.files.text import read_document
 
 if TYPE_CHECKING:
     from myt5_hf.decoding.progress_file import ProgressFile
@@ -30,7 +32,8 @@ if TYPE_CHECKING:
 # before the input ends.
 _WINDOW_LINES = 4096
 # A run may resume with other values for these, as they do not change its outputs.
-_FREE_SETTINGS = ("batch_size", "draft")
+_FREE_SETTINGS = ("batch_size", "draft", "input_limit")
+_BESIDE_LAYOUT = re.compile(r"[^\t\r\n]+")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -40,6 +43,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("text", nargs="?", metavar="TEXT", help="one input, in place of a file")
     add("-i", "--input", "--file", metavar="F", help="a text on each line, or a table (default: stdin)")
     add("-o", "--output", default=STDIO, metavar="F", help="an interrupted run into a file resumes")
+    add("--document", action="store_true", help="take the whole input as one text, and keep its line ends")
+    add("--prefix", metavar="TEXT", help="put this before each input, or with --chunk before each piece")
     add("--resume", action="store_true", help="refuse to start again if an unfinished run differs")
     add("--json", action="store_true", help='write lines of {"prediction": ...}')
     add("--stream", action="store_true", help="print text as it is generated")
@@ -66,15 +71,15 @@ def run(args: Namespace) -> None:
 
     _check_options(args)
     checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
-    given_texts = [] if args.text is None else [args.text]
-    inputs = input_preparer(args, checkpoint)(args.input or STDIO, *given_texts)
+    inputs = input_preparer(args, checkpoint)(args.input or STDIO, *_whole_texts(args))
 
     model, tokenizer = load_ready(checkpoint, args.device, args.dtype, args.compile)
     chosen = completed_settings(model, given_settings(args), args.checkpoint_settings)
     settings = with_recorded_form(model, GenerationSettings(**chosen))
     job = _Job(model, tokenizer, settings, scored=args.scores or settings.num_return_sequences > 1)
+    job.shows_pieces = bool(settings.chunk) and args.text is None and not _is_interactive(args)
     if args.stream:
-        job.printer = _Printer()
+        job.printer = _Printer(args.document)
     if _writes_a_file(args):
         job.progress = _open_progress_file(args, checkpoint, job)
 
@@ -110,6 +115,7 @@ class _Writer:
         self._scored = scored
         # `myt5 score` reads such a file line by line, so a tab can stay in it.
         self._is_plain_file = _writes_a_file(args) and not args.json and not scored
+        self._is_document = args.document and not args.json and not scored
         self._checksum = 0
         self._escaped = 0
         # Since the last warning.
@@ -120,6 +126,10 @@ class _Writer:
         """Writes the outputs for the input with this number."""
         self._outputs += len(candidates)
         self._cut += sum(candidate.cut for candidate in candidates)
+        if self._is_document:
+            if not self._args.stream:
+                output.write(_document_text(candidates[0].text, self._args.output).encode())
+            return
         if self._args.json:
             lines = [json_line(self._record(candidates))]
         elif self._scored:
@@ -141,8 +151,9 @@ class _Writer:
 
     def warn_unless_exact(self) -> None:
         """Warns if a program that reads what was written would not get the outputs back."""
-        is_on_screen = self._args.output == STDIO and sys.stdout.isatty()
-        if self._escaped and not is_on_screen:
+        if self._is_document:
+            return
+        if self._escaped and not _is_on_screen(self._args.output):
             problem = (
                 f"in {self._escaped:,} of the outputs, a line end or another control character is "
                 "written as an escape such as \\n, which does not read back"
@@ -185,16 +196,21 @@ class _Writer:
         return checksum == self._checksum
 
 
+@dataclass(frozen=True)
 class _Printer:
     """The streamer for `--stream`."""
 
+    is_document: bool = False
+
     def show(self, text: str) -> None:
         """Prints the next piece of an output."""
-        print(visible(text), end="", flush=True)
+        shown = _document_text(text, STDIO) if self.is_document else visible(text)
+        print(shown, end="", flush=True)
 
     def end(self) -> None:
-        """Ends the output's line."""
-        print(flush=True)
+        """Ends the output's line. A document has its own line ends."""
+        if not self.is_document:
+            print(flush=True)
 
 
 @dataclass
@@ -207,26 +223,38 @@ class _Job:
     scored: bool
     printer: _Printer | None = None
     progress: ProgressFile | None = None
+    shows_pieces: bool = False
+    """Show a progress bar even for a single text."""
 
     def outputs_for(self, window: dict[int, str]) -> dict[int, list[Candidate]]:
         """Each input's outputs, by its number. Those of an interrupted run are used again."""
         from myt5_hf.decoding.texts import generate_each
 
+        # With --chunk the pieces are saved, so that a run can resume inside a long text.
+        saved_texts = None if self.settings.chunk else self.progress
         found = {}
-        if self.progress:
+        if saved_texts:
             for number, text in window.items():
-                if recalled := self.progress.recall(number, text):
+                if recalled := saved_texts.recall(number, text):
                     found[number] = recalled
 
         numbers = [number for number in window if number not in found]
         texts = [window[number] for number in numbers]
-        show_bar = len(texts) > 1
+        show_bar = len(texts) > 1 or self.shows_pieces
         for index, candidates in generate_each(
-            self.model, self.tokenizer, texts, self.settings, self.scored, self.printer, show_bar
+            self.model,
+            self.tokenizer,
+            texts,
+            self.settings,
+            self.scored,
+            self.printer,
+            show_bar,
+            numbers,
+            self.progress,
         ):
             found[numbers[index]] = candidates
-            if self.progress:
-                self.progress.note(numbers[index], texts[index], candidates)
+            if saved_texts:
+                saved_texts.note(numbers[index], texts[index], candidates)
         return {number: found[number] for number in window}
 
 
@@ -237,7 +265,30 @@ def _check_options(args: Namespace) -> None:
         raise MyT5Error("--stream prints plain text, so it does not go with --json, --scores or --output")
     if args.resume and args.output == STDIO:
         raise MyT5Error("--resume needs the --output of the run to resume")
+    reads_a_table = args.task or args.input_column or args.config or args.header is not None or args.quotes != "auto"
+    if args.document and reads_a_table:
+        raise MyT5Error("--document reads plain text, so it does not go with --task or the options for tables")
     check_writable(args.output, args.force)
+
+
+def _whole_texts(args: Namespace) -> list[str]:
+    """The one input that is not read line by line, or none."""
+    if args.text is not None:
+        return [args.text]
+    if args.document:
+        return [read_document(args.input or STDIO, args.encoding)]
+    return []
+
+
+def _document_text(text: str, output: str) -> str:
+    """The text as it is, but for a terminal without the control characters that could steer it."""
+    if _is_on_screen(output):
+        return _BESIDE_LAYOUT.sub(lambda match: visible(match[0]), text)
+    return text
+
+
+def _is_on_screen(output: str) -> bool:
+    return output == STDIO and sys.stdout.isatty()
 
 
 def _writes_a_file(args: Namespace) -> bool:

@@ -37,6 +37,8 @@ def add_generation(parser: ArgumentParser) -> None:
     add("--no-draft", action="store_true", help="do not guess from the input; the output is the same")
     add("--seed", type=int, default=0, help="for sampling (default: 0)")
     add("--batch-size", type=positive, default=64, metavar="N", help="texts at once (default: 64)")
+    add("--chunk", type=positive, metavar="N", help="cut texts into pieces of at most N tokens; join the outputs")
+    add("--input-limit", type=positive, metavar="N", help="refuse more tokens (default: 16384; exports: 4096)")
     add("--unconstrained", action="store_true", help="allow unassigned codes and malformed UTF-8")
     add_runtime(parser)
     add_hub(parser)

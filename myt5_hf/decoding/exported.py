@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from myt5_hf.decoding.settings import Tokenizer
 
 EXPORT_FORMAT_VERSION = 1
+# CTranslate2 keeps all of attention's scores at once, so its memory grows with the square of an input's length.
+EXPORT_INPUT_LIMIT = 4096
 _BYTES_OUTSIDE_UTF8 = (0xC0, 0xC1, *range(0xF5, 0x100))
 _NEVER_IN_TEXT = (PAD_ID, UNK_ID, *(byte + BYTE_OFFSET for byte in _BYTES_OUTSIDE_UTF8))
 _TRIES_WITHOUT_BANNED_WORDS = 100
@@ -207,8 +209,11 @@ class ExportRunner:
         # For an empty text, which is a lone eos, CTranslate2 returns nothing without running the
         # model. To T5 two equal tokens are exactly the same as one, as attention averages them.
         rows = [[*row, *row] if len(row) == 1 else row for row in rows]
+        # A batch gets no more attention scores than one input at the limit has.
+        most_rows = max(EXPORT_INPUT_LIMIT**2 // max(map(len, rows)) ** 2, 1)
         return self.model.translator.translate_batch(
             self._token_names(rows),
+            max_batch_size=most_rows if most_rows < len(rows) else 0,
             suppress_sequences=self._token_names(suppressed),
             max_input_length=0,  # by default it truncates inputs in silence
             max_decoding_length=limit,

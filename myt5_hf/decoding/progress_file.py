@@ -2,7 +2,7 @@
 
 The file is JSON Lines, hidden beside the output. Its first line says what the run is: the model and
 the settings. Each further line holds a key for one input, that input's outputs, and the indices of
-those that were cut.
+those that were cut. With `chunk`, each piece of an input has a line of its own.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ from myt5_hf.files.records import Record, check_format
 
 PROGRESS_FORMAT_VERSION = 1
 # For files of earlier releases, which did not record these settings: how those releases ran.
-_EARLIER_SETTINGS = {"spelled": False, "normalise": None}
+_EARLIER_SETTINGS = {"spelled": False, "normalise": None, "chunk": None, "prefix": ""}
 _LISTED_CHANGES = 8
 
 
@@ -53,14 +53,14 @@ class ProgressFile:
         if not usable_bytes:
             self._write({"format_version": PROGRESS_FORMAT_VERSION, "identity": identity})
 
-    def recall(self, number: int, text: str) -> list[Candidate] | None:
+    def recall(self, number: int, text: str, piece: int | None = None) -> list[Candidate] | None:
         """The outputs that the earlier run made for this text on this line, if it got so far."""
-        return self._done.pop(_key(number, text), None)
+        return self._done.pop(_key(number, text, piece), None)
 
-    def note(self, number: int, text: str, candidates: list[Candidate]) -> None:
-        """Saves the outputs for this text on this line."""
+    def note(self, number: int, text: str, candidates: list[Candidate], piece: int | None = None) -> None:
+        """Saves the outputs for this text on this line. `piece` is its place in the line, if that was cut."""
         cut = [index for index, candidate in enumerate(candidates) if candidate.cut]
-        self._write([_key(number, text), candidates, cut])
+        self._write([_key(number, text, piece), candidates, cut])
 
     def remove(self) -> None:
         """Deletes the file, once the output is complete."""
@@ -104,10 +104,11 @@ class ProgressFile:
         self._file.flush()
 
 
-def _key(number: int, text: str) -> str:
+def _key(number: int, text: str, piece: int | None) -> str:
     """Names an input by its line and its text, so that an edited line is generated again."""
     digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8)
-    return f"{number}-{digest.hexdigest()}"
+    place = f"{number}" if piece is None else f"{number}.{piece}"
+    return f"{place}-{digest.hexdigest()}"
 
 
 def _candidates(outputs: list[list[Any]], cut: Sequence[int] = ()) -> list[Candidate]:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of, normalised, output_form
@@ -101,6 +102,12 @@ class GenerationArguments(TypedDict, total=False):
     """No eos comes before so many."""
     normalise: FormChoice | None
     """Convert inputs to `nfc` or `nfd`, and outputs to NFC; `none` converts nothing. By default, as in training."""
+    chunk: int | None
+    """Cut each text into pieces of at most so many tokens, and join their outputs. Other settings apply to a piece."""
+    prefix: str
+    """Put this before each input, or with `chunk` before each piece."""
+    input_limit: int | None
+    """Refuse an input of more tokens; by default 16,384, or 4,096 for an export."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +132,9 @@ class GenerationSettings:
     length_penalty: float | None = None
     min_new_tokens: int | None = None
     normalise: FormChoice | None = None
+    chunk: int | None = None
+    prefix: str = ""
+    input_limit: int | None = None
 
     def __post_init__(self) -> None:
         self._check_ranges()
@@ -152,6 +162,12 @@ class GenerationSettings:
                 raise MyT5Error(f"{name} must be above 0, not {value}")
         if self.top_p > 1 or self.top_k < 0:
             raise MyT5Error("top_p cannot be above 1, nor top_k below 0")
+        for name in ("chunk", "input_limit"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and value > 1):
+                raise MyT5Error(f"{name} must be a number of tokens above 1, not {value!r}")
+        if not isinstance(self.prefix, str):
+            raise MyT5Error(f"prefix must be a text, not {self.prefix!r}")
 
     def _check_combinations(self) -> None:
         if not self.do_sample and (self.temperature, self.top_p, self.top_k) != (1, 1, 0):
@@ -162,6 +178,8 @@ class GenerationSettings:
         is_plain_sampling = self.do_sample and self.num_beams == 1
         if outputs > self.num_beams and not is_plain_sampling:
             raise MyT5Error(f"{outputs} outputs for an input need as many beams, or sampling")
+        if outputs > 1 and self.chunk:
+            raise MyT5Error(f"chunk joins one output of each piece, so it cannot give {outputs} outputs for an input")
 
     def _convert_texts(self, name: str, form: Form | None) -> None:
         """Makes a setting that holds one text or several into a tuple of texts in that form."""
@@ -213,6 +231,14 @@ def stored_length(stored: Mapping[str, Any]) -> int | None:
     if stored.get("max_length") in (None, _TRANSFORMERS_MAX_LENGTH):  # a default is no choice
         return None
     return stored["max_length"] - 1  # it counts the decoder's start id
+
+
+def length_for_pieces(usual_length: int | None, chunk: object) -> int:
+    """The default `max_new_tokens` with `chunk`. It leaves room for an output twice as long as its piece."""
+    length = usual_length or GenerationSettings.max_new_tokens
+    if not isinstance(chunk, Integral):  # `GenerationSettings` says what is wrong with it
+        return length
+    return max(length, 2 * int(chunk))
 
 
 def with_checkpoint_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,46 +4,47 @@ from __future__ import annotations
 
 import math
 import re
-import sys
 import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 
-from myt5_hf.codec.unicode_form import normalised
+from myt5_hf.decoding.chunked import ChunkedTexts
 from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.input_prefixes import InputPrefixes
+from myt5_hf.decoding.lengths import check_lengths, how_to_shorten
+from myt5_hf.decoding.memory import is_out_of_memory, release_memory
 from myt5_hf.decoding.settings import (
     Candidate,
-    CutText,
     GenerationSettings,
     Hypothesis,
+    length_for_pieces,
     stored_length,
     with_checkpoint_settings,
 )
 from myt5_hf.decoding.stops import (
     LOOKAHEAD_TOKENS,
     Stream,
-    TextWatcher,
     output_text,
     warn_of_cut_outputs,
 )
+from myt5_hf.decoding.streams import OutputStream
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
-from myt5_hf.tokenizer.plain import codec_of, encode_texts, form_check, is_spelling
+from myt5_hf.tokenizer.plain import encode_inputs, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:
-    from tqdm import tqdm
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
     from transformers.generation import BaseStreamer
     from typing_extensions import Unpack
 
+    from myt5_hf.decoding.progress_file import ProgressFile
     from myt5_hf.decoding.settings import GenerationArguments, Model, Tokenizer
 
 GAP = re.compile(r"<extra_id_\d+>")
-# A streamer of ids gets the last so many before the limit only once it is known which of them stay.
-_HELD_TOKENS = 16
 
 
 @overload
@@ -101,7 +102,7 @@ def generate(
 
     An output is a string. With `with_scores`, or `num_return_sequences` above 1, it is a list of
     `Candidate`s, best first. An output that reaches `max_new_tokens` is cut there, with a warning, and
-    its `Candidate.cut` is true.
+    its `Candidate.cut` is true. With `chunk`, a long text is cut into pieces, and their outputs are joined.
 
     Args:
         model: From `load_model`; an export too.
@@ -124,6 +125,8 @@ def generate(
     if is_spelling(tokenizer):  # the usual limit holds far less text in letters than in codes
         trained_length = stored_length(stored_settings(model)) or 0
         given.setdefault("max_new_tokens", max(trained_length, GenerationSettings.max_new_tokens))
+    if given.get("chunk") and "max_new_tokens" not in settings:
+        given["max_new_tokens"] = length_for_pieces(given.get("max_new_tokens"), given["chunk"])
     chosen = with_recorded_form(model, GenerationSettings(**given))
 
     inputs = [texts] if isinstance(texts, str) else texts
@@ -153,40 +156,35 @@ def generate_each(
     scored: bool = False,
     streamer: BaseStreamer | None = None,
     progress: bool = False,
+    numbers: Sequence[int] | None = None,
+    saved_pieces: ProgressFile | None = None,
 ) -> Iterator[tuple[int, list[Candidate]]]:
     """Yields each text's index and its outputs, best first, as soon as its batch is done.
 
     Without `scored`, the scores are NaN. Warning of outputs that were cut is left to the caller.
+    `numbers` are the texts' places among all of the user's inputs, from 0. With `chunk`, the output
+    of each piece is kept in `saved_pieces`, or taken from there.
     """
     settings = with_recorded_form(model, settings)
-    inputs = _encode_inputs(tokenizer, texts, settings)
-    check_vocabulary(model, inputs)
     if streamer is not None and (settings.num_beams > 1 or settings.num_return_sequences > 1):
         raise MyT5Error(
             "beam search and several outputs cannot be streamed, as the best is known only at the end"
         )  # fmt: skip
+    if numbers is None:
+        numbers = range(len(texts))
 
-    # Greedy search and sampling simply run past the limit. A higher limit would change which beam
-    # wins, so beams are continued afterwards.
-    search_settings = settings
-    if settings.num_beams == 1:
-        search_settings = replace(settings, max_new_tokens=settings.max_new_tokens + LOOKAHEAD_TOKENS)
-    runner = _runner_for(model, tokenizer, search_settings, scored)
+    job = _Job(model, tokenizer, settings, scored, progress)
+    if settings.chunk is None:
+        if settings.prefix:
+            texts = list(map(InputPrefixes(model.config, settings.prefix).add_to, texts))
+        yield from job.outputs(texts, numbers, streamer)
+        return
 
-    batches = batches_of(inputs, settings, one_by_one=streamer is not None)
-    if progress:
-        batches = _with_bar(batches, len(inputs))
-    for batch in batches:
-        rows = [inputs[index] for index in batch]
-        stream = None if streamer is None else _Stream(model, tokenizer, settings, streamer)
-        found = runner(rows, stream)
-        if settings.num_beams > 1:
-            _continue_cut_beams(runner, rows, found, settings.max_new_tokens)
-        for index, hypotheses in zip(batch, found, strict=True):
-            candidates = [_candidate(tokenizer, hypothesis, settings) for hypothesis in hypotheses]
-            if stream:
-                stream.end(candidates[0].text)
-            yield index, sorted(candidates, key=lambda candidate: -candidate.score)
+    chunked = ChunkedTexts(model, tokenizer, settings, scored, texts, numbers)
+    if streamer is None:
+        yield from chunked.outputs(job.outputs, saved_pieces)
+    else:
+        yield from chunked.streamed_outputs(job.outputs, streamer)
 
 
 def warn_of_gaps(tokenizer: Tokenizer, texts: Iterable[str]) -> bool:
@@ -247,11 +245,99 @@ def _runner_for(model: Model, tokenizer: Tokenizer, settings: GenerationSettings
     return BatchRunner.for_tokenizer(model, tokenizer, settings, scored)
 
 
-def _encode_inputs(tokenizer: Tokenizer, texts: Sequence[str], settings: GenerationSettings) -> list[list[int]]:
-    if settings.form:
-        # What is not a text is left to the tokenizer, which says what is wrong with it.
-        texts = [normalised(text, settings.form) if isinstance(text, str) else text for text in texts]
-    return encode_texts(tokenizer, texts)
+@dataclass
+class _Job:
+    """Runs the model on inputs that have their prefixes and need no more cutting."""
+
+    model: Model
+    tokenizer: Tokenizer
+    settings: GenerationSettings
+    scored: bool
+    progress: bool
+    runner: _Runner | None = None
+
+    def outputs(
+        self,
+        texts: Sequence[str],
+        numbers: Sequence[int],
+        streamer: BaseStreamer | None,
+    ) -> Iterator[tuple[int, list[Candidate]]]:
+        """Checks all the inputs at once, and returns an iterator over each one's index and outputs."""
+        inputs = encode_inputs(self.tokenizer, texts, self.settings.form)
+        check_vocabulary(self.model, inputs)
+        check_lengths(self.model, inputs, self.settings, numbers)
+        outputs = self._in_batches(inputs, numbers, streamer)
+        if self.progress:
+            return iter(progress_bar(outputs, total=len(inputs), unit="piece" if self.settings.chunk else "text"))
+        return outputs
+
+    def _in_batches(
+        self,
+        inputs: list[list[int]],
+        numbers: Sequence[int],
+        streamer: BaseStreamer | None,
+    ) -> Iterator[tuple[int, list[Candidate]]]:
+        waiting = deque(batches_of(inputs, self.settings, one_by_one=streamer is not None))
+        while waiting:
+            batch = waiting[0]
+            rows = [inputs[index] for index in batch]
+            stream = None if streamer is None else OutputStream(self.model, self.tokenizer, self.settings, streamer)
+            found = self._search(rows, stream)
+            if found is None:
+                if len(batch) == 1:
+                    raise self._does_not_fit(numbers[batch[0]], len(rows[0]))
+                waiting = self._halved(waiting, inputs)
+                continue
+
+            waiting.popleft()
+            for index, hypotheses in zip(batch, found, strict=True):
+                candidates = [_candidate(self.tokenizer, hypothesis, self.settings) for hypothesis in hypotheses]
+                if stream:
+                    stream.end(candidates[0].text)
+                yield index, sorted(candidates, key=lambda candidate: -candidate.score)
+
+    def _new_runner(self) -> _Runner:
+        # Greedy search and sampling simply run past the limit. A higher limit would change which beam
+        # wins, so beams are continued afterwards.
+        settings = self.settings
+        if settings.num_beams == 1:
+            settings = replace(settings, max_new_tokens=settings.max_new_tokens + LOOKAHEAD_TOKENS)
+        return _runner_for(self.model, self.tokenizer, settings, self.scored)
+
+    def _search(self, rows: list[list[int]], stream: Stream | None) -> list[list[Hypothesis]] | None:
+        """Each row's hypotheses, or None if the memory ran out."""
+        try:
+            self.runner = self.runner or self._new_runner()
+            found = self.runner(rows, stream)
+            if self.settings.num_beams > 1:
+                _continue_cut_beams(self.runner, rows, found, self.settings.max_new_tokens)
+            return found
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+        # Only here is the error gone, whose traceback holds the batch's tensors. The runner has more.
+        self.runner = None
+        release_memory()
+        return None
+
+    def _halved(self, waiting: deque[list[int]], inputs: list[list[int]]) -> deque[list[int]]:
+        """The waiting inputs in new batches, which have at most half the tokens of the first."""
+        failed = waiting[0]
+        size = len(failed) // 2
+        message = f"the memory ran out for a batch of {len(failed)} texts, so the batch is halved to {size}"
+        warnings.warn(f"{message}; a lower --batch-size avoids the failed try", stacklevel=1)
+
+        indices = [index for batch in waiting for index in batch]
+        lengths = [len(inputs[index]) for index in indices]
+        batches = length_batches(lengths, self.settings.batch_size, size * lengths[0], 1.0)
+        return deque([indices[place] for place in batch] for batch in batches)
+
+    def _does_not_fit(self, number: int, length: int) -> MyT5Error:
+        which = f"a piece of input {number + 1:,}" if self.settings.chunk else f"input {number + 1:,}"
+        return MyT5Error(
+            f"the memory ran out for {which} alone, which has {length:,} tokens; {how_to_shorten(self.settings)}, "
+            "or use fewer beams or outputs, a lower --max-new-tokens, or another --device"
+        )
 
 
 def _continue_cut_beams(
@@ -276,92 +362,3 @@ def _continue_cut_beams(
 def _candidate(tokenizer: Tokenizer, hypothesis: Hypothesis, settings: GenerationSettings) -> Candidate:
     score = math.nan if hypothesis.score is None else hypothesis.score
     return Candidate(output_text(tokenizer, hypothesis.ids, settings), score)
-
-
-def _with_bar(batches: Iterator[list[int]], total: int) -> Iterator[list[int]]:
-    bar: tqdm[int]
-    with progress_bar(total=total, unit="text") as bar:
-        for batch in batches:
-            yield batch
-            bar.update(len(batch))
-
-
-class _Stream:
-    """Passes one output on to a streamer, as it is written.
-
-    A streamer with a method `show` gets text. One of transformers' kind gets ids.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        tokenizer: Tokenizer,
-        settings: GenerationSettings,
-        streamer: BaseStreamer,
-    ) -> None:
-        self._streamer = streamer
-        self._tokenizer = tokenizer
-        self._codec = codec_of(tokenizer)
-        self._limit = settings.max_new_tokens
-        self._ids: list[int] = []
-        self._passed_ids = 0
-        self._watcher: TextWatcher | None = None
-        in_nfc = bool(settings.form)
-        if hasattr(streamer, "show"):
-            self._watcher = TextWatcher(tokenizer, settings.stop_strings, streamer.show, in_nfc)
-            return
-        if self._codec and (settings.stop_strings or in_nfc):
-            # A stop string may end the text inside a code, and NFC may change it. So the streamer
-            # gets the final text, encoded again.
-            self._watcher = TextWatcher(tokenizer, settings.stop_strings, self._put_text, in_nfc)
-        self._put([[model.config.decoder_start_token_id]])
-
-    def __call__(self, token: int) -> None:
-        self._ids.append(token)
-        if self._watcher:
-            if len(self._ids) <= self._limit:
-                self._watcher(token)
-        elif len(self._ids) <= self._limit - _HELD_TOKENS:
-            self._put_ids_up_to(len(self._ids))
-
-    def end(self, text: str) -> None:
-        """Passes on the rest of the output's final `text`, and tells the streamer that it has ended."""
-        if self._watcher:
-            self._watcher.finish(text)
-        elif isinstance(text, CutText):
-            self._put_cut_end(text)
-        elif self._ids[self._limit :] == [self._tokenizer.eos_token_id]:
-            self._put_ids_up_to(self._limit + 1)
-        else:
-            self._put_ids_up_to(min(len(self._ids), self._limit))
-        self._streamer.end()
-
-    def _put_cut_end(self, text: str) -> None:
-        """Passes on the fewest held ids that give the most of the text, and then any rest of it."""
-        best_end = self._passed_ids
-        covered = ""
-        for end in range(self._passed_ids, self._limit + 1):
-            decoded = self._tokenizer.decode(self._ids[:end], skip_special_tokens=True)
-            if text.startswith(decoded) and len(decoded) > len(covered):
-                best_end = end
-                covered = decoded
-        self._put_ids_up_to(best_end)
-        # Only some letters of the last code may have stayed.
-        if self._codec and covered != text and (covered or not self._passed_ids):
-            self._put_text(text[len(covered) :])
-
-    def _put_ids_up_to(self, end: int) -> None:
-        for token in self._ids[self._passed_ids : end]:
-            self._put([token])
-        self._passed_ids = end
-
-    def _put_text(self, text: str) -> None:
-        assert self._codec is not None
-        self._put(self._codec.encode_ids([text])[0])
-
-    def _put(self, ids: list[int] | list[list[int]]) -> None:
-        import numpy as np
-
-        # Streamers expect tensors, but an export must not import torch for them.
-        torch = sys.modules.get("torch")
-        self._streamer.put(torch.tensor(ids) if torch else np.array(ids))

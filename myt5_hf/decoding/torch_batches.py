@@ -19,6 +19,7 @@ from myt5_hf.decoding.constraints import (
     ValidCodesLogitsProcessor,
 )
 from myt5_hf.decoding.encoder import attention_in_blocks
+from myt5_hf.decoding.lengths import check_lengths
 from myt5_hf.decoding.search import Output, Processor, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
@@ -191,6 +192,7 @@ def generate_ids(
     """
     _check_settings_for_ids(settings, streamer)
     check_vocabulary(model, inputs)
+    check_lengths(model, inputs, settings, range(len(inputs)), can_chunk=False)
     if forced_lengths:
         settings = replace(settings, draft=False)
     runner = BatchRunner(model, settings, processors)
@@ -234,6 +236,8 @@ def _check_settings_for_ids(settings: GenerationSettings, streamer: BaseStreamer
         raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
     if settings.form:
         raise MyT5Error("normalise is for `generate`, which works on texts")
+    if settings.chunk or settings.prefix:
+        raise MyT5Error("chunk and prefix are for `generate`, which works on texts")
 
 
 def _default_arguments(model: PreTrainedModel) -> dict[str, Any]:

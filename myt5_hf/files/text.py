@@ -139,6 +139,23 @@ def read_text(path: PathLike, limit_bytes: int) -> str:
         raise MyT5Error(f"{place}: not valid UTF-8; save the file as UTF-8") from None
 
 
+def read_document(path: PathLike, encoding: str | None = None) -> str:
+    """Reads a whole file or pipe as one text, with its line ends as they are."""
+    name = display_name(path)
+    with open_binary(path) as stream:
+        encoding = _encoding_of(stream, name, encoding)
+        try:
+            text = io.TextIOWrapper(stream, encoding, _MARK_UNDECODABLE, newline="").read(MAX_LINE_CHARACTERS)
+        except UnicodeError:
+            raise _undecodable(name, 1, encoding) from None
+    if len(text) == MAX_LINE_CHARACTERS:
+        raise MyT5Error(f"{name} is longer than {MAX_LINE_CHARACTERS:,} characters")
+    if _UNDECODABLE in text:
+        line_ends = re.findall("\r\n|\r|\n", text[: text.index(_UNDECODABLE)])
+        raise _undecodable(name, len(line_ends) + 1, encoding)
+    return text
+
+
 def read_utf8(path: PathLike, limit_bytes: int) -> bytearray:
     """Reads a whole file as UTF-8 bytes without a byte-order mark, and does not check them."""
     data = read_bytes(path, limit_bytes)

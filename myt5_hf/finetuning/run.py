@@ -159,6 +159,7 @@ def _finetuning_record(
     """What `generate` and `evaluate` must know of this run."""
     prefixes = _all_prefixes(recipe, read.prefixes, start)
     record: dict[str, Any] = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
+    record["longest_input"] = int(read.train.features.inputs.lengths.max())
     if recipe.language_prefix:
         record["language_prefix"] = True
     if recipe.metric:

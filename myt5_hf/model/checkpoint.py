@@ -259,7 +259,7 @@ class Checkpoint:
 def read_record(config: object) -> dict[str, Any]:
     """Our record in a config object or dictionary. It is empty for other people's checkpoints.
 
-    Its entries are `inventory`, `objective`, `sentinels`, `adapted_from`, `finetuning`,
+    Its entries are `inventory`, `objective`, `input_length`, `sentinels`, `adapted_from`, `finetuning`,
     `own_embeddings`, `normalise`, `base_model`, `export` and, in an adapter, `base_weights`.
     """
     record = getattr(config, RECORD_KEY, None)

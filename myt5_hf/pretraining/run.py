@@ -125,7 +125,8 @@ class _Run:
     def _create_model(self) -> PreTrainedModel:
         """The model at step 0, with a record in its config of how it is trained."""
         model = starting_model(self.recipe, self.codec)
-        update_record(model.config, objective=self.recipe.objective.kind)
+        objective = self.recipe.objective
+        update_record(model.config, objective=objective.kind, input_length=objective.input_length)
         record_form(model.config, self.recipe.data.form)
         if isinstance(self.objective, SpanCorruption):
             update_record(model.config, sentinels=self.objective.sentinel_kind)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from myt5_hf.codec.codec import Codec, utf8_codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, FIRST_ADDED_ID, VOCAB_SIZE
 from myt5_hf.codec.reference import TokenTexts
-from myt5_hf.codec.unicode_form import FormCheck, FormChoice
+from myt5_hf.codec.unicode_form import Form, FormCheck, FormChoice, normalised
 from myt5_hf.errors import MyT5Error
 
 if TYPE_CHECKING:
@@ -61,7 +61,17 @@ def encode_texts(tokenizer: AnyTokenizer, texts: Sequence[str]) -> list[list[int
     is_subword = hasattr(type(tokenizer), "backend_tokenizer")
     has_own_tokens = not is_subword and len(tokenizer) > VOCAB_SIZE
     options = {"split_special_tokens": not has_own_tokens, "return_attention_mask": False}
+    if is_subword:
+        options["verbose"] = False  # or it says that a long text "will result in indexing errors", untrue of T5
     return tokenizer(list(texts), **options)["input_ids"]
+
+
+def encode_inputs(tokenizer: AnyTokenizer, texts: Sequence[str], form: Form | None) -> list[list[int]]:
+    """Each text's ids, with an eos, after converting it to this Unicode form."""
+    if form:
+        # What is not a text is left to the tokenizer, which says what is wrong with it.
+        texts = [normalised(text, form) if isinstance(text, str) else text for text in texts]
+    return encode_texts(tokenizer, texts)
 
 
 def codec_of(tokenizer: object) -> Codec | None:

@@ -1,0 +1,50 @@
+"""Finds what must stand before an input, and before each of its pieces if it is cut."""
+
+import re
+import warnings
+
+from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.errors import MyT5Error
+from myt5_hf.model.checkpoint import read_record
+
+# The form of our prefixes, for checkpoints that do not list theirs.
+_TARGET_LANGUAGE = re.compile(r"translate to [^\s:]+: ")
+# T5's usual instructions. Other models may take the same words as text, so they get only a warning.
+_INSTRUCTION = re.compile(r"(translate \w+ to \w+|summarize): ", re.IGNORECASE)
+
+
+class InputPrefixes:
+    """The language prefixes that a model knows, and the one that the user has `given` as a setting."""
+
+    def __init__(self, config: object, given: str) -> None:
+        self._trained = TrainedPrefixes.of(read_record(config), {}).by_language
+        self._given = given
+
+    def split(self, text: str) -> tuple[str, str]:
+        """The whole prefix and the rest of the text. A language's prefix comes before the given one."""
+        own = self._language_prefix(text)
+        if own and self._language_prefix(self._given):
+            raise MyT5Error(f"an input has the prefix {own!r} already, so it cannot get {self._given!r} too")
+        return own + self._given, text[len(own) :]
+
+    def add_to(self, text: str) -> str:
+        """The text with the given prefix. What is not a text is left for the tokenizer to refuse."""
+        if not self._given or not isinstance(text, str):
+            return text
+        return "".join(self.split(text))
+
+    def _language_prefix(self, text: str) -> str:
+        if self._trained == {}:  # the model was trained without any
+            return ""
+        known = [prefix for prefix in (self._trained or {}).values() if text.startswith(prefix)]
+        if known:
+            return max(known, key=len)
+        match = _TARGET_LANGUAGE.match(text)
+        return match[0] if match else ""
+
+
+def warn_of_instruction(text: str) -> None:
+    """Warns if a text that is cut begins with an instruction, which its later pieces would lack."""
+    if match := _INSTRUCTION.match(text):
+        message = f"only an input's first piece gets its {match[0]!r}; to give that to each, pass it as --prefix"
+        warnings.warn(message, stacklevel=1)
