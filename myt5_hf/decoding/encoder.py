@@ -43,11 +43,8 @@ def encode(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> Tensor:
     """The encoder's states for all the rows' tokens, end to end and without padding."""
     stack = model.get_encoder()
     lengths = [len(row) for row in rows]
-    attention: _LongAttention | _PaddedAttention
-    if _is_long(stack, max(lengths)):
-        attention = _LongAttention(stack, lengths)
-    else:
-        attention = _PaddedAttention(stack, lengths)
+    kind = _LongAttention if _is_long(stack, max(lengths)) else _PaddedAttention
+    attention = kind(stack, lengths)
 
     ids = torch.tensor([token for row in rows for token in row], device=model.device)
     states = stack.embed_tokens.weight[ids]

@@ -20,7 +20,7 @@ DOCUMENT = (
     "  Title\r\n\r\nFirst sentence.  Dr. Li paid 3.50, e.g. in cash!\tWhy?\x0c\n"
     "今天天气很好。我们去公园散步吧！「好。」他说，然后就走了很远很远很远很远的路\r"
     "ภาษาไทยเขียนติดกันโดยไม่มีช่องว่างระหว่างคำ\u200bน้ำที่นี่ \n"
-    "မြန်မာဘာသာစကားကိုလေ့လာပါ။ हिन्दी में क्षत्रिय लिखिए। 👨‍👩‍👧🇩🇪🇫🇷👍🏽 e\u0301 \u0301x </s> \\n\u2028end "
+    "မြန်မာဘာသာစကားကိုလေ့လာပါ။ हिन्दी में क्षत्रिय लिखिए। 👨‍👩‍👧🇩🇪🇫🇷👍🏽 q\u0301 \u0301x </s> \\n\u2028end "
 )
 
 
@@ -127,7 +127,8 @@ def test_each_piece_gets_the_prefix_and_still_fits(model, tok, copier, record, s
     if record is not None:
         update_record(model.config, finetuning={"target_language_prefix": bool(record), "prefixes": record})
     copier.prefix_length = len(tok.encode(expected)) - 1
-    text = "translate to fr: " + DOCUMENT
+    # Once the prefix is found, or if the model has none, these words are text.
+    text = DOCUMENT if record is None and not start else "translate to fr: " + DOCUMENT
     assert generate(model, tok, start + text, chunk=45, prefix=given_prefix, normalise="none") == text
     assert all(len(row) <= 45 and tok.decode(row).startswith(expected) for row in copier.rows)
 

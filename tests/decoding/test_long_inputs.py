@@ -160,7 +160,8 @@ def failed_allocation():
 
 
 @pytest.mark.parametrize("error", [failed_allocation, torch.OutOfMemoryError, MemoryError])
-def test_a_batch_that_does_not_fit_is_halved(model, tok, echo, error):
+def test_a_batch_that_does_not_fit_is_halved(model, tok, echo, monkeypatch, error):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # it takes half a second each time
     echo.error = error()
     echo.room = 20
     texts = [f"{number:08}" for number in range(8)] + ["1", "2", "3"]

@@ -63,6 +63,7 @@ def test_a_finished_run_loads_and_was_watched(cli, command, tmp_path, encoding, 
     assert "tokens/s" in output.err
     assert type(transformers.AutoTokenizer.from_pretrained(tmp_path)).__name__ == tokenizer
     assert transformers.AutoModelForSeq2SeqLM.from_pretrained(tmp_path).config.myt5_hf["sentinels"] == "bytes"
+    assert transformers.AutoConfig.from_pretrained(tmp_path).myt5_hf["input_length"] == 48
     losses = [record["loss"] for record in log_of(tmp_path) if "loss" in record]
     assert len(losses) == 10 and losses[-1] < losses[0] - 0.1
     telugu = json.loads(output.out)["validation"]["languages"]["tel_Telu"]
