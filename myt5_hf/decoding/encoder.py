@@ -82,7 +82,7 @@ def attention_in_blocks(model: PreTrainedModel, length: int) -> Iterator[None]:
     with _changing_a_model:
         usual_implementation = stack.config._attn_implementation
         stack.config._attn_implementation = _IMPLEMENTATION
-        first_attention.compute_bias = lambda width, *_, **__: _bias_by_distance(stack, width)
+        first_attention.compute_bias = lambda width, *_, device, **__: _bias_by_distance(stack, width, device)
         try:
             yield
         finally:
@@ -97,7 +97,7 @@ class _PaddedAttention:
         width = max(lengths)
         self.shape = (len(lengths), width, 3, -1, stack.config.d_kv)
         # A window that slides over the biases by distance gives each query's bias for each key.
-        bias = _bias_by_distance(stack, width).unfold(1, width, 1).flip(1)[None]
+        bias = _bias_by_distance(stack, width, stack.device).unfold(1, width, 1).flip(1)[None]
 
         # The padding repeats a row's last token, and is masked.
         self.needs_padding = min(lengths) < width
@@ -128,7 +128,7 @@ class _LongAttention:
     def __init__(self, stack: T5Stack, lengths: list[int]) -> None:
         self.lengths = lengths
         self.head_width = stack.config.d_kv
-        self.bias_by_distance = _bias_by_distance(stack, max(lengths))
+        self.bias_by_distance = _bias_by_distance(stack, max(lengths), stack.device)
 
     def __call__(self, projected: Tensor) -> Tensor:
         """From each token's query, key and value to its result."""
@@ -143,11 +143,9 @@ def _is_long(stack: T5Stack, length: int) -> bool:
     return stack.config.num_heads * length**2 > _BLOCK_SCORES
 
 
-def _bias_by_distance(stack: T5Stack, width: int) -> Tensor:
+def _bias_by_distance(stack: T5Stack, width: int, device: torch.device) -> Tensor:
     """Each head's bias for the distances from `1 - width` to `width - 1`."""
-    attention = stack.block[0].layer[0].SelfAttention
-    distances = torch.arange(1 - width, width, device=attention.relative_attention_bias.weight.device)
-    return position_bias(stack, distances)
+    return position_bias(stack, torch.arange(1 - width, width, device=device))
 
 
 def _attend_in_blocks(queries: Tensor, keys_and_values: Tensor, bias_by_distance: Tensor) -> Tensor:

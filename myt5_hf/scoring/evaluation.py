@@ -21,10 +21,12 @@ from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.lengths import check_lengths
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 from myt5_hf.decoding.stops import warn_of_cut_outputs
 from myt5_hf.decoding.texts import generate, warn_of_gaps
 from myt5_hf.diagnostics import progress_bar
+from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_text
 from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import Record, result_header
@@ -33,7 +35,7 @@ from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import count_unknown
 from myt5_hf.scoring.worst_examples import worst, wrong_examples
-from myt5_hf.tokenizer.plain import codec_of, form_check, is_spelling
+from myt5_hf.tokenizer.plain import codec_of, encode_inputs, form_check, is_spelling
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
@@ -71,6 +73,8 @@ def evaluate_task(
         unknown.warn()
     # These warnings are given here, once. `generate` would repeat them for each language.
     settings |= {"normalise": choice or "none", "warn": False}
+    if not settings.get("chunk"):
+        _check_all_lengths(model, tokenizer, examples, form, settings.get("input_limit"))
 
     warm_up: dict[str, Any] = settings | {"max_new_tokens": 1}
     generate(model, tokenizer, "", **warm_up)  # keeps set-up out of the first language's time
@@ -154,6 +158,23 @@ def in_input_spelling(task: str, model_input: str, prediction: str) -> str:
         span, cursor = source.respell(span, cursor)
         entities.append(label + colon + span)
     return ENTITY_SEPARATOR.join(entities)
+
+
+def _check_all_lengths(
+    model: Model,
+    tokenizer: Tokenizer,
+    examples: dict[str, list[Example]],
+    form: Form | None,
+    limit: int | None,
+) -> None:
+    """Refuses an input that is too long now, and not once its language's turn has come."""
+    settings = GenerationSettings(input_limit=limit)
+    for language, found in examples.items():
+        inputs = encode_inputs(tokenizer, [example.input for example in found], form)
+        try:
+            check_lengths(model, inputs, settings, range(len(inputs)))
+        except MyT5Error as error:
+            raise MyT5Error(f"{language}: {error}") from None
 
 
 def _prediction(task: str, model_input: str, output: str) -> str:

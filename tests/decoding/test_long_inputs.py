@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers import MT5Config, MT5ForConditionalGeneration
 
-from myt5_hf import MyT5Error, MyT5Tokenizer, create_model, generate, load_model
+from myt5_hf import MyT5Error, MyT5Tokenizer, create_model, evaluate, generate, load_model
 from myt5_hf.decoding import encoder, exported
 from myt5_hf.decoding import texts as texts_module
 from myt5_hf.decoding.settings import Hypothesis
@@ -111,6 +111,13 @@ def test_an_input_above_the_limit_is_refused_before_any_is_run(cli, checkpoint, 
     assert "usually trained on" in cli(*command, "--input-limit", 100_001).err
     cli("infill", checkpoint, "1" * 20_000 + "<extra_id_0>", fails="the limit is 16,384; shorten it")
     cli("infill", checkpoint, "a <extra_id_0>", "--chunk", 9, fails="chunk and prefix are for `generate`")
+
+
+def test_evaluation_refuses_a_long_input_before_its_first_language(model, tok, echo):
+    data = {"de": [("1", "1")], "fr": [("1", "1"), ("1" * 99, "1")]}
+    with pytest.raises(MyT5Error, match="fr: input 2 has 100 tokens, and the limit is 99"):
+        evaluate(model, data, tokenizer=tok, task="pairs", generation={"input_limit": 99})
+    assert not echo.sizes
 
 
 @pytest.mark.parametrize(
