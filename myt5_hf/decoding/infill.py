@@ -15,6 +15,7 @@ import torch
 from myt5_hf.codec.layout import SENTINEL_IDS
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
+from myt5_hf.decoding.lengths import check_lengths
 from myt5_hf.decoding.search import Processor
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.stops import settled_text, warn_of_cut_outputs
@@ -56,6 +57,7 @@ def infill(
     if not 1 <= gaps <= len(sentinels):
         raise MyT5Error(f"the text needs 1 to {len(sentinels)} gaps such as <extra_id_0>, and has {gaps}")
     input_ids = _input_ids(tokenizer, [normalised(piece, form) for piece in pieces], sentinels)
+    check_lengths(model, [input_ids], chosen, [0], can_chunk=False)
 
     processors: list[Processor] = [_SentinelsInOrder(sentinels, gaps, tokenizer.eos_token_id)]
     if chosen.constrained and codec_of(tokenizer):

@@ -164,7 +164,7 @@ class GenerationSettings:
             raise MyT5Error("top_p cannot be above 1, nor top_k below 0")
         for name in ("chunk", "input_limit"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and value > 1):
+            if value is not None and not (isinstance(value, Integral) and int(value) > 1):
                 raise MyT5Error(f"{name} must be a number of tokens above 1, not {value!r}")
         if not isinstance(self.prefix, str):
             raise MyT5Error(f"prefix must be a text, not {self.prefix!r}")

@@ -19,7 +19,6 @@ from myt5_hf.decoding.constraints import (
     ValidCodesLogitsProcessor,
 )
 from myt5_hf.decoding.encoder import attention_in_blocks
-from myt5_hf.decoding.lengths import check_lengths
 from myt5_hf.decoding.search import Output, Processor, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
@@ -192,7 +191,6 @@ def generate_ids(
     """
     _check_settings_for_ids(settings, streamer)
     check_vocabulary(model, inputs)
-    check_lengths(model, inputs, settings, range(len(inputs)), can_chunk=False)
     if forced_lengths:
         settings = replace(settings, draft=False)
     runner = BatchRunner(model, settings, processors)
