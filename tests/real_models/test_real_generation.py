@@ -84,3 +84,14 @@ def test_evaluate_counts_the_texts_with_unknown_characters(real_model, cli, tmp_
     assert (unknown["inputs"], unknown["targets"]) == (0, 1)
     assert 0 < unknown["best_score"] < 100
     assert "<unk> is in 0 inputs and 1 targets" in output.out and "<unk>" in output.err
+
+
+def test_each_piece_of_a_document_is_translated_as_if_it_came_alone(real):
+    prefix = "translate English to German: "
+    sentences = ["The house is wonderful.", "Where is the small boat?", "Thank you!"]
+    ids = plain_ids(real, [prefix + sentence for sentence in sentences])
+    expected = real.plain_tokenizer.batch_decode(ids, skip_special_tokens=True)
+    layout = "{}  {}\r\n\r\n{}\n"
+    for model in (real.model, real.export):
+        found = generate(model, real.tokenizer, layout.format(*sentences), chunk=14, prefix=prefix)
+        assert found == layout.format(*expected)
