@@ -15,12 +15,10 @@ AUTO_MODULE = "transformers.models.auto.tokenization_auto"
 # The tokenizer's settings that `myt5 run` can turn on, and their environment variables.
 SWITCHES = {"divide_offsets": "MYT5_DIVIDE_OFFSETS", "add_prefix_space": "MYT5_ADD_PREFIX_SPACE"}
 
+_AUTO_MODELS = "transformers.models.auto.modeling_auto"
+_T5_CONFIG = "transformers.models.t5.configuration_t5"
 # Which module of ours has to follow which of transformers'.
-_FOLLOWERS = {
-    AUTO_MODULE: "myt5_hf.tokenizer.tokenizer",
-    "transformers.models.auto.modeling_auto": "myt5_hf.model.auto",
-    "transformers.pipelines": "myt5_hf.model.tagging",
-}
+_FOLLOWERS = {AUTO_MODULE: "myt5_hf.tokenizer.tokenizer", "transformers.pipelines": "myt5_hf.model.tagging"}
 
 
 def register_when_imported() -> None:
@@ -51,6 +49,19 @@ def _set_hooks() -> None:
 
     for theirs, ours in _FOLLOWERS.items():
         register_post_import_hook(partial(_import_unless_begun, ours), theirs)
+    for theirs in (_AUTO_MODELS, _T5_CONFIG):
+        register_post_import_hook(_follow_auto_models, theirs)
+
+
+def _follow_auto_models(imported: ModuleType) -> None:
+    """Registers our model class once the Auto classes exist, unless `T5Config` is only half made.
+
+    Defining `T5Config` imports the Auto classes, and would hide any error of ours from the user.
+    """
+    has_auto_class = hasattr(sys.modules.get(_AUTO_MODELS), "AutoModelForSeq2SeqLM")
+    is_defining_config = _T5_CONFIG in sys.modules and "T5Config" not in vars(sys.modules[_T5_CONFIG])
+    if has_auto_class and not is_defining_config:
+        _import_unless_begun("myt5_hf.model.auto", imported)
 
 
 def _import_unless_begun(name: str, _imported: ModuleType) -> None:

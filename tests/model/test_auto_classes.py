@@ -94,6 +94,7 @@ def test_another_t5s_own_code_is_still_trusted_when_asked(tmp_path):
     [
         "from transformers import AutoModelForSeq2SeqLM; import myt5_hf",
         "import myt5_hf; from transformers import T5ForConditionalGeneration, pipeline, AutoModelForSeq2SeqLM",
+        "import myt5_hf; from transformers import T5Config, AutoModelForSeq2SeqLM",
     ],
 )
 @pytest.mark.slow
