@@ -96,23 +96,38 @@ def exported(learned):
 
 
 @pytest.fixture(scope="session")
-def real_model(tmp_path_factory):
-    """A function that gives the folder of a trained model, such as `google-t5/t5-small`, pulled from the real Hub."""
-    shared = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        shared = shared.parent
+def shared_folder(tmp_path_factory):
+    """A folder that all of pytest's workers see."""
+    folder = tmp_path_factory.getbasetemp()
+    return folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+
+@pytest.fixture(scope="session")
+def online_cli(shared_folder):
+    """Runs `myt5` in a process that may reach the real Hub, and gives what it printed."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
-    environment |= json.loads(os.environ["MYT5_TESTS_HUB_SETTINGS"]) | {"HF_HOME": str(shared / "hub-cache")}
+    environment |= json.loads(os.environ["MYT5_TESTS_HUB_SETTINGS"]) | {"HF_HOME": str(shared_folder / "hub-cache")}
+
+    def run(*arguments):
+        command = [sys.executable, "-m", "myt5_hf", *arguments]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if "cannot be reached" in done.stderr or "offline mode is on" in done.stderr:
+            pytest.skip("needs the network, to download a model from the Hub")
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def real_model(shared_folder, online_cli):
+    """A function that gives the folder of a trained model, such as `google-t5/t5-small`, pulled from the real Hub."""
 
     def pull(name):
-        folder = shared / "real-models" / name
-        with FileLock(shared / "real-models.lock"):
+        folder = shared_folder / "real-models" / name
+        with FileLock(shared_folder / "real-models.lock"):
             if not (folder / "config.json").exists():
-                command = [sys.executable, "-m", "myt5_hf", "pull", name, "--output", folder]
-                done = subprocess.run(command, env=environment, capture_output=True, text=True)
-                if "cannot be reached" in done.stderr or "offline mode is on" in done.stderr:
-                    pytest.skip(f"needs the network, to download {name} from the Hub")
-                assert done.returncode == 0, done.stderr
+                online_cli("pull", name, "--output", folder)
         return folder
 
     return pull

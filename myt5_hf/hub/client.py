@@ -368,8 +368,9 @@ def explain(error: BaseException, repo: str) -> MyT5Error | None:
     if isinstance(error, errors.HFValidationError):
         return NotFoundError(f"{repo} is neither a local file or folder nor a valid Hub name")
     if isinstance(error, errors.RemoteEntryNotFoundError):
-        file_name = str(error.response.url).rpartition("/")[2]
-        return MissingFileError(f"{repo} on the Hub has no {file_name}")
+        return MissingFileError(f"{repo} on the Hub has no {_asked_file(error)}")
+    if _is_plain_not_found(error.__cause__):  # huggingface_hub reports it as a file that is not cached
+        return MissingFileError(f"{repo} on the Hub has no {_asked_file(error.__cause__)}, or does not exist (404)")
     if isinstance(error, errors.RevisionNotFoundError):
         return NotFoundError(f"{repo} on the Hub has no such revision")
     if isinstance(error, errors.GatedRepoError):
@@ -387,6 +388,17 @@ def explain(error: BaseException, repo: str) -> MyT5Error | None:
     if type(error).__module__.startswith(("httpx", "httpcore")):
         return HubFailureError(f"{describe_failure(error)} for {repo}; try again later")
     return None
+
+
+def _asked_file(error: Any) -> str:
+    return str(error.response.url).rpartition("/")[2]
+
+
+def _is_plain_not_found(error: Any) -> bool:
+    """Whether a request for a file met a 404 without the Hub's error code, as mirrors give for a missing file."""
+    if type(error) is not errors.HfHubHTTPError or error.response.status_code != 404:
+        return False
+    return "/resolve/" in str(error.response.url)
 
 
 def _offline_advice(repo: str) -> str:

@@ -109,6 +109,15 @@ def test_revisions_the_cache_and_offline_mode(cli, hub, released, tok, monkeypat
     assert not hub.requests
 
 
+def test_a_mirrors_404_without_an_error_code_means_a_missing_file(cli, hub, checkpoint):
+    cli("push", checkpoint, "plain")
+    hub.faults += [("adapter_config.json", 404)] * 20
+    assert MyT5Tokenizer.from_pretrained("tester/plain").fingerprint
+    assert cli("generate", "tester/plain", "a", "--max-new-tokens", 1, "--json").out
+    hub.faults += [("tester/absent", 404)] * 20
+    cli("generate", "tester/absent", "a", fails="or does not exist (404)")
+
+
 def test_refusals_say_what_to_do(cli, hub, checkpoint, monkeypatch):
     cli("push", checkpoint, "secret", "--private")
     cli("pull", "tester/absent", fails="no such repository (404)")

@@ -29,6 +29,11 @@ def test_a_pulled_folder_gives_the_logits_of_plain_transformers(real_model, name
     assert expected.loss < 1  # the weights are trained ones
 
 
+def test_a_model_generates_by_its_hub_name(online_cli):
+    printed = online_cli("generate", "google-t5/t5-small", "translate English to German: The house is small.")
+    assert printed == "Das Haus ist klein.\n"
+
+
 def test_an_adapter_for_it_gets_a_true_card(cli, real_model, name, tmp_path):
     folder = real_model(name)
     assert ModelCard.load(folder / "README.md").data.license == "apache-2.0"  # its own card came with it
