@@ -87,7 +87,8 @@ def settings_flags(**settings):
 def weights(folder):
     from safetensors.torch import load_file
 
-    return load_file(Path(folder) / "model.safetensors")
+    adapter = Path(folder) / "adapter_model.safetensors"
+    return load_file(adapter if adapter.exists() else Path(folder) / "model.safetensors")
 
 
 def largest_difference(one, other):

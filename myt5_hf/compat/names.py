@@ -265,6 +265,7 @@ MOVED_NAMES = {
         "measure": "pretraining.corpora:measure_sizes",
         "pinned": "pretraining.corpora:pin_revision",
     },
+    "pretraining.costs": {"activation_bytes": "optimising.memory"},
     "pretraining.feed": {"Feed": "compat.pretraining_runs", "anyone": "pretraining.data_feed:true_in_any_process"},
     "pretraining.hub_corpus": {"HubCorpus": "compat.pretraining", "find_hub_corpora": "pretraining.remote_readers"},
     "pretraining.mixture": {"create_objective": "pretraining.objectives"},

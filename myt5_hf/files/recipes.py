@@ -53,16 +53,20 @@ def load_recipe(
     kind: type[Recipe], name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()
 ) -> Recipe:
     """Reads a recipe as the dataclass `kind`. `shipped` is the folder of the recipes that have names."""
-    if isinstance(name_or_path, Mapping):
-        where = "the recipe"
-        values = _on_top_of_base(dict(name_or_path), Path(), shipped, ())
-    else:
-        path = find_recipe(name_or_path, shipped)
-        where = str(path)
-        values = _read_with_bases(path, shipped, ())
-    for override in overrides:
-        values = _merged(values, _as_nested(override))
+    where = "the recipe" if isinstance(name_or_path, Mapping) else find_recipe(name_or_path, shipped)
+    values: Record = {}
+    for layer in _layers(name_or_path, shipped, overrides):
+        values = _merged(values, layer.values)
     return validate(kind, _paths_as_text(values), where)
+
+
+def given_settings(name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()) -> set[str]:
+    """Lists the settings that the user gave, as `section.key`. Those of shipped recipes do not count."""
+    given = set()
+    for layer in _layers(name_or_path, shipped, overrides):
+        if not layer.is_shipped:
+            given.update(_keys_of(layer.values))
+    return given
 
 
 def find_recipe(name_or_path: PathLike, shipped: Path) -> Path:
@@ -102,7 +106,23 @@ def _describe(problem: "ErrorDetails") -> str:
     return f"{key}: {message}" if key else message
 
 
-def _read_with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> Record:
+class _Layer(NamedTuple):
+    """The settings of one file, or one override."""
+
+    values: Record
+    is_shipped: bool = False
+
+
+def _layers(name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override]) -> list[_Layer]:
+    """Lists a recipe's bases, the recipe itself and the overrides, in the order in which they apply."""
+    if isinstance(name_or_path, Mapping):
+        layers = _on_top_of_base(dict(name_or_path), Path(), shipped, ())
+    else:
+        layers = _read_with_bases(find_recipe(name_or_path, shipped), shipped, ())
+    return layers + [_Layer(_as_nested(override)) for override in overrides]
+
+
+def _read_with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> list[_Layer]:
     if path.resolve() in seen:
         raise MyT5Error(f"{path} is its own base")
     values = _parse_yaml(read_text(path, MAX_RECIPE_BYTES), str(path))
@@ -111,16 +131,24 @@ def _read_with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> Recor
     return _on_top_of_base(values, path.parent, shipped, (*seen, path.resolve()))
 
 
-def _on_top_of_base(values: Record, folder: Path, shipped: Path, seen: tuple[Path, ...]) -> Record:
+def _on_top_of_base(values: Record, folder: Path, shipped: Path, seen: tuple[Path, ...]) -> list[_Layer]:
     base = values.pop("base", None)
+    own = _Layer(values, is_shipped=folder.resolve() == shipped.resolve())
     if base is None:
-        return values
+        return [own]
     beside = [folder / str(base)]
     if folder == shipped:
         # A shipped recipe's base is a shipped one, whatever files lie in the working directory.
         beside.append(folder / f"{base}.yaml")
     base_path = find_recipe(next(filter(Path.is_file, beside), str(base)), shipped)
-    return _merged(_read_with_bases(base_path, shipped, seen), values)
+    return [*_read_with_bases(base_path, shipped, seen), own]
+
+
+def _keys_of(values: Mapping[str, object]) -> Iterator[str]:
+    for key, value in values.items():
+        yield key
+        if isinstance(value, Mapping):
+            yield from (f"{key}.{inner}" for inner in _keys_of(value))
 
 
 def _merged(base: Record, overlay: Record) -> Record:

@@ -9,7 +9,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.tasks import METRIC_OF_TASK, TaskName
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.files.recipes import Override, RecipeSource, Settings, given_settings, load_recipe
+from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
 
@@ -32,6 +33,12 @@ class RunSettings(Settings):
     """Where else to log, such as `[tensorboard]`."""
     min_validations: PositiveInt | None = None
     """A short run validates more often, to have so many. None is 10 or more with `epochs`, `patience` or averaging."""
+    automatic: list[Literal["micro_batch_size", "gradient_checkpointing"]] = field(
+        default_factory=lambda: ["micro_batch_size", "gradient_checkpointing"]
+    )
+    """The settings that are changed if the memory is too small for them. Those that you set are left out."""
+    memory_gb: PositiveFloat | None = None
+    """The memory of one device to plan for. None takes what is free."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +136,8 @@ def load_finetuning_recipe(
 ) -> FinetuningRecipe:
     """Reads a shipped recipe, a YAML file or a dict, and applies the overrides."""
     shipped = resource_path("training/recipes/finetuning")
-    return load_recipe(FinetuningRecipe, name_or_path, shipped, [*_implied_by(overrides), *overrides])
+    recipe = load_recipe(FinetuningRecipe, name_or_path, shipped, [*_implied_by(overrides), *overrides])
+    return keep_users_choices(recipe, given_settings(name_or_path, shipped, overrides))
 
 
 def _implied_by(overrides: Sequence[Override]) -> list[Override]:

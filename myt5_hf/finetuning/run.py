@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from transformers import set_seed
+from transformers import T5Config, set_seed
 
 from myt5_hf.codec.unicode_form import form_of
 from myt5_hf.data.earlier_rules import DATA_RULES, options_for_run
@@ -21,12 +21,14 @@ from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.averaging import Average, try_average
+from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE
 from myt5_hf.finetuning.plan import Plan
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
 from myt5_hf.finetuning.resuming import EarlierWork, last_whole_checkpoint, run_identity, text_form
 from myt5_hf.finetuning.selection import scores_in, validations
 from myt5_hf.finetuning.spelled_choice import set_spelled
 from myt5_hf.finetuning.trainer import RecipeTrainer
+from myt5_hf.finetuning.trainer_arguments import longest_lengths, micro_batch_size
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
 from myt5_hf.model.adapters import sample_digest, weights_digest
 from myt5_hf.model.batching import check_vocabulary
@@ -40,7 +42,9 @@ from myt5_hf.model.checkpoint import (
 from myt5_hf.model.devices import peak_memory_mb
 from myt5_hf.model.loading import load_for_training, load_tokenizer, quiet_transformers
 from myt5_hf.optimising.divergence import DivergedError
-from myt5_hf.optimising.run_setup import connect_processes
+from myt5_hf.optimising.memory import MemoryNeeds
+from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
+from myt5_hf.optimising.run_setup import computes_in_half, connect_processes, is_sharded_launch
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
@@ -92,7 +96,9 @@ def finetune(
     options = options_for_run(options, earlier.identity)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
     plan = Plan.of(recipe, read.train.languages, validates=bool(read.validation.features))
-    recipe = plan.recipe
+    micro_batches = _fit_to_memory(plan.recipe, start, read)
+    recipe = replace(plan.recipe, run=replace(plan.recipe.run, gradient_checkpointing=micro_batches.checkpointing))
+    plan = replace(plan, recipe=recipe)
 
     set_seed(recipe.seed)
     # A run that an earlier release began keeps that release's way of reading data, and has no mark.
@@ -107,12 +113,12 @@ def finetune(
     if recipe.lora:
         model = _with_lora(model, recipe.lora, start)
 
-    trainer = _trainer(recipe, model, tokenizer, read, earlier)
+    trainer = _trainer(recipe, model, tokenizer, read, earlier, micro_batches)
     with processes.main_process_first():
         earlier.claim(recipe, identity)
     if trainer.is_world_process_zero():
         _describe_data(recipe, tokenizer, read)
-        show(plan.lines() + earlier.extension_lines(recipe))
+        show(plan.lines() + earlier.extension_lines(recipe) + micro_batches.summary)
         if earlier.step < trainer.args.max_steps:
             plan.warn()
     _train(trainer, earlier)
@@ -124,6 +130,24 @@ def finetune(
 
 
 # The model
+
+
+def _fit_to_memory(recipe: FinetuningRecipe, start: Checkpoint, read: TrainingData) -> MicroBatches:
+    processes = connect_processes()
+    config = (start.base or start).config
+    needs = None
+    if config.get("model_type") in ("t5", "mt5"):
+        needs = MemoryNeeds(
+            T5Config.from_dict(config),
+            recipe.optimiser.kind,
+            half=computes_in_half(recipe.run.precision),
+            dropout=bool(recipe.dropout),
+            lora_rank=recipe.lora.rank if recipe.lora else None,
+            processes=processes.num_processes,
+            is_sharded=is_sharded_launch(),
+        )
+    longest = longest_lengths(read.train)
+    return fit_to_memory(recipe.run, micro_batch_size(recipe), needs, longest, processes.device, MEMORY_ADVICE)
 
 
 def _starting_model(
@@ -139,7 +163,7 @@ def _starting_model(
         for features in (read.train.features, read.validation.features):
             check_vocabulary(model, [features.inputs.ids, features.labels.ids])
     if recipe.run.gradient_checkpointing:
-        _enable_gradient_checkpointing(model)
+        enable_gradient_checkpointing(model)
 
     codec = codec_of(tokenizer)
     if codec:
@@ -167,14 +191,6 @@ def _finetuning_record(
     if read.held_out and data_rules:  # the earlier rules have no one threshold
         record["held_out"] = as_plain(read.held_out)
     return record | data_rules
-
-
-def _enable_gradient_checkpointing(model: PreTrainedModel) -> None:
-    options = {"use_reentrant": False}
-    if hasattr(model, "activation_checkpointing_enable"):
-        model.activation_checkpointing_enable(options)
-    else:  # its name in older versions of transformers, which later ones deprecate
-        model.gradient_checkpointing_enable(options)
 
 
 def _all_prefixes(recipe: FinetuningRecipe, trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
@@ -226,10 +242,13 @@ def _trainer(
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
     earlier: EarlierWork,
+    micro_batches: MicroBatches,
 ) -> RecipeTrainer:
     """Sets the Trainer up to go on as the run began."""
     folder = earlier.output / CHECKPOINTS_FOLDER
-    trainer = RecipeTrainer(recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers)
+    trainer = RecipeTrainer(
+        recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers, micro_batches
+    )
     if earlier.is_of_first_release and read.validation.languages:  # its checkpoints have only this score
         trainer.args.metric_for_best_model = "score"
     if earlier.has_stopped_early(recipe.patience):

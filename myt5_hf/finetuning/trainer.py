@@ -16,9 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from transformers import (
-    DataCollatorForSeq2Seq,
     PrinterCallback,
-    Seq2SeqTrainer,
     Seq2SeqTrainingArguments,
     TrainerCallback,
 )
@@ -29,6 +27,8 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.finetuning.averaging import KeepForAveraging
 from myt5_hf.finetuning.fast_cpu import FastCpuModel
 from myt5_hf.finetuning.features import Encoded, InOrder, training_order
+from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE, FittedTrainer
+from myt5_hf.finetuning.passes import Batch, Collator, dealt_to_processes, passes
 from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.selection import (
@@ -38,7 +38,9 @@ from myt5_hf.finetuning.selection import (
     checkpoint_folder,
     is_out_of_patience,
 )
-from myt5_hf.finetuning.trainer_arguments import trainer_arguments
+from myt5_hf.finetuning.trainer_arguments import micro_batch_size, trainer_arguments
+from myt5_hf.model.batching import pad_rows
+from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import (
     DivergedError,
@@ -47,8 +49,9 @@ from myt5_hf.optimising.divergence import (
     reduce_gradients_in_fp32,
 )
 from myt5_hf.optimising.fused_layers import is_narrow
+from myt5_hf.optimising.micro_batches import MicroBatches
 from myt5_hf.optimising.optimisers import OPTIMISERS
-from myt5_hf.optimising.run_setup import damaged_checkpoint, reading_checkpoint
+from myt5_hf.optimising.run_setup import connect_processes, damaged_checkpoint, reading_checkpoint
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
@@ -64,14 +67,12 @@ if TYPE_CHECKING:
     from transformers.modeling_outputs import Seq2SeqLMOutput
     from transformers.trainer_utils import TrainOutput
 
-_Batch = dict[str, torch.Tensor]
 
-
-class RecipeTrainer(Seq2SeqTrainer):
+class RecipeTrainer(FittedTrainer):
     """Trains `model` as the recipe says, and keeps its checkpoints in `folder`.
 
     `allows_fast_layers` is off for a run that an earlier release began, as they change its rounding
-    and its random numbers.
+    and its random numbers. Without `micro_batches`, passes start at the recipe's size.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class RecipeTrainer(Seq2SeqTrainer):
         validation: Encoded,
         folder: Path,
         allows_fast_layers: bool = True,
+        micro_batches: MicroBatches | None = None,
     ) -> None:
         self.recipe = recipe
         self.metric = METRICS[recipe.metric_name]
@@ -95,11 +97,16 @@ class RecipeTrainer(Seq2SeqTrainer):
         eval_dataset = None
         if validation.features:
             eval_dataset = InOrder(validation.features, self.validation_order)
+        size = micro_batch_size(recipe)
+        micro_batches = micro_batches or MicroBatches(size, recipe.run.gradient_checkpointing)
+        processes = connect_processes().num_processes
+        order = dealt_to_processes(training_order(train, recipe), recipe.batch_size, processes, size)
         super().__init__(
+            micro_batches,
             model=model,
-            args=trainer_arguments(recipe, validation, folder),
-            data_collator=DataCollatorForSeq2Seq(tokenizer, model),
-            train_dataset=InOrder(train.features, training_order(train, recipe)),
+            args=trainer_arguments(recipe, validation, folder, micro_batches),
+            data_collator=Collator(tokenizer, model),
+            train_dataset=InOrder(train.features, order),
             eval_dataset=eval_dataset,
             processing_class=tokenizer,
             compute_metrics=self._validation_figures,
@@ -112,14 +119,15 @@ class RecipeTrainer(Seq2SeqTrainer):
         self.optimizer_cls_and_kwargs = (OPTIMISERS[recipe.optimiser.kind], options)
         reduce_gradients_in_fp32(self.accelerator)
 
-        is_sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled
         if recipe.averages:
-            if is_sharded:
+            if self.is_sharded:
                 raise MyT5Error("average_checkpoints does not work with sharded weights (FSDP or DeepSpeed); use DDP")
             self.add_callback(KeepForAveraging(recipe))
         self.fast_model: FastCpuModel | None = None
-        if allows_fast_layers and self.args.device.type == "cpu" and is_narrow(model) and not is_sharded:
-            self.fast_model = FastCpuModel(model, recipe.run.gradient_checkpointing)
+        if allows_fast_layers and self.args.device.type == "cpu" and is_narrow(model) and not self.is_sharded:
+            self.fast_model = FastCpuModel(model, micro_batches.checkpointing)
+            self.skips_padding = self.fast_model.is_packed
+            micro_batches.may_checkpoint = False  # the packed stacks would ignore it
 
     # Training
 
@@ -150,13 +158,9 @@ class RecipeTrainer(Seq2SeqTrainer):
         )
         return self.lr_scheduler
 
-    def training_step(self, model: torch.nn.Module, inputs: _Batch, *args: Any, **kwargs: Any) -> torch.Tensor:
-        """Runs one forward and backward pass, and stops the run if its loss is not finite."""
-        self.last_example = {key: value[:1] for key, value in inputs.items()}
-        if self.recipe.run.gradient_checkpointing:
-            inputs = {**inputs, "use_cache": False}  # or the decoder turns it off with a warning
-        if self.fast_model and self.fast_model.is_packed:
-            inputs = {**inputs, "decoder_attention_mask": inputs["labels"] != IGNORED_LABEL}
+    def training_step(self, model: torch.nn.Module, inputs: Batch, *args: Any, **kwargs: Any) -> torch.Tensor:
+        """Computes a batch's gradients, and stops the run if its loss is not finite."""
+        self.last_example = next(passes(inputs, 1))
         loss = super().training_step(model, inputs, *args, **kwargs)
         if not finite_everywhere(self.accelerator, [loss]):
             raise DivergedError(f"the loss is not finite at step {self.state.global_step + 1}")
@@ -189,7 +193,7 @@ class RecipeTrainer(Seq2SeqTrainer):
     def prediction_step(
         self,
         model: torch.nn.Module,
-        inputs: _Batch,
+        inputs: Batch,
         *args: Any,
         **kwargs: Any,
     ) -> tuple[None, torch.Tensor, torch.Tensor]:
@@ -197,7 +201,33 @@ class RecipeTrainer(Seq2SeqTrainer):
 
         It returns no loss, as Trainer would average the batches' means whatever their tokens.
         """
-        inputs = self._prepare_inputs(inputs)
+        generated, losses = self._predict_in_parts(model, self._prepare_inputs(inputs), *args, **kwargs)
+        self._validation_losses += self.accelerator.gather(losses).tolist()
+        return None, generated, inputs["labels"]
+
+    def _predict_in_parts(
+        self, model: torch.nn.Module, batch: Batch, *args: Any, **kwargs: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Takes the whole batch at once, or halves it until it fits the memory."""
+        size = len(batch["lengths"])
+        while True:
+            try:
+                results = [self._predict(model, part, *args, **kwargs) for part in passes(batch, size)]
+                break
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            if size == 1 or self.is_sharded:
+                raise MyT5Error(f"memory ran out in validation; lower run.micro_batch_size, or {MEMORY_ADVICE}")
+            release_memory()
+            size //= 2
+        rows = [row for generated, _ in results for row in generated.tolist()]
+        generated, _ = pad_rows(rows, self.processing_class.pad_token_id, self.args.device)
+        return generated, torch.cat([losses for _, losses in results])
+
+    def _predict(
+        self, model: torch.nn.Module, inputs: Batch, *args: Any, **kwargs: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         labels = inputs.pop("labels")
         if self.fast_model:
             model = self.fast_model.plain
@@ -209,8 +239,7 @@ class RecipeTrainer(Seq2SeqTrainer):
         with torch.no_grad(), self.compute_loss_context_manager():
             logits = model(**inputs, use_cache=False).logits
         losses = [summed_loss(row[None], wanted[None]) for row, wanted in zip(logits, labels, strict=True)]
-        self._validation_losses += self.accelerator.gather(torch.stack(losses)).tolist()
-        return None, generated, labels
+        return generated, torch.stack(losses)
 
     def _validation_figures(self, output: EvalPrediction) -> dict[str, float]:
         """The loss, each language's scores and their means. Trainer puts `eval_` in front."""

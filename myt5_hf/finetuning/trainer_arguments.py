@@ -10,28 +10,29 @@ from myt5_hf.errors import MyT5Error, require
 from myt5_hf.finetuning.features import Encoded
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.selection import NORMALISED
+from myt5_hf.optimising.micro_batches import Lengths, MicroBatches
 from myt5_hf.optimising.run_setup import choose_mixed_precision, connect_processes
 from myt5_hf.scoring.metrics import METRICS
 
 
-def trainer_arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Path) -> Seq2SeqTrainingArguments:
+def trainer_arguments(
+    recipe: FinetuningRecipe, validation: Encoded, folder: Path, micro_batches: MicroBatches
+) -> Seq2SeqTrainingArguments:
     """Gives the arguments for a run that keeps its checkpoints in `folder`."""
     run = recipe.run
     on_cpu = not torch.accelerator.is_available()
-    per_process = _examples_per_process(recipe.batch_size)
-    micro_batch = max(size for size in range(1, run.micro_batch_size + 1) if per_process % size == 0)
     precision = choose_mixed_precision(run.precision)
     if "tensorboard" in run.trackers:
         require("tensorboard")
     validates = bool(validation.features)
     interval = min(run.validate_every_steps, recipe.total_steps)
     longest_target = int(validation.features.labels.lengths.max(initial=validation.longest_further_reference))
+    validation_size = micro_batches.validation_size(longest_lengths(validation), 2 * run.micro_batch_size)
     arguments = Seq2SeqTrainingArguments(
         output_dir=str(folder),
         max_steps=recipe.total_steps,
-        per_device_train_batch_size=micro_batch,
-        per_device_eval_batch_size=2 * run.micro_batch_size,
-        gradient_accumulation_steps=per_process // micro_batch,
+        per_device_train_batch_size=_examples_per_process(recipe.batch_size),  # `FittedTrainer` divides it
+        per_device_eval_batch_size=validation_size,
         ddp_find_unused_parameters=False,
         learning_rate=recipe.optimiser.learning_rate,
         weight_decay=recipe.optimiser.weight_decay,
@@ -57,11 +58,25 @@ def trainer_arguments(recipe: FinetuningRecipe, validation: Encoded, folder: Pat
         average_tokens_across_devices=True,
         label_names=["labels"],
         remove_unused_columns=False,
+        # Accelerate uploads each batch a step ahead, and from pinned memory that does not wait.
         dataloader_pin_memory=not on_cpu,
+        accelerator_config={"non_blocking": not on_cpu},
     )
     arguments.mixed_precision = precision  # without bf16 or fp16, it is the Accelerate config's
     _use_one_gpu(arguments)
     return arguments
+
+
+def micro_batch_size(recipe: FinetuningRecipe) -> int:
+    """Gives the largest size that the recipe allows, and that divides a process's share of the batch."""
+    per_process = _examples_per_process(recipe.batch_size)
+    return max(size for size in range(1, recipe.run.micro_batch_size + 1) if per_process % size == 0)
+
+
+def longest_lengths(split: Encoded) -> Lengths:
+    """Gives a split's longest input and its longest target."""
+    features = split.features
+    return Lengths(int(features.inputs.lengths.max(initial=1)), int(features.labels.lengths.max(initial=1)))
 
 
 def _examples_per_process(batch_size: int) -> int:

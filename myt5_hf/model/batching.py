@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import numpy as np
     import torch
     from numpy.typing import NDArray
-    from transformers import PreTrainedModel
+    from transformers import PreTrainedConfig, PreTrainedModel
 
 # A batch ends before a row of which more than this share would be padding.
 _MOST_PADDING = 0.5
@@ -68,6 +68,17 @@ def pad_rows(
         padded[: len(row)] = row
     mask = (np.arange(width) < lengths[:, None]).astype(np.int64)
     return torch.from_numpy(ids).to(device), torch.from_numpy(mask).to(device)
+
+
+def without_mask_checks(mask: "torch.Tensor", config: "PreTrainedConfig") -> "torch.Tensor":
+    """Gives an input's attention mask a form that T5 takes as it is.
+
+    Of the usual form transformers asks twice in each pass whether it hides anything, and each
+    question waits for the device.
+    """
+    if mask.device.type == "cpu" or config.model_type not in ("t5", "mt5") or config._attn_implementation != "sdpa":
+        return mask
+    return mask.bool()[:, None, None, :]
 
 
 def decoder_inputs(labels: "torch.Tensor") -> "torch.Tensor":

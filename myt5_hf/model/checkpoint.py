@@ -271,9 +271,19 @@ def read_record(config: object) -> dict[str, Any]:
     return check_format(record, NORMALISING_FORMAT_VERSION, where)
 
 
+def without_hub_kernels(options: dict[str, Any]) -> dict[str, Any]:
+    """Turns `use_kernels` off in options for `from_pretrained`, unless they ask for kernels.
+
+    By default transformers would download and run code from the Hub, once the model is on a GPU.
+    """
+    if options.get("use_kernels") is not None or options.get("kernel_config") is not None:
+        return options
+    return options | {"use_kernels": False}
+
+
 def update_record(config: object, **entries: object) -> None:
     """Sets entries of a config's record, which is created if there is none."""
-    record = read_record(config) | entries
+    record: dict[str, Any] = read_record(config) | entries
     record["format_version"] = RECORD_FORMAT_VERSION
     if record.get("normalise") or record.get("finetuning", {}).get("language_prefix"):
         record["format_version"] = NORMALISING_FORMAT_VERSION

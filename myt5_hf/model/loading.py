@@ -24,6 +24,7 @@ from myt5_hf.model.checkpoint import (
     TOKENIZER_CONFIG,
     Checkpoint,
     record_base_model,
+    without_hub_kernels,
 )
 from myt5_hf.tokenizer.plain import PlainTokenizer
 
@@ -111,7 +112,7 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
             trust_remote_code=False,
             output_loading_info=True,
             **checkpoint.options,
-            **kwargs,
+            **without_hub_kernels(kwargs),
         )
     except (OSError, SafetensorError, UnpicklingError) as error:
         reason = str(error).splitlines()[0]

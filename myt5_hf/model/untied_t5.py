@@ -11,7 +11,7 @@ from transformers import initialization
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.streams import PathLike
-from myt5_hf.model.checkpoint import CONFIG_FILE, read_record, update_record
+from myt5_hf.model.checkpoint import CONFIG_FILE, read_record, update_record, without_hub_kernels
 
 # The scale of a new head. At 1 the logits have unit variance, which adds 0.5 to the first loss;
 # at a quarter they add 0.03.
@@ -48,6 +48,7 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
     @classmethod
     def from_pretrained(cls, *args: object, **kwargs: object) -> Any:
         """Loads as transformers does, and then shares the embeddings that the checkpoint shares."""
+        kwargs = without_hub_kernels(kwargs)
         previous = _IS_LOADING.set(True)
         try:
             loaded = super().from_pretrained(*args, **kwargs)

@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from myt5_hf.optimising.stacked_steps import rms_of_each, stacks, update_averages
+
 # A tensor that starts at zero must still move.
 _SMALLEST_SCALE = 1e-3
 _SMALLEST_FACTORED_SIDE = 128
@@ -42,21 +44,43 @@ class _RelativeOptimiser(torch.optim.Optimizer):
         """Updates a parameter's state, and returns its step before any scaling."""
         raise NotImplementedError
 
+    def directions(self, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
+        """Does the same for a stack of gradients, whose states are at the same step."""
+        raise NotImplementedError
+
     @torch.no_grad()
     def step(self, closure: None = None) -> None:
         """Updates every parameter that has a gradient."""
         for group in self.param_groups:
+            stackable = []
             for parameter in group["params"]:
                 if parameter.grad is None:
                     continue
                 state = self.state[parameter]
                 state["step"] = int(state.get("step", 0)) + 1
-                update = self.direction(parameter.grad, state)
-                if self.relative:
-                    update.mul_(_rms(parameter).clamp(min=_SMALLEST_SCALE))
-                if group["weight_decay"]:
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.sub_(update, alpha=group["lr"])
+                if _gains_from_stacking(parameter):
+                    stackable.append(parameter)
+                else:
+                    self._update(parameter, group["lr"], group["weight_decay"])
+            for stack in stacks(stackable, self.state):
+                self._update_stack(stack, group["lr"], group["weight_decay"])
+
+    def _update(self, parameter: torch.Tensor, rate: float, weight_decay: float) -> None:
+        update = self.direction(parameter.grad, self.state[parameter])
+        if self.relative:
+            update.mul_(_rms(parameter).clamp(min=_SMALLEST_SCALE))
+        if weight_decay:
+            parameter.mul_(1 - rate * weight_decay)
+        parameter.sub_(update, alpha=rate)
+
+    def _update_stack(self, parameters: list[torch.Tensor], rate: float, weight_decay: float) -> None:
+        gradients = torch.stack([parameter.grad for parameter in parameters])
+        updates = self.directions(gradients, [self.state[parameter] for parameter in parameters])
+        if self.relative:
+            updates.mul_(rms_of_each(parameters).clamp(min=_SMALLEST_SCALE))
+        if weight_decay:
+            torch._foreach_mul_(parameters, 1 - rate * weight_decay)
+        torch._foreach_sub_(parameters, updates.unbind(), alpha=rate)
 
 
 class Adafactor(_RelativeOptimiser):
@@ -77,6 +101,18 @@ class Adafactor(_RelativeOptimiser):
             update = gradient * _update_average(state, "squares", squares).rsqrt()
         return update.div_(_rms(update).clamp(min=1.0))
 
+    def directions(self, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
+        """Does the same for a stack of gradients."""
+        new_share = states[0]["step"] ** _ADAFACTOR_DECAY_EXPONENT
+        squares = gradients.square().add_(_ADAFACTOR_EPSILON)
+        if _is_factored(gradients.shape[1:]):
+            rows = update_averages(states, "rows", squares.mean(2, keepdim=True), new_share)
+            columns = update_averages(states, "columns", squares.mean(1, keepdim=True), new_share)
+            updates = gradients.mul_((rows / rows.mean(1, keepdim=True)).rsqrt()).mul_(columns.rsqrt())
+        else:
+            updates = gradients.mul_(update_averages(states, "squares", squares, new_share).rsqrt_())
+        return updates.div_(rms_of_each(updates.unbind()).clamp(min=1.0))
+
 
 class ScaledAdamW(_RelativeOptimiser):
     """AdamW with Adafactor's parameter scaling, as nanoT5 proposes; plain AdamW diverges on T5."""
@@ -89,10 +125,13 @@ class ScaledAdamW(_RelativeOptimiser):
             state["squares"] = torch.zeros_like(gradient)
         state["mean"].lerp_(gradient, 1 - _ADAM_MEAN_DECAY)
         state["squares"].lerp_(gradient.square(), 1 - _ADAM_SQUARES_DECAY)
-        # Both averages started at zero, and these divisions remove that bias.
-        mean = state["mean"] / (1 - _ADAM_MEAN_DECAY**step)
-        squares = state["squares"] / (1 - _ADAM_SQUARES_DECAY**step)
-        return mean.div_(squares.sqrt_().add_(_ADAM_EPSILON))
+        return _adam_direction(state["mean"], state["squares"], step)
+
+    def directions(self, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
+        """Does the same for a stack of gradients."""
+        means = update_averages(states, "mean", gradients, 1 - _ADAM_MEAN_DECAY)
+        squares = update_averages(states, "squares", gradients.square_(), 1 - _ADAM_SQUARES_DECAY)
+        return _adam_direction(means, squares, states[0]["step"])
 
 
 OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW}
@@ -105,6 +144,18 @@ def state_size(kind: str, shape: torch.Size) -> int:
     if _is_factored(shape):
         return sum(shape)
     return shape.numel()
+
+
+def _gains_from_stacking(parameter: torch.Tensor) -> bool:
+    """A CPU has no kernels to start, and FSDP's shards cannot be stacked."""
+    return parameter.device.type != "cpu" and not hasattr(parameter, "placements")
+
+
+def _adam_direction(mean: torch.Tensor, squares: torch.Tensor, step: int) -> torch.Tensor:
+    # Both averages started at zero, and these divisions remove that bias.
+    mean = mean / (1 - _ADAM_MEAN_DECAY**step)
+    squares = squares / (1 - _ADAM_SQUARES_DECAY**step)
+    return mean.div_(squares.sqrt_().add_(_ADAM_EPSILON))
 
 
 def _is_factored(shape: torch.Size) -> bool:

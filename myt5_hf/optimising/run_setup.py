@@ -1,8 +1,6 @@
 """How a training run starts: its precision, its processes, and the checkpoint that it resumes."""
 
-import errno
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +11,7 @@ from accelerate import PartialState
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
-
-# Only CUDA has an exception of its own. The CPU's allocator, mmap and safetensors say it in words.
-_OUT_OF_MEMORY = re.compile(
-    "out of memory|can't allocate memory|cannot allocate memory|not enough memory|bad_alloc",
-    re.IGNORECASE,
-)
+from myt5_hf.model.out_of_memory import is_out_of_memory
 
 
 def choose_mixed_precision(precision: str) -> str:
@@ -27,16 +20,8 @@ def choose_mixed_precision(precision: str) -> str:
     Pass the result on even if it is "no", or Accelerate falls back on the user's config.
     `auto` is bf16 on a GPU that has it. Elsewhere it follows that config, whose default is fp32.
     """
-    configured = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")  # set by `accelerate launch`
-    if precision == "fp32":
-        chosen = "no"
-    elif precision != "auto":
-        chosen = precision
-    elif gpu_has_bf16():
-        chosen = "bf16"
-    else:
-        chosen = configured
-
+    configured = _configured_precision()
+    chosen = _mixed_precision(precision)
     if configured not in ("no", chosen):
         warnings.warn(
             f"run.precision is {precision}, so the Accelerate config's mixed_precision, "
@@ -46,6 +31,28 @@ def choose_mixed_precision(precision: str) -> str:
     if chosen == "fp16":
         warnings.warn(FP16_WARNING, stacklevel=1)
     return chosen
+
+
+def computes_in_half(precision: str) -> bool:
+    """Whether a recipe's `run.precision` means bf16 or fp16 on this machine."""
+    return _mixed_precision(precision) != "no"
+
+
+def _mixed_precision(precision: str) -> str:
+    if precision == "fp32":
+        return "no"
+    if precision != "auto":
+        return precision
+    return "bf16" if gpu_has_bf16() else _configured_precision()
+
+
+def _configured_precision() -> str:
+    return os.environ.get("ACCELERATE_MIXED_PRECISION", "no")  # set by `accelerate launch`
+
+
+def is_sharded_launch() -> bool:
+    """Whether `accelerate launch` has asked for FSDP or DeepSpeed."""
+    return any(os.environ.get(f"ACCELERATE_USE_{name}", "").lower() == "true" for name in ("FSDP", "DEEPSPEED"))
 
 
 def connect_processes() -> PartialState:
@@ -66,7 +73,7 @@ def reading_checkpoint(folder: Path) -> Iterator[None]:
     except (MyT5Error, PermissionError):
         raise
     except Exception as error:  # each format and library has exceptions of its own
-        if _is_out_of_memory(error):
+        if is_out_of_memory(error):
             raise MyT5Error(
                 f"ran out of memory while loading {folder}; keep that checkpoint, and resume when more memory is free"
             ) from error
@@ -77,14 +84,3 @@ def damaged_checkpoint(folder: Path, reason: str) -> MyT5Error:
     """Makes the error for a checkpoint that cannot be resumed."""
     first_line = reason.strip().partition("\n")[0]
     return MyT5Error(f"{folder} is damaged ({first_line}); move it away to resume from the one before")
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
-        return True
-    if isinstance(error, OSError) and error.errno == errno.ENOMEM:
-        return True
-    if _OUT_OF_MEMORY.search(str(error)):
-        return True
-    cause = error.__cause__ or error.__context__
-    return cause is not None and _is_out_of_memory(cause)

@@ -23,6 +23,7 @@ from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.pretraining.corpora import list_folder, pin_revision, with_earlier_quotes
 from myt5_hf.pretraining.mixture import Mixture
 from myt5_hf.pretraining.objectives import Batch
+from myt5_hf.pretraining.prefetching import Prefetcher
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.prepared.shards import is_prepared
 from myt5_hf.pretraining.recipe import PretrainingRecipe
@@ -55,6 +56,7 @@ class Feed:
         self.retry_policy = retry_policy
         self.prepared = takes_prepared(recipe)
         self.failed_everywhere = False
+        self._make: Callable[[int], _MadeBatch] = self._make_batch
         if self.prepared:
             self._run_in_readers(lambda: self._open_prepared(recipe, codec))
         else:
@@ -69,9 +71,13 @@ class Feed:
         self.state = self.run_on_mixture(lambda mixture: mixture.state())
         self.bad_records = self.run_on_mixture(lambda mixture: mixture.bad_records)
 
+    def prefetch_until(self, last_step: int) -> None:
+        """Makes each batch while the one before is trained on. After this, only `next` may be called."""
+        self._make = Prefetcher(self._make_batch, last_step).take
+
     def next(self, step: int) -> Batch:
         """This process's rows of the step's batch. `state` is then the position after that batch."""
-        made = self.run_on_mixture(lambda mixture: _make_batch(mixture, step))
+        made = self._run_in_readers(lambda: self._make(step))
         self.state = made.state
         self.bad_records = made.bad_records
         own_rows = slice(None)
@@ -88,6 +94,12 @@ class Feed:
     def run_on_mixture(self, work: Callable[[Mixture], Result]) -> Result:
         """Calls `work` wherever the mixture is. All processes get its result, or all raise."""
         return self._run_in_readers(lambda: work(self._mixture))
+
+    def _make_batch(self, step: int) -> "_MadeBatch":
+        mixture = self._mixture
+        # Every id fits 16 bits, which leaves a quarter as much to send.
+        batch: Batch = {key: array.astype(np.int16) for key, array in mixture.next(step).items()}
+        return _MadeBatch(batch, mixture.state(), mixture.bad_records)
 
     def _run_in_readers(self, work: Callable[[], Result]) -> Result:
         """Calls `work` in the processes that read, and shares its result or its error."""
@@ -143,12 +155,6 @@ class _MadeBatch:
     batch: Batch
     state: Record
     bad_records: int
-
-
-def _make_batch(mixture: Mixture, step: int) -> _MadeBatch:
-    # Every id fits 16 bits, which leaves a quarter as much to send.
-    batch: Batch = {key: array.astype(np.int16) for key, array in mixture.next(step).items()}
-    return _MadeBatch(batch, mixture.state(), mixture.bad_records)
 
 
 def takes_prepared(recipe: PretrainingRecipe) -> bool:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from transformers import T5Config
 
 from myt5_hf.diagnostics import show
@@ -12,8 +11,9 @@ from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.creating import create_config
-from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
-from myt5_hf.optimising.optimisers import state_size
+from myt5_hf.optimising.memory import FP32_BYTES, MemoryNeeds
+from myt5_hf.optimising.micro_batches import Lengths
+from myt5_hf.optimising.run_setup import computes_in_half
 from myt5_hf.pretraining.data_feed import takes_prepared
 from myt5_hf.pretraining.mixture import Mixture, run_tokens
 from myt5_hf.pretraining.objectives import Objective, SpanCorruption
@@ -22,8 +22,6 @@ from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.starting_point import choose_codec, with_inherited_form
 from myt5_hf.pretraining.streamed import Batches
 
-_FP32_BYTES = 4
-_HALF_BYTES = 2
 # A product takes two operations for each multiplication, and the backward pass takes two products.
 _FLOPS_PER_MULTIPLICATION = 6.0
 
@@ -46,24 +44,16 @@ def estimate_costs(mixture: Mixture) -> Result:
     """The costs of training on this mixture with its recipe. Memory is that of one process."""
     recipe = mixture.recipe
     settings = recipe.run
-    config = _model_config(recipe)
-    with torch.device("meta"):  # which allocates nothing
-        shapes = [parameter.shape for parameter in T5ForConditionalGeneration(config).parameters()]
-    parameters = sum(shape.numel() for shape in shapes)
-    weight_bytes = _FP32_BYTES * parameters
-    optimiser_bytes = _FP32_BYTES * sum(state_size(recipe.optimiser.kind, shape) for shape in shapes)
+    needs = memory_needs(recipe)
+    config = needs.config
+    parameters = needs.parameters
+    weight_bytes = FP32_BYTES * parameters
+    optimiser_bytes = needs.fixed["optimiser"]
 
-    inputs, targets = _widest_example(mixture.objective)
-    half = settings.precision != "fp32"
-    example_bytes = activation_bytes(config, inputs, targets, half, settings.gradient_checkpointing)
-    memory = {
-        "weights": weight_bytes,
-        "gradients": weight_bytes,
-        "optimiser": optimiser_bytes,
-        "activations": min(settings.micro_batch_size, recipe.batch_size) * example_bytes,
-    }
-    if half:  # the computation keeps its own copy
-        memory["weights"] += _HALF_BYTES * parameters
+    inputs, targets = widest_example(mixture.objective)
+    example_bytes = needs.per_example(inputs, targets, settings.gradient_checkpointing)
+    examples = min(settings.micro_batch_size, recipe.batch_size)
+    memory = needs.fixed | {"activations": needs.per_pass(inputs, targets) + examples * example_bytes}
 
     # A new checkpoint is whole before the oldest is removed.
     saves = math.ceil(recipe.steps / settings.save_every_steps)
@@ -108,25 +98,16 @@ def example_flops(config: T5Config, inputs: int, targets: int) -> float:
     return _FLOPS_PER_MULTIPLICATION * (layers + head)
 
 
-def activation_bytes(config: T5Config, inputs: int, targets: int, half: bool, checkpointing: bool) -> int:
-    """About what one example keeps for the backward pass, with attention's weights written out."""
-    number_bytes = _HALF_BYTES if half else _FP32_BYTES
-    # These count bytes for one token.
-    norm = (2 * _FP32_BYTES + number_bytes) * config.d_model
-    # transformers' GELU keeps four intermediate results.
-    feed_forward = (3 * number_bytes + 4 * _FP32_BYTES) * config.d_ff
-    projection = number_bytes * config.num_heads * config.d_kv
-    per_attended_token = _FP32_BYTES * config.num_heads
-
-    encoder_layer = inputs * (2 * norm + feed_forward + 4 * projection + inputs * per_attended_token)
-    attention_weights = (inputs + targets) * per_attended_token
-    decoder_layer = targets * (3 * norm + feed_forward + 6 * projection + attention_weights)
-    decoder_layer += inputs * 2 * projection
-    if checkpointing:  # each layer keeps only its input, and one layer at a time is computed again
-        kept_tokens = config.num_layers * inputs + config.num_decoder_layers * targets
-        return _FP32_BYTES * config.d_model * kept_tokens + max(encoder_layer, decoder_layer)
-    logits = 2 * _FP32_BYTES * targets * config.vocab_size
-    return config.num_layers * encoder_layer + config.num_decoder_layers * decoder_layer + logits
+def memory_needs(recipe: PretrainingRecipe, processes: int = 1, is_sharded: bool = False) -> MemoryNeeds:
+    """Describes what each process needs for this recipe."""
+    return MemoryNeeds(
+        _model_config(recipe),
+        recipe.optimiser.kind,
+        half=computes_in_half(recipe.run.precision),
+        dropout=bool(recipe.model.dropout),
+        processes=processes,
+        is_sharded=is_sharded,
+    )
 
 
 def _model_config(recipe: PretrainingRecipe) -> T5Config:
@@ -136,13 +117,13 @@ def _model_config(recipe: PretrainingRecipe) -> T5Config:
     return T5Config.from_dict((checkpoint.base or checkpoint).config)
 
 
-def _widest_example(objective: Objective) -> tuple[int, int]:
+def widest_example(objective: Objective) -> Lengths:
     """The most input tokens, and the most target tokens, that a batch can have."""
     length = objective.example_length
     if not isinstance(objective, SpanCorruption):
-        return length // 2 + 1, length
+        return Lengths(length // 2 + 1, length)
     example = objective(np.zeros((1, length), np.int64), np.random.default_rng(0))
-    return example["input_ids"].shape[1], example["labels"].shape[1]
+    return Lengths(example["input_ids"].shape[1], example["labels"].shape[1])
 
 
 def _language_costs(mixture: Mixture, language: str) -> Record:

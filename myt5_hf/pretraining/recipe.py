@@ -11,9 +11,10 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
-from myt5_hf.files.recipes import Override, RecipeSource, Settings, load_recipe
+from myt5_hf.files.recipes import Override, RecipeSource, Settings, given_settings, load_recipe
 from myt5_hf.files.table import Quotes
 from myt5_hf.model.sizes import SizeName
+from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
 
@@ -125,9 +126,9 @@ class RunSettings(Settings):
     """How the run is carried out. These may change on resuming; nothing else may."""
 
     micro_batch_size: PositiveInt = 16
-    """Examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
-    precision: Literal["fp32", "bf16", "fp16"] = "bf16"
-    """The number type of the computation; weights stay in fp32."""
+    """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "bf16"
+    """The number type of the computation; weights stay in fp32. `auto` is bf16 only on a GPU that has it."""
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     compile: bool = False
@@ -146,6 +147,12 @@ class RunSettings(Settings):
     """Where else to log, such as `[tensorboard]`."""
     outage_minutes: NonNegativeFloat = 20.0
     """How long one batch, or one block of `myt5 prepare`, may wait for a Hub that fails or throttles."""
+    automatic: list[Literal["micro_batch_size", "gradient_checkpointing", "precision"]] = field(
+        default_factory=lambda: ["micro_batch_size", "gradient_checkpointing", "precision"]
+    )
+    """The settings that are changed if they do not suit the device. Those that you set are left out."""
+    memory_gb: PositiveFloat | None = None
+    """The memory of one device to plan for. None takes what is free."""
 
 
 @dataclass(frozen=True)
@@ -199,4 +206,5 @@ def format_version_for(data: Mapping[str, object]) -> int:
 def load_pretraining_recipe(name_or_path: RecipeSource, overrides: Sequence[Override] = ()) -> PretrainingRecipe:
     """Loads a shipped recipe by its name, or a YAML file, and applies the overrides."""
     shipped = resource_path("training/recipes/pretraining")
-    return load_recipe(PretrainingRecipe, name_or_path, shipped, overrides)
+    recipe = load_recipe(PretrainingRecipe, name_or_path, shipped, overrides)
+    return keep_users_choices(recipe, given_settings(name_or_path, shipped, overrides))

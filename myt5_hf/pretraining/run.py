@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from types import FrameType
@@ -18,22 +19,25 @@ from accelerate.utils import set_seed
 from transformers import PreTrainedModel
 
 from myt5_hf.data.earlier_rules import DATA_RULES
+from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
-from myt5_hf.model.devices import peak_memory_mb
+from myt5_hf.model.devices import gpu_has_bf16, peak_memory_mb
+from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
 from myt5_hf.optimising.optimisers import OPTIMISERS
 from myt5_hf.optimising.run_setup import choose_mixed_precision
 from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
 from myt5_hf.pretraining.corpora import changed_languages, changed_text_message
 from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
-from myt5_hf.pretraining.dry_run import example_flops
+from myt5_hf.pretraining.dry_run import example_flops, memory_needs, widest_example
 from myt5_hf.pretraining.mixture import ValidationBatch
 from myt5_hf.pretraining.monitor import Monitor, last_logged_step
 from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
@@ -58,6 +62,7 @@ from myt5_hf.publishing.run_output import (
 # How long the other processes wait, beyond an outage, while the main one finds its place in each
 # language's file.
 _READING_MINUTES = 60
+_MEMORY_ADVICE = "lower objective.input_length, or use a smaller model"
 
 
 def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_steps: int | None = None) -> Result:
@@ -70,7 +75,7 @@ def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_
         warnings.warn(f"the recipe ends at step {recipe.steps}; {advice}", stacklevel=1)
     last_step = min(max_steps or recipe.steps, recipe.steps)
     with _stop_requests() as stop:
-        run = _Run(with_inherited_form(recipe), output, resume, stop)
+        run = _Run(_with_usable_precision(with_inherited_form(recipe)), output, resume, stop)
         return run.train(last_step)
 
 
@@ -89,7 +94,9 @@ class _Run:
 
         self.codec = choose_codec(recipe)
         self.objective = create_objective(recipe.objective)
-        self.parent = ParentBaseline(recipe, self.codec) if recipe.adapt else None
+        self.micro_batches = self._fit_to_memory()
+        self._use_micro_batches()
+        self.parent = ParentBaseline(self.recipe, self.codec) if recipe.adapt else None
         self.feed = self._open_feed()
 
         set_seed(recipe.seed)
@@ -109,6 +116,25 @@ class _Run:
         self.last_batch: Batch = {}
 
     # Setting up
+
+    def _fit_to_memory(self) -> MicroBatches:
+        recipe = self.recipe
+        accelerator = self.accelerator
+        needs = memory_needs(recipe, accelerator.num_processes, self._is_sharded())
+        size = min(recipe.run.micro_batch_size, recipe.batch_size // accelerator.num_processes)
+        longest = widest_example(self.objective)
+        micro_batches = fit_to_memory(recipe.run, size, needs, longest, accelerator.device, _MEMORY_ADVICE)
+        if accelerator.is_main_process:
+            show(micro_batches.summary)
+        return micro_batches
+
+    def _use_micro_batches(self) -> None:
+        """Writes the choice into the recipe. All batches have about the same lengths, so one size serves."""
+        settings = replace(self.recipe.run, gradient_checkpointing=self.micro_batches.checkpointing)
+        size = self.micro_batches.size(widest_example(self.objective))
+        if size < self.micro_batches.most_examples:
+            settings = replace(settings, micro_batch_size=size)
+        self.recipe = replace(self.recipe, run=settings)
 
     def _open_feed(self) -> Feed:
         retry_policy = RetryPolicy(self.recipe.run.outage_minutes, self.stop.is_set)
@@ -147,6 +173,8 @@ class _Run:
         accelerator = self.accelerator
         if self._fuses_layers():
             fuse_layers(model)
+        if not self._is_sharded():  # on some devices, moving replaces the parameters that the optimiser holds
+            model.to(accelerator.device)
         reduce_gradients_in_fp32(accelerator)
         settings = self.recipe.optimiser
         create_optimiser = OPTIMISERS[settings.kind]
@@ -213,6 +241,10 @@ class _Run:
             kept = self._what_is_kept()
             if isinstance(error, MyT5Error):
                 raise type(error)(f"{error}; {kept}") from error
+            if is_out_of_memory(error):
+                flags = self.micro_batches.smaller_settings(widest_example(self.objective))
+                problem = f"memory ran out after step {self.step}"
+                raise MyT5Error(f"{problem}; {kept}; run it again with --resume {flags}") from error
             warnings.warn(f"the run failed after step {self.step}; {kept}", stacklevel=1)
             raise
         finally:
@@ -236,6 +268,8 @@ class _Run:
 
     def _take_steps(self, monitor: Monitor, last_step: int) -> Result:
         settings = self.recipe.run
+        if self.accelerator.device.type != "cpu":  # a CPU has no time to spare for it
+            self.feed.prefetch_until(last_step)
         while self.step < last_step:
             started = time.perf_counter()
             batch = self._next_batch()
@@ -272,13 +306,31 @@ class _Run:
     def _update(self, batch: Batch, started: float) -> dict[str, float]:
         step = self.step + 1
         self.guard.begin_step()
-        figures = train_step(self.model, self.optimiser, batch, step, self.recipe, self.accelerator, own_rows=True)
+        figures = self._train_on(batch, step)
         self.step = step
         self.seconds += time.perf_counter() - started
         self.last_batch = batch
         self.data_state = self.feed.state
         self.guard.end_step()
         return figures
+
+    def _train_on(self, batch: Batch, step: int) -> dict[str, float]:
+        """Makes one update. If memory runs out before the weights change, a single process tries smaller passes."""
+        while True:
+            try:
+                return train_step(self.model, self.optimiser, batch, step, self.recipe, self.accelerator, own_rows=True)
+            except Exception as error:
+                may_retry = self.accelerator.num_processes == 1 and not self.guard.half_updated
+                if not (may_retry and is_out_of_memory(error)):
+                    raise
+                traceback.clear_frames(error.__traceback__)  # they hold the activations
+            self.optimiser.zero_grad()
+            self.guard.undo_random_draws()
+            release_memory()
+            self.micro_batches.shrink(widest_example(self.objective), _MEMORY_ADVICE)
+            if self.micro_batches.checkpointing != self.recipe.run.gradient_checkpointing:
+                enable_gradient_checkpointing(self.accelerator.unwrap_model(self.model))
+            self._use_micro_batches()
 
     def _report_step(self, monitor: Monitor, batch: Batch, figures: dict[str, float], last_step: int) -> None:
         examples = self.recipe.batch_size
@@ -367,6 +419,17 @@ class _Run:
         if not saved:
             return "nothing was saved"
         return f"the last good checkpoint is {saved[-1]}"
+
+
+def _with_usable_precision(recipe: PretrainingRecipe) -> PretrainingRecipe:
+    """Replaces a recipe's bf16 on a GPU that would emulate it slowly, unless the user asked for it."""
+    settings = recipe.run
+    if settings.precision != "bf16" or "precision" not in settings.automatic:
+        return recipe
+    if not torch.cuda.is_available() or gpu_has_bf16():
+        return recipe
+    show(["this GPU does not compute in bf16, so run.precision is auto"])
+    return replace(recipe, run=replace(settings, precision="auto"))
 
 
 def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:

@@ -67,6 +67,7 @@ def _inherited_or_extended(init_from: str, named: Codec | None) -> Codec:
 def starting_model(recipe: PretrainingRecipe, codec: Codec) -> "PreTrainedModel":
     """The model at step 0, in training mode: that of `init_from`, or one with random weights."""
     from myt5_hf.model.creating import create_model
+    from myt5_hf.optimising.micro_batches import enable_gradient_checkpointing
 
     options = {"dropout_rate": recipe.model.dropout, "attn_implementation": recipe.model.attention}
     if recipe.init_from:
@@ -78,7 +79,7 @@ def starting_model(recipe: PretrainingRecipe, codec: Codec) -> "PreTrainedModel"
     else:
         model = create_model(str(recipe.model.size), codec, **options)
     if recipe.run.gradient_checkpointing:
-        model.gradient_checkpointing_enable({"use_reentrant": False})
+        enable_gradient_checkpointing(model)
     return model.train()
 
 

@@ -7,10 +7,11 @@ from contextlib import nullcontext
 import numpy as np
 import torch
 from accelerate import Accelerator
+from accelerate.utils import extract_model_from_parallel
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.records import Record
-from myt5_hf.model.batching import decoder_inputs
+from myt5_hf.model.batching import decoder_inputs, without_mask_checks
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.schedules import learning_rate
@@ -36,15 +37,16 @@ def train_step(
     finite, all processes raise `DivergedError` before the weights change.
     """
     target_tokens = int((batch["labels"] != IGNORED_LABEL).sum())
-    if own_rows:
+    if not own_rows:
+        batch = _rows_of_this_process(batch, accelerator)
+    elif accelerator.num_processes > 1:
         own_tokens = torch.tensor(target_tokens, device=accelerator.device)
         target_tokens = int(accelerator.reduce(own_tokens, "sum"))
-    else:
-        batch = _rows_of_this_process(batch, accelerator)
 
-    loss = _accumulate_gradients(model, batch, target_tokens, recipe, accelerator)
+    summed = _accumulate_gradients(model, batch, target_tokens, recipe, accelerator)
     largest_norm = recipe.optimiser.max_gradient_norm or math.inf
     gradient_norm = float(accelerator.clip_grad_norm_(model.parameters(), largest_norm))
+    loss = float(summed)
     if not math.isfinite(loss):
         raise DivergedError(f"the loss is {loss} at step {step}")
     # With fp16, gradients overflow now and then by design, and the loss scaler skips that update.
@@ -65,7 +67,7 @@ def _accumulate_gradients(
     target_tokens: int,
     recipe: PretrainingRecipe,
     accelerator: Accelerator,
-) -> float:
+) -> torch.Tensor:
     """Runs this process's rows forwards and backwards. Returns the global batch's loss per token."""
     parts = list(_micro_batches(batch, recipe.run.micro_batch_size, accelerator.device))
     loss = torch.zeros((), device=accelerator.device)
@@ -77,7 +79,7 @@ def _accumulate_gradients(
             # Processes average their gradients, so this gives all tokens of the batch equal weight.
             accelerator.backward(total * accelerator.num_processes / target_tokens)
         loss += cross_entropy.detach() / target_tokens
-    return float(accelerator.reduce(loss, "sum"))
+    return accelerator.reduce(loss, "sum")
 
 
 @torch.no_grad()
@@ -136,9 +138,12 @@ def _losses(model: torch.nn.Module, batch: _Tensors) -> tuple[torch.Tensor, torc
     decoder_input_ids = batch.get("decoder_input_ids")
     if decoder_input_ids is None:
         decoder_input_ids = decoder_inputs(batch["labels"])
+    mask = batch.get("attention_mask")
+    if mask is not None:
+        mask = without_mask_checks(mask, extract_model_from_parallel(model).config)
     output = model(
         input_ids=batch["input_ids"],
-        attention_mask=batch.get("attention_mask"),
+        attention_mask=mask,
         decoder_input_ids=decoder_input_ids,
         use_cache=False,
     )
@@ -153,8 +158,15 @@ def _rows_of_this_process(batch: Batch, accelerator: Accelerator) -> Batch:
 def _micro_batches(batch: Batch, size: int, device: torch.device) -> Iterator[_Tensors]:
     for start in range(0, len(batch["labels"]), size):
         rows = slice(start, start + size)
-        # The copy is contiguous, which the rows of one process are not.
-        yield {key: torch.from_numpy(array[rows].copy()).to(device) for key, array in batch.items()}
+        yield {key: _uploaded(array[rows], device) for key, array in batch.items()}
+
+
+def _uploaded(array: Integers, device: torch.device) -> torch.Tensor:
+    tensor = torch.from_numpy(array.copy())  # contiguous, which the rows of one process are not
+    if device.type != "cuda":
+        return tensor.to(device)
+    # From pinned memory, the copy does not wait for the device's earlier work.
+    return tensor.pin_memory().to(device, non_blocking=True)
 
 
 def _with_filler_rows(batch: Batch, processes: int) -> Batch:

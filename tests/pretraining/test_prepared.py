@@ -13,7 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from myt5_hf import create_model
 from myt5_hf.codec.codec import load_codec, utf8_codec
-from myt5_hf.pretraining.dry_run import activation_bytes, example_flops
+from myt5_hf.optimising.memory import activation_bytes
+from myt5_hf.pretraining.dry_run import example_flops
 from myt5_hf.pretraining.prepared import encoding_jobs, plan
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.prepared.shuffle import RowRandom, shuffled_positions, splitmix64

@@ -1,0 +1,137 @@
+"""A `Seq2SeqTrainer` that divides each batch into passes itself, so that they fit the memory.
+
+Trainer's own gradient accumulation has one size for the whole run. Here Trainer sees a process's
+whole share of a batch as one step, so long examples can get smaller passes than short ones, and a
+step that runs out of memory can start again.
+"""
+
+from __future__ import annotations
+
+import shutil
+import traceback
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from safetensors.torch import save_file, save_model
+from transformers import Seq2SeqTrainer
+
+from myt5_hf.codec.layout import IGNORED_LABEL
+from myt5_hf.errors import MyT5Error
+from myt5_hf.files.outputs import PARTIAL_SUFFIX
+from myt5_hf.finetuning.passes import Batch, passes
+from myt5_hf.finetuning.selection import STATE_FILE, checkpoint_folder
+from myt5_hf.model.batching import without_mask_checks
+from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
+from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing
+
+if TYPE_CHECKING:
+    from myt5_hf.finetuning.features import InOrder
+
+MEMORY_ADVICE = "lower max_input_tokens and max_target_tokens, or use --lora or a smaller model"
+
+
+class FittedTrainer(Seq2SeqTrainer):
+    """Takes batches from `passes.Collator`, in the order of an `InOrder`. Other arguments are Trainer's."""
+
+    train_dataset: InOrder
+
+    def __init__(self, micro_batches: MicroBatches, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.micro_batches = micro_batches
+        self.skips_padding = False
+        """Whether the model has the packed stacks, which must be told the targets' padding."""
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether each process holds only a part of the weights."""
+        return self.is_fsdp_enabled or self.is_deepspeed_enabled
+
+    def training_step(self, model: torch.nn.Module, inputs: Batch, *args: Any, **kwargs: Any) -> torch.Tensor:
+        """Computes the gradients of a whole batch. One process tries smaller passes if memory runs out."""
+        lengths = self._lengths_of_step()
+        while True:
+            try:
+                return self._accumulate(model, inputs, self.micro_batches.size(lengths), *args, **kwargs)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                traceback.clear_frames(error.__traceback__)  # they hold the activations
+            model.zero_grad()
+            release_memory()
+            if self.accelerator.num_processes > 1:
+                raise self._stop_for_memory(lengths)
+            was_checkpointing = self.micro_batches.checkpointing
+            self.micro_batches.shrink(lengths, MEMORY_ADVICE)
+            if self.micro_batches.checkpointing != was_checkpointing:
+                enable_gradient_checkpointing(self.model)
+
+    def _lengths_of_step(self) -> Lengths:
+        """The longest input and target in the batch of all processes, which must make equally many passes."""
+        batch_size = self.args.per_device_train_batch_size * self.accelerator.num_processes
+        start = self.state.global_step * batch_size
+        examples = [self.train_dataset[index] for index in range(start, start + batch_size)]
+        inputs = max(len(example["input_ids"]) for example in examples)
+        targets = max(len(example["labels"]) for example in examples)
+        return Lengths(inputs, targets)
+
+    def _accumulate(self, model: torch.nn.Module, batch: Batch, size: int, *args: Any, **kwargs: Any) -> torch.Tensor:
+        parts = list(passes(batch, size))
+        losses = []
+        for part in parts:
+            is_last = part is parts[-1]
+            # As in Trainer's own loop: processes exchange their gradients only in the last pass.
+            self.accelerator.gradient_state._set_sync_gradients(is_last)
+            with nullcontext() if is_last or self.is_deepspeed_enabled else self.accelerator.no_sync(model):
+                losses.append(super().training_step(model, self._model_inputs(part), *args, **kwargs))
+        return torch.stack(losses).sum()
+
+    def _model_inputs(self, part: Batch) -> Batch:
+        inputs = {**part, "attention_mask": without_mask_checks(part["attention_mask"], self.model.config)}
+        if self.micro_batches.checkpointing:
+            inputs["use_cache"] = False  # or the decoder turns it off with a warning
+        if self.skips_padding:
+            inputs["decoder_attention_mask"] = part["labels"] != IGNORED_LABEL
+        return inputs
+
+    def _stop_for_memory(self, lengths: Lengths) -> MyT5Error:
+        """Saves what it can. The step cannot be tried again, as the other processes have gone on with it."""
+        step = self.state.global_step
+        saved = ""
+        if step and not self.is_sharded:
+            self._save_from_this_process()
+            saved = f"step {step:,} is saved; "
+        flags = self.micro_batches.smaller_settings(lengths)
+        return MyT5Error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
+
+    def _save_from_this_process(self) -> None:
+        """Writes Trainer's checkpoint without waiting for the others, whose random state is therefore lost."""
+        final = checkpoint_folder(self.args.output_dir, self.state.global_step)
+        if final.exists():
+            return
+        partial = final.with_name(f".{final.name}.{self.args.process_index}{PARTIAL_SUFFIX}")
+        partial.mkdir(parents=True, exist_ok=True)
+        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+        _save_weights(model, partial)
+        torch.save(self.optimizer.state_dict(), partial / "optimizer.pt")
+        torch.save(self.lr_scheduler.state_dict(), partial / "scheduler.pt")
+        if self.accelerator.scaler:
+            torch.save(self.accelerator.scaler.state_dict(), partial / "scaler.pt")
+        self.state.save_to_json(str(partial / STATE_FILE))
+        try:
+            partial.rename(final)
+        except OSError:  # another process ran out too, and was faster
+            shutil.rmtree(partial)
+
+
+def _save_weights(model: torch.nn.Module, folder: Path) -> None:
+    """Writes the files that Trainer resumes from. `save_pretrained` would do so only in the first process."""
+    if not hasattr(model, "peft_config"):
+        save_model(model, str(folder / "model.safetensors"), {"format": "pt"})
+        return
+    import peft
+
+    model.active_peft_config.save_pretrained(str(folder))
+    weights = peft.get_peft_model_state_dict(model, save_embedding_layers=False)
+    save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})

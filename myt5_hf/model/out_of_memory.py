@@ -1,0 +1,32 @@
+"""Tells a lack of memory from other errors, and cleans up after it. It does not import torch."""
+
+import errno
+import gc
+import re
+import sys
+
+# Only a GPU has an exception of its own. The CPU's allocator, mmap, safetensors and CTranslate2 say it in words.
+_SIGNS = re.compile(
+    "out of memory|(can't|cannot|failed to) allocate memory|not enough memory|bad_alloc|alloc_failed",
+    re.IGNORECASE,
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether this error, or one that led to it, says that an allocation failed."""
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+        return True
+    if _SIGNS.search(str(error)):
+        return True
+    cause = error.__cause__ or error.__context__
+    return cause is not None and is_out_of_memory(cause)
+
+
+def release_memory() -> None:
+    """Frees what a failed batch has left behind."""
+    gc.collect()
+    torch = sys.modules.get("torch")
+    if torch and torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
