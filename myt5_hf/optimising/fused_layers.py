@@ -101,6 +101,7 @@ class _RmsNorm(torch.autograd.Function):
         # A state's length does not change the output, so the part along the state is taken out.
         along = (products @ weight)[..., None]
         across = (gradient * weight).addcmul_(normed, along, value=-1 / len(weight))
-        states_gradient = across.mul_(scale)
+        # An overflow makes the scale 0. That must give NaN, as in T5's own norm, or a broken run would go on.
+        states_gradient = across.mul_(scale / (scale > 0))
         weight_gradient = products.flatten(0, -2).sum(0)
         return states_gradient, weight_gradient, None
