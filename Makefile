@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/codec/native/*)
 INSTALL := $(BIN)/pip install -qq --disable-pip-version-check --constraint constraints-dev.txt --editable
 
-.PHONY: demo test test-fast lint
+.PHONY: demo test test-fast test-gpu lint
 
 demo: $(VENV)/demo-installed
 	$(BIN)/myt5 demo
@@ -15,6 +15,11 @@ test: $(VENV)/installed
 
 test-fast: $(VENV)/installed
 	$(BIN)/pytest -n 2 -m "not slow"
+
+# With FLORES=PATH, it also runs the paper's benchmark.
+test-gpu: $(VENV)/installed
+	MYT5_TEST_DEVICE=cuda $(BIN)/pytest tests/devices/check_*.py
+	$(if $(FLORES),$(BIN)/myt5 bench inference --recipe paper-a40 --flores "$(FLORES)")
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

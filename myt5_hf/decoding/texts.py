@@ -14,7 +14,6 @@ from myt5_hf.decoding.chunked import ChunkedTexts
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
 from myt5_hf.decoding.lengths import check_lengths, how_to_shorten
-from myt5_hf.decoding.memory import is_out_of_memory, release_memory
 from myt5_hf.decoding.settings import (
     Candidate,
     GenerationSettings,
@@ -34,6 +33,7 @@ from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
+from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
 from myt5_hf.tokenizer.plain import encode_inputs, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:

@@ -4,7 +4,8 @@ Start with `run`, which goes from a checkpoint and data to a saved model. `recip
 and `plan` settles the run's length. `training_data` reads the splits, and `features` encodes them
 and fixes their order. `spelled_choice` applies `--spelled`.
 
-`trainer` and `trainer_arguments` set up the Trainer, `fast_cpu` speeds it up for narrow models, and
-`progress` is what the user sees of it. `selection` chooses among checkpoints, `averaging` combines
-them, and `resuming` recognises and extends an earlier run.
+`trainer` and `trainer_arguments` set up the Trainer. `fitted_trainer` divides its batches into
+`passes` that fit the memory, `fast_cpu` speeds it up for narrow models, and `progress` is what the
+user sees of it. `selection` chooses among checkpoints, `averaging` combines them, and `resuming`
+recognises and extends an earlier run.
 """
