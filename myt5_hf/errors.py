@@ -22,7 +22,7 @@ EXTRA_OF_MODULE = {
 
 
 class MyT5Error(ValueError):
-    """Bad input or settings; the message names the cause.
+    """Raised for bad input or settings. The message names the cause.
 
     Example:
         >>> myt5_hf.score(["one"], ["one", "two"])

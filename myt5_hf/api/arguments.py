@@ -19,38 +19,38 @@ class DataArguments(TypedDict, total=False):
     """How to read the data. Each is also a flag of the commands."""
 
     input_column: str | int | Sequence[str | int]
-    """A name, a number from 1, or a language. Several are joined by a space."""
+    """The input column: its name, its number (from 1) or its language. Several are joined by a space."""
     target_column: str | int | Sequence[str | int] | None
-    """A name, a number from 1, or a language. Several are the references of one target."""
+    """The target column: its name, its number (from 1) or its language. Several give several references."""
     header: bool | None
     """Whether a table's first row names its columns."""
     config: str | None
-    """A Hub data set's configuration, or a spreadsheet's sheet."""
+    """The configuration of a Hub dataset, or the sheet of a spreadsheet."""
     tags: Sequence[str]
-    """Names for tags that are numbers."""
+    """The names of the tags in order, if the data stores tags as numbers."""
     encoding: str | None
-    """The files' charset, if not UTF-8 or UTF-16."""
+    """The character encoding of the files, if it is not UTF-8 or UTF-16."""
     quotes: Quotes
-    """Whether a table's quotes enclose cells (`spreadsheet`) or are `text`. `auto` tells from the whole file."""
+    """Whether a table's quotes enclose cells (`spreadsheet`) or are `text`. `auto` detects it."""
     languages: Sequence[str] | None
-    """Only these."""
+    """Use only these languages."""
     target_language: str | None
-    """The data's language, if its name does not say."""
+    """The language of the data, if the file names do not show it."""
     skip_bad_records: bool
-    """Count them instead of stopping."""
+    """Skip and count records that cannot be read, instead of stopping."""
     validation_share: float | None
-    """Of the training data, to hold out."""
+    """The share of the training data to hold out for validation."""
 
 
 class HubArguments(TypedDict, total=False):
-    """How to reach the Hub."""
+    """The revision, token and cache folder for the Hub."""
 
     revision: str | None
     """A branch, tag or commit."""
     token: str | None
-    """In place of `HF_TOKEN` or the stored login."""
+    """A Hub access token, instead of `HF_TOKEN` or the stored login."""
     cache_dir: str | None
-    """In place of Hugging Face's cache."""
+    """The folder for downloaded files, instead of the Hugging Face cache."""
 
 
 def data_options(given: DataArguments, token: str | None = None) -> "DataOptions":
@@ -86,7 +86,7 @@ def check_keys(given: Mapping[str, object], kind: type) -> None:
     known = kind.__annotations__
     for key in given:
         if key not in known:
-            raise TypeError(f"unexpected argument {key!r}; these are known: {', '.join(known)}")
+            raise TypeError(f"unexpected argument {key!r}; the known arguments are {', '.join(known)}")
 
 
 def check_task(task: str) -> None:

@@ -48,20 +48,20 @@ def build_inventory(
 
     Args:
         data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language.
-            Word lists are recognised, and their counts used. None takes the recipe's sources.
-        output: A `.json` or `.json.gz` file.
-        extend: An inventory whose codes all keep their meaning: a file, checkpoint or name such
+            Word lists are recognised, and their counts used. None uses the recipe's sources.
+        output: The file to write: `.json` or `.json.gz`.
+        extend: The inventory to extend, whose codes all keep their meaning: a file, checkpoint or name such
             as `bundled`.
         recipe: A shipped recipe's name, a YAML file or a dict. With `data`, the default is
             `own-text`.
-        name: Stored in the inventory. None is the recipe's, or with `data` the output's.
+        name: The name to store in the inventory. None takes it from the recipe, or with `data` from `output`.
         settings: Changes to the recipe, such as `{"selection.rules": 5000}`.
         input_column: The field of `data` that holds the text, if it is not `text`.
-        encoding: The charset of `data`, if not UTF-8 or UTF-16.
+        encoding: The character encoding of `data`, if it is not UTF-8 or UTF-16.
         check_on: Parallel text on which to report how an extension changes other languages.
-        split: Of that text.
-        cache: A folder for finished languages.
-        workers: None takes all cores.
+        split: The split of `check_on` to read.
+        cache: The folder in which finished languages are cached.
+        workers: The number of worker processes. None uses one per core.
         force: Replace an existing file.
         quotes: Whether the quotes of a table in `data` enclose cells (`spreadsheet`) or are `text`.
 
@@ -76,10 +76,10 @@ def build_inventory(
         recipe_advice = "a recipe that names its sources (--recipe)"
         raise MyT5Error(f"give text to learn from (--data), or {recipe_advice}")
     if data is None and (input_column or encoding or quotes != "auto"):
-        reason = "a recipe's sources have their own settings"
+        reason = "for the sources of a recipe, set them in the recipe"
         raise MyT5Error(f"--quotes, --input-column and --encoding are for --data; {reason}")
     if check_on is not None and extend is None:
-        raise MyT5Error("check_on is for an extension")
+        raise MyT5Error("check_on is for an extension; give extend= too, or leave check_on out")
     if check_on is None and split != "dev":
         raise MyT5Error("--split is for the parallel text of --flores; give that too")
     if Path(output).is_dir():

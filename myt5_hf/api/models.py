@@ -29,13 +29,13 @@ _COMPUTE_TYPES = {"auto": "default", "fp32": "float32", "bf16": "bfloat16", "fp1
 def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> PreTrainedModel:
     """Loads a model, as a `T5ForConditionalGeneration` whose head stays untied.
 
-    ByT5 and mT5 checkpoints load too. A peft adapter comes merged into its base model, or, if it learns prompts, as
-    a `PeftModel`. A folder from `myt5 export` gives an `ExportedModel`, for `myt5_hf.generate`. No code from the
-    checkpoint is run.
+    ByT5 and mT5 checkpoints load too. A peft adapter is merged into its base model, or, if it learns prompts, is
+    returned as a `PeftModel`. A folder from `myt5 export` gives an `ExportedModel`, for `myt5_hf.generate`. No code
+    from the checkpoint is run.
 
     Args:
         name_or_folder: A folder, a Hub name, or `myt5-small`, `myt5-base` or `myt5-large`.
-        kwargs: For `from_pretrained`, or with an export for `ctranslate2.Translator`.
+        kwargs: Passed to `from_pretrained`, or for an export to `ctranslate2.Translator`.
 
     Example:
         >>> model = myt5_hf.load_model("tuned")
@@ -84,7 +84,7 @@ def load_ready(
         raise MyT5Error(f"dtype must be one of {', '.join(_COMPUTE_TYPES)}, not {dtype!r}")
     if checkpoint.is_exported:
         if compile:
-            raise MyT5Error("--compile is for torch models, and this is an export")
+            raise MyT5Error("--compile is for torch models, and this is an export; leave out --compile")
         model = load_model(checkpoint, device=device or "auto", compute_type=_COMPUTE_TYPES[dtype])
         # The plain tokenizer needs no transformers, but cannot stand in for every tokenizer.
         return model, plain_tokenizer(checkpoint) or load_tokenizer(checkpoint)
@@ -181,9 +181,9 @@ def warn_of_untrained_prefix(trained: TrainedPrefixes, prefix: str) -> None:
     """Warns if inputs get a target-language prefix, and nothing says that the model knows any."""
     if prefix and trained.by_language is None and not trained.expected:
         warnings.warn(
-            f"this checkpoint records no target-language prefixes, so it may ignore the {prefix!r} that is "
-            "put before each input. If it was trained with other words, such as T5's 'translate English to "
-            "German: ', write those in the inputs, without --target-language (to evaluate, use --task pairs)",
+            f"this checkpoint records no target-language prefixes, so it may ignore the {prefix!r} that is put before "
+            "each input. If it was trained with other words, such as T5's 'translate English to German: ', write "
+            "those words in the inputs, without --target-language (to evaluate, use --task pairs)",
             stacklevel=1,
         )
 

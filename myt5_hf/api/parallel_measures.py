@@ -38,13 +38,13 @@ def parity(
 
     Args:
         data: FLORES-200 or other parallel files; a dict with a list of sentences for each language; or rows or a
-            `Dataset` with a column for each.
+            `Dataset` with one column per language.
         byte_maps: The inventory: a file, checkpoint or name. None is the bundled one.
         reference: The language that the others are measured against. None is English.
-        languages: Only these.
+        languages: Use only these languages.
         compare: Subword tokenizers to measure too: `tokenizer.json` files or Hub names.
-        split: Which to read, if the data has several.
-        encoding: The files' charset, if not UTF-8 or UTF-16.
+        split: The split to read, if the data has several.
+        encoding: The character encoding of the files, if it is not UTF-8 or UTF-16.
         quotes: Whether quotes in a table enclose cells (`spreadsheet`) or are `text`.
 
     Example:
@@ -83,28 +83,28 @@ def bpeb(
     compile: bool = False,
     hub: HubArguments | None = None,
 ) -> Bpeb:
-    """Measures bits per English byte, a loss that compares across languages and encodings, as `myt5 bpeb` does.
+    """Measures bits per English byte, a loss that is comparable across languages and encodings, as `myt5 bpeb` does.
 
     Args:
         model: A MyT5 or ByT5 checkpoint's folder or Hub name, or a loaded model.
         data: As for `parity`.
-        tokenizer: For a loaded model.
-        reference: The language whose UTF-8 bytes divide. None is English.
-        languages: Only these.
-        unit: The paper's figures are in nats.
+        tokenizer: The model's tokenizer. It is needed only with a loaded model.
+        reference: The loss is divided by the number of UTF-8 bytes in this language. None is English.
+        languages: Use only these languages.
+        unit: The unit of the loss. The paper uses nats.
         limit: Use only this many sentences, from the start.
         encoder_text: What the encoder reads. None is a space, or nothing for a prefix LM.
-        split: Which to read, if the data has several.
-        encoding: The files' charset, if not UTF-8 or UTF-16.
+        split: The split to read, if the data has several.
+        encoding: The character encoding of the files, if it is not UTF-8 or UTF-16.
         quotes: Whether quotes in a table enclose cells (`spreadsheet`) or are `text`.
-        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
-        batch_size: The most sentences in one pass.
-        batch_tokens: The most tokens in one pass.
-        cache: A folder for finished languages; True for the usual one, and False for none.
-        device: None takes the GPU if there is one.
-        dtype: `auto`, `bf16`, `fp16`, or by default `fp32`.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
+        batch_size: The maximum number of sentences per batch.
+        batch_tokens: The maximum number of tokens per batch.
+        cache: The folder in which finished languages are cached. True uses the default folder, and False no cache.
+        device: The device to run on. None uses the GPU if there is one.
+        dtype: The data type to compute in: `auto`, `bf16`, `fp16`, or by default `fp32`.
         compile: Use `torch.compile`.
-        hub: How to reach the Hub.
+        hub: The revision, token and cache folder for the Hub.
 
     Example:
         >>> result = myt5_hf.bpeb("myt5-small", {"en": ["Good morning"], "hi": ["सुप्रभात"]})
@@ -123,7 +123,7 @@ def bpeb(
     if isinstance(model, (str, os.PathLike)):
         model = open_checkpoint(model, hub).require_torch_weights("this command")
     elif not hasattr(model, "get_encoder"):
-        raise MyT5Error("BPEB needs a PyTorch model, and an export is none")
+        raise MyT5Error("BPEB needs a PyTorch model, not an export; give the model that was exported")
 
     # These are imported only now, so that a mistake is reported before torch loads.
     from myt5_hf.scoring.bpeb import measure_bpeb

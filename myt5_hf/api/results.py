@@ -50,11 +50,11 @@ class Score(Result):
     """
 
     score: float
-    """A percentage. For `cer` and `wer` lower is better, and it can pass 100."""
+    """A percentage. For `cer` and `wer` lower is better, and it can exceed 100."""
     normalised_score: float
-    """With both sides in NFKC. Compare encodings by this one."""
+    """The score with predictions and targets in NFKC. Use it to compare encodings."""
     character_f1: float | None
-    """For QA in scripts without spaces."""
+    """F1 over characters, for question answering in scripts without spaces."""
     interval: list[float]
     """The score's 95% bootstrap interval."""
     examples: int
@@ -68,7 +68,7 @@ class Score(Result):
     """With `against`: `score` minus `against_score`."""
     difference_interval: list[float] | None
     p_value: float | None
-    """With `against`: how often equally good systems would differ so much, in either direction."""
+    """With `against`: how often equally good systems would differ this much, in either direction."""
 
 
 class LanguageScore(Result):
@@ -96,7 +96,7 @@ class WrongExample(Result):
     target: str
     prediction: str
     difference: str
-    """Both in one text: `[-this-]` is only in the target, and `{+this+}` only in the prediction."""
+    """Target and prediction in one text: `[-this-]` is only in the target, and `{+this+}` only in the prediction."""
 
 
 class UnknownTokens(Result):
@@ -106,7 +106,7 @@ class UnknownTokens(Result):
     targets: int
     """How many targets hold `<unk>`."""
     best_score: float
-    """Of the targets after passing through the tokenizer. It is a mean over languages."""
+    """The score of the targets after encoding and decoding them, as a mean over languages."""
     best_normalised_score: float
 
 
@@ -136,15 +136,15 @@ class Evaluation(Result):
     cut_outputs: int
     """How many outputs reached `max_new_tokens` before their end."""
     unknown_tokens: UnknownTokens | None
-    """For a subword model: how many texts hold `<unk>`, and the best score that remains."""
+    """For a subword model: how many texts hold `<unk>`, and the best score that is still possible."""
     bad_records: int
     validation_share: float | None
-    """If only the held-out rows of the training data were scored, their share."""
+    """The share of the training data that was held out, if only those rows were scored."""
     languages: list[LanguageScore]
     errors: list[WrongExample] | None
     """With `errors`: the examples that need the most edits."""
     predictions: dict[str, list[str]]
-    """Each language's outputs, in the data's order. An attribute only, and no key."""
+    """Each language's outputs, in the data's order. It is an attribute only, not a key."""
 
 
 class ValidationScores(Result):
@@ -178,14 +178,14 @@ class FinetuningResult(Result):
     truncated_inputs: int
     truncated_targets: int
     unknown_tokens: UnknownTokens | None
-    """What a subword tokenizer loses of the training examples. None for a byte-level model."""
+    """How many training examples get `<unk>` from a subword tokenizer. None for a byte-level model."""
     validation_unknown_tokens: UnknownTokens | None
     best_step: int
-    """The step that validated best, or else the last. Its weights were saved, unless an average was."""
+    """The step with the best validation score, or else the last. Its weights were saved, unless an average was."""
     last_step: int
     """The step at which training ended."""
     epochs: float
-    """The passes over the training data until then."""
+    """The number of epochs until that step."""
     stopped_early: bool
     """Whether `patience` ended the run."""
     averaged_steps: list[int] | None
@@ -202,7 +202,7 @@ class Loss(Result):
     """In nats per token. None if nothing was held out."""
     bits_per_utf8_byte: float | None
     parent_bits_per_utf8_byte: float | None
-    """After `adapt`: the parent's, on the same characters."""
+    """After `adapt`: the same figure for the parent, which is the model before adapting, on the same characters."""
     shortening_pct: float | None
     """After `adapt`: how much shorter the text is than in the parent's encoding."""
 
@@ -233,11 +233,11 @@ class Length(Result):
     """One language's length in one encoding."""
 
     length: float
-    """The mean for a sentence, without eos."""
+    """The mean length per sentence, without eos."""
     parity: float
-    """Over the reference language's."""
+    """The length divided by that of the reference language."""
     compression_pct: float
-    """The saving against UTF-8."""
+    """How much shorter the text is than in UTF-8, in percent."""
 
 
 class Fairness(Result):

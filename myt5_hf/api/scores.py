@@ -61,12 +61,12 @@ def score(
         predictions: Texts, or a file of them.
         targets: For each prediction a text, or a list of its references; or a task's file, dicts or `Dataset` in one
             language; or a list of `Path`s, each with one reference for every prediction.
-        task: It decides how a file is read, and the default metric: chrF for `pairs`.
+        task: The task, which decides how a file is read, and the default metric: chrF for `pairs`.
         metric: `chrf`, `chrf++`, `bleu`, `exact_match`, `cer`, `wer`, `macro_f1`, `token_f1` or `span_f1`.
-        against: Another system's predictions, to compare with by a paired bootstrap.
-        inputs: Texts, or a file of them, for `copy_score`. None takes those of the targets' data, if it has any.
-        split: Which to read, if the targets have several.
-        resamples: For the bootstrap interval.
+        against: Another system's predictions, to compare with in a paired bootstrap test.
+        inputs: Texts, or a file of them, for `copy_score`. None uses the inputs in `targets`, if it has any.
+        split: The split to read, if the targets have several.
+        resamples: The number of bootstrap samples for the confidence interval.
         reading: How to read the targets.
 
     Example:
@@ -121,24 +121,24 @@ def evaluate(
     Args:
         model: A folder or Hub name, or a loaded model.
         data: As for `finetune`.
-        task: None takes the one that the model was fine-tuned on.
-        metric: As for `score`. None takes the one that fine-tuning was given, or else the task's own.
-        errors: List so many of the worst examples in the result, under `errors`.
-        tokenizer: For a loaded model.
-        split: Which to read, if the data has several. With `validation_share`, any but `train` is the rows that
-            fine-tuning held out.
-        limit: Only so many of each language's first examples.
+        task: The task. None uses the task that the model was fine-tuned on.
+        metric: As for `score`. None uses the metric chosen in fine-tuning, or else the task's metric.
+        errors: List this many of the worst examples in the result, under `errors`.
+        tokenizer: The model's tokenizer. It is needed only with a loaded model.
+        split: The split to read, if the data has several. With `validation_share`, any split except `train` means the
+            rows that fine-tuning held out.
+        limit: Use only this many examples from the start of each language.
         predictions: A folder in which to write `<task>/<split>/<language>.jsonl`.
         force: Replace earlier predictions.
-        normalise: Convert inputs to `nfc` or `nfd`, and score in NFC; `none` converts nothing. None does as the
-            checkpoint does.
+        normalise: Convert inputs to `nfc` or `nfd`, and score in NFC; `none` converts nothing. None follows the
+            checkpoint.
         generation: Settings of `generate`, such as `{"num_beams": 4}`.
-        checkpoint_settings: Take those that are not given from the model's generation config.
-        seed: For sampling.
-        device: None takes the GPU if there is one.
-        dtype: `fp32`, `bf16`, `fp16`, or by default `auto`.
+        checkpoint_settings: Take the settings that are not given from the model's generation config.
+        seed: The random seed for sampling.
+        device: The device to run on. None uses the GPU if there is one.
+        dtype: The data type to compute in: `fp32`, `bf16`, `fp16`, or by default `auto`.
         compile: Use `torch.compile`.
-        hub: How to reach the Hub.
+        hub: The revision, token and cache folder for the Hub.
         reading: How to read the data.
 
     Example:
@@ -180,8 +180,8 @@ def evaluate(
     show(found.summary())
     if options.target_language and not any(part.prefix for part in found.parts):
         warnings.warn(
-            "--target-language only names the data's language in the results: it is not told to the "
-            "model, which gets no target-language prefix here",
+            "--target-language only names the data's language in the results: the model does not see it, and gets no "
+            "target-language prefix here",
             stacklevel=2,
         )
 
@@ -292,7 +292,10 @@ def _joined_references(files: list[_Gold]) -> _Gold:
     with_inputs = [gold for gold in files if gold.inputs is not None]
     for one, other in pairwise(with_inputs):
         if one.inputs != other.inputs:
-            raise MyT5Error(f"{one.name} and {other.name} have different inputs, so their targets do not go together")
+            raise MyT5Error(
+                f"{one.name} and {other.name} have different inputs, so their targets cannot be references for the "
+                "same examples"
+            )
     targets: list[str] = []
     for row in zip(*(gold.targets for gold in files), strict=True):
         targets.append(Answers.of([reference for target in row for reference in accepted_answers(target)]))
@@ -312,7 +315,7 @@ def _plain_target(task: str, index: int, row: object) -> str:
         return row
     item = f"item {index} of the targets"
     if not isinstance(row, Iterable) or isinstance(row, bytes):
-        raise MyT5Error(f"{item} is {row!r:.60}, and no text")
+        raise MyT5Error(f"{item} is {row!r:.60}, which is not a string")
     references = texts_of(row, item)
     if task == "qa_in_lang":
         return Answers.of(references or [NO_ANSWER])

@@ -58,14 +58,14 @@ def pretrain(
     Args:
         recipe: `tiny`, `mini`, `small`, `base`, `large` or `debug`; a YAML file; or a dict of what such a file holds.
         data: A folder or file; texts in a list or a `Dataset`; or a dict of those by language. None streams the
-            recipe's data set.
+            recipe's dataset.
         output: The folder for the model and its checkpoints.
         byte_maps: The inventory: a file, checkpoint or name. `utf8` trains a ByT5 baseline.
-        init_from: A checkpoint whose weights, and by default whose inventory, to start from.
-        languages: Only these.
-        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
+        init_from: Start from this checkpoint's weights, and by default use its inventory.
+        languages: Use only these languages.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
         settings: Changes to the recipe, such as `{"optimiser.learning_rate": 0.01}`.
-        max_steps: Stop early, on the recipe's schedule.
+        max_steps: Stop after this many steps, without changing the recipe's learning rate schedule.
         resume: Resume from the last checkpoint, if there is one.
 
     Example:
@@ -95,18 +95,18 @@ def adapt(
     max_steps: int | None = None,
     resume: bool = False,
 ) -> PretrainingResult:
-    """Moves a ByT5 or MyT5 checkpoint to another inventory by pretraining it further, as `myt5 adapt` does.
+    """Adapts a ByT5 or MyT5 checkpoint to another inventory by pretraining it further, as `myt5 adapt` does.
 
     Args:
-        model: The parent: a folder or Hub name.
+        model: The model to adapt, called the parent: a folder or Hub name.
         data: As for `pretrain`.
         output: The folder for the model and its checkpoints.
         byte_maps: The new inventory. None is the bundled one.
-        recipe: As for `pretrain`. None takes the one for the parent's size.
-        languages: Only these.
-        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
+        recipe: The settings, as for `pretrain`. None uses the recipe for the parent's size.
+        languages: Use only these languages.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
         settings: Changes to the recipe.
-        max_steps: Stop early, on the recipe's schedule.
+        max_steps: Stop after this many steps, without changing the recipe's learning rate schedule.
         resume: Resume from the last checkpoint, if there is one.
 
     Example:
@@ -160,7 +160,7 @@ def finetune(
     hub: HubArguments | None = None,
     **reading: Unpack[DataArguments],
 ) -> FinetuningResult:
-    """Fine-tunes a checkpoint and saves the step that validates best, as `myt5 finetune` does.
+    """Fine-tunes a checkpoint and saves the step with the best validation score, as `myt5 finetune` does.
 
     Args:
         model: A MyT5, ByT5, mT5 or T5 checkpoint or an adapter: a folder or Hub name.
@@ -168,19 +168,19 @@ def finetune(
             split, by language, or by split and then language.
         output: The folder for the model and its checkpoints.
         task: `pairs` for your own inputs and targets, or one of the paper's tasks.
-        recipe: `tiny`, `mini`, a YAML file or a dict. None takes the paper's settings for the task.
-        max_steps: In place of the recipe's steps.
-        epochs: Passes over the training data, in place of steps.
-        patience: Stop after so many validations in a row without a better score.
-        metric: What the best checkpoint is chosen by, such as `cer`. None takes the recipe's, or the task's own.
-        language_prefix: Start each input with its language, as in `kor: `. None does as the recipe does.
-        lora: Train and save only an adapter, in far less memory.
-        spelled: Write inputs and targets letter by letter, for tasks that need spelling. False uses codes, and None
-            does as the checkpoint does.
-        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None does as the checkpoint does.
+        recipe: `tiny`, `mini`, a YAML file or a dict. None uses the paper's settings for the task.
+        max_steps: Train for this many steps. None follows the recipe.
+        epochs: Train for this many epochs instead of a number of steps.
+        patience: Stop early after this many validations in a row without a better score.
+        metric: The metric that selects the best checkpoint, such as `cer`. None uses the recipe's, or else the task's.
+        language_prefix: Start each input with its language, as in `kor: `. None follows the recipe.
+        lora: Train and save only a LoRA adapter, which needs far less memory.
+        spelled: Write inputs and targets letter by letter, for tasks that depend on spelling. False uses codes, and
+            None follows the checkpoint.
+        normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
         resume: Resume from the last checkpoint, if there is one. More steps or epochs extend the run.
-        hub: How to reach the Hub.
+        hub: The revision, token and cache folder for the Hub.
         reading: How to read the data.
 
     Example:

@@ -1,6 +1,6 @@
 """The benchmarks of `myt5 bench`, a module for each.
 
-`tokenizer` and `pipeline` compare us with "stock", transformers' own `MyT5Tokenizer`. `generation`
+`tokenizer` and `pipeline` compare us with transformers' own `MyT5Tokenizer` (`stock` in results). `generation`
 times the ways to generate that are in `contenders`. `inference` compares MyT5 with ByT5 by
 language. `finetuning` compares our training with plain `Seq2SeqTrainer`. `timing` has what they share.
 """

@@ -62,7 +62,7 @@ class InferenceRecipe(Settings):
     random_weights: bool = False
     """Time one random model of `size` with UTF-8 and each of `byte_maps`, not two checkpoints."""
     size: SizeName = "small"
-    """The shape of the random model."""
+    """The size of the random model."""
     byte_maps: list[str] = field(default_factory=lambda: ["bundled"])
     """The inventories to time it with."""
     model: str | None = None
@@ -70,29 +70,29 @@ class InferenceRecipe(Settings):
     baseline: str | None = None
     """A ByT5 checkpoint."""
     flores: str | None = None
-    """Parallel text."""
+    """The parallel text to time: FLORES or other parallel files."""
     languages: list[str] | None = None
-    """Of the parallel text. None takes all."""
+    """The languages of the parallel text to time. None uses all."""
     encoder_input: Literal["space", "sentence"] = "space"
     """What the encoder reads for a FLORES sentence: one space, as in the paper, or the sentence."""
     tasks_data: str | None = None
     """A folder in XTREME-UP's layout."""
     tasks: list[Task] = field(default_factory=lambda: list(PAPER_TASKS))
-    """Those of it to time."""
+    """The tasks in `tasks_data` to time."""
     task_languages: list[str] | None = None
-    """None takes all."""
+    """The languages of the tasks to time. None uses all."""
     modes: list[Mode] = field(default_factory=lambda: ["forward", "generate"])
-    """The teacher-forced pass, and generation forced to the reference's length."""
+    """What to time: the teacher-forced pass, and generation forced to the reference's length."""
     sentences: PositiveInt = 16
-    """For each language."""
+    """The number of sentences per language."""
     batch_size: PositiveInt = 16
-    """The most sentences in one pass."""
+    """The maximum number of sentences per batch."""
     repeats: PositiveInt = 3
-    """The median of so many is taken."""
+    """How many times to measure. The median is reported."""
     device: str | None = None
-    """None takes the GPU if there is one."""
+    """The device to run on. None uses the GPU if there is one."""
     dtype: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """`auto` is bf16 where the hardware has it."""
+    """The data type to compute in. `auto` is bf16 where the hardware has it."""
     compile: bool = False
     """Use `torch.compile`."""
 
@@ -102,7 +102,7 @@ class InferenceRecipe(Settings):
         if not self.flores and not self.tasks_data:
             raise ValueError("give --flores, --tasks-data or both")
         if not self.modes or (not self.flores and not self.tasks):
-            raise ValueError("there is nothing to time, as modes or tasks is empty")
+            raise ValueError("there is nothing to time, because the setting modes or tasks is empty")
 
 
 class Contender(NamedTuple):
@@ -239,8 +239,8 @@ def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
     sizes = [contender.model.num_parameters() for contender in found]
     if len(set(sizes)) > 1:
         warnings.warn(
-            f"the baseline has {sizes[0]:,} parameters and the model {sizes[1]:,}, "
-            "so the speed-up is not that of the encoding alone",
+            f"the baseline has {sizes[0]:,} parameters and the model {sizes[1]:,}, so the speed-up does not come from "
+            "the encoding alone",
             stacklevel=1,
         )
     return contenders

@@ -1,4 +1,4 @@
-"""`myt5 bench pipeline`: from raw text to pretraining batches, beside stock's tokenizer alone.
+"""`myt5 bench pipeline`: from raw text to pretraining batches, compared with transformers' tokenizer alone.
 
 It runs on one core. It also checks that memory does not grow with the corpus, by reading a sample
 once and then ten times over.
@@ -27,7 +27,7 @@ from myt5_hf.pretraining.streamed import Batches
 from myt5_hf.process import describe_processor, reset_peak_resident, resident_mb
 
 _ROUNDS = 5
-# Stock is slow, so in a round it gets only about this many documents.
+# transformers' tokenizer is slow, so in a round it gets only about this many documents.
 _STOCK_DOCUMENTS = 1500
 
 

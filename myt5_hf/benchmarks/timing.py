@@ -49,7 +49,7 @@ def in_fresh_process(work: Callable[..., Value], *args: object) -> Value:
 def existing_objects_frozen() -> Iterator[None]:
     """Hides all objects so far from the garbage collector.
 
-    Otherwise each collection walks stock's trie, and that counts as every contender's time.
+    Otherwise each collection walks the trie of transformers' tokenizer, and that counts as every contender's time.
     """
     gc.collect()
     gc.freeze()

@@ -1,4 +1,4 @@
-"""`myt5 bench tokenizer`: our tokenizer beside stock and a byte-level BPE, in one run.
+"""`myt5 bench tokenizer`: compares our tokenizer with transformers' and a byte-level BPE, in one run.
 
 Sentences are shuffled, and each is given to a tokenizer once, so that no cache can have seen it.
 """
@@ -32,7 +32,7 @@ Call = Callable[[PreTrainedTokenizerBase, list[Any]], object]
 """A way to use a tokenizer. It gets texts, the two sides of pairs, or rows of ids."""
 
 _BATCH = 256
-# In a round we get this many times stock's sentences, so that our time is long enough to measure.
+# In a round we get this many times as many sentences as transformers, so that our time is long enough to measure.
 # `encode_packed`, which is for corpora, gets more still. With five rounds that uses up devtest.
 _OUR_SHARE = 8
 _PACKED_SHARE = 32
@@ -90,7 +90,7 @@ _CALLS: dict[str, Call] = {
     _PACKED: _packed,
     _DECODE: lambda tokenizer, ids: tokenizer.batch_decode(ids),
 }
-# Stock has no offsets or windows, so these are compared with its `tok(texts)`.
+# transformers' tokenizer has no offsets or windows, so these are compared with its `tok(texts)`.
 _GENERAL_CALLS: dict[str, Call] = {
     _PAIRS: lambda tokenizer, sides: tokenizer(*sides),
     "offsets": lambda tokenizer, texts: tokenizer(texts, return_offsets_mapping=True),
@@ -159,7 +159,7 @@ class _Comparison:
     bpe: PreTrainedTokenizerFast
     unseen: Iterator[str]
     share: int
-    """How many sentences stock gets in a round."""
+    """How many sentences transformers' tokenizer gets in a round."""
     rounds: int
 
     def row(self, name: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Move a ByT5 or MyT5 checkpoint to another inventory."""
+"""Adapt a ByT5 or MyT5 checkpoint to another inventory by pretraining it further."""
 
 from argparse import ArgumentParser
 
@@ -10,11 +10,11 @@ __all__ = ["add_arguments", "run"]
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 adapt`."""
-    parser.add_argument("parent", metavar="MODEL", help="a folder or Hub name")
+    parser.add_argument("parent", metavar="MODEL", help="the model to adapt: a folder or Hub name")
     parser.add_argument(
         "--recipe",
-        metavar="R",
-        help="a pretraining recipe (default: the one for the model's size)",
+        metavar="RECIPE",
+        help="a pretraining recipe: its name or a YAML file (default: the recipe for the model's size)",
     )
     add_data_arguments(parser)
     add_run_arguments(parser)

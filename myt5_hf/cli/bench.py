@@ -1,4 +1,4 @@
-"""Benchmark the tokenizer, the pretraining pipeline, fine-tuning, generation or the encodings' inference time."""
+"""Measure the speed of tokenizing, the data pipeline, fine-tuning, generation or inference."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
@@ -15,11 +15,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Adds the five benchmarks and their arguments."""
     subjects = parser.add_subparsers(required=True)
     add = subjects.add_parser
-    _add_tokenizer(add("tokenizer", help="beside transformers' MyT5Tokenizer"))
-    _add_pipeline(add("pipeline", help="raw text to corrupted batches, beside tokenizing alone"))
-    _add_finetune(add("finetune", help="the mini model, beside plain Seq2SeqTrainer"))
-    _add_generate(add("generate", help="beside transformers and CTranslate2, with random weights"))
-    _add_inference(add("inference", help="MyT5 against ByT5, by language"))
+    _add_tokenizer(add("tokenizer", help="compare the tokenizer's speed with that of transformers' MyT5Tokenizer"))
+    _add_pipeline(
+        add(
+            "pipeline",
+            help="time the pretraining data pipeline, from raw text to batches, and compare it with tokenizing alone",
+        )
+    )
+    _add_finetune(
+        add("finetune", help="compare the speed of fine-tuning with that of plain Seq2SeqTrainer, on the mini model")
+    )
+    _add_generate(
+        add("generate", help="compare the speed of generation with transformers and CTranslate2, using random weights")
+    )
+    _add_inference(add("inference", help="compare the inference time of MyT5 and ByT5 for each language"))
     for subject in subjects.choices.values():
         options.add_result(subject)
 
@@ -32,14 +41,14 @@ def run(args: Namespace) -> None:
 
 
 def _add_count(parser: ArgumentParser, flag: str, meaning: str, default: int | None = None) -> None:
-    parser.add_argument(flag, type=options.positive, default=default, metavar="N", help=meaning)
+    parser.add_argument(flag, type=options.positive, default=default, metavar="COUNT", help=meaning)
 
 
 def _add_tokenizer(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_tokenizer)
     options.add_flores(parser)
     add_quotes(parser)
-    _add_count(parser, "--rounds", "the median of so many is taken (default: 5)", default=5)
+    _add_count(parser, "--rounds", "how many times to measure; the median is reported (default: 5)", default=5)
     options.add_byte_maps(parser)
 
 
@@ -59,7 +68,9 @@ def _parallel_text(args: Namespace) -> dict[str, list[str]]:
 
 def _add_pipeline(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_pipeline)
-    parser.add_argument("--data", required=True, metavar="PATH", help="as for pretrain")
+    parser.add_argument(
+        "--data", required=True, metavar="PATH", help="the text to read: a folder or file, as for `myt5 pretrain`"
+    )
     options.add_languages(parser)
     options.add_encoding(parser)
     options.add_byte_maps(parser)
@@ -78,10 +89,15 @@ def _pipeline(args: Namespace) -> None:
 
 def _add_finetune(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_finetune)
-    parser.add_argument("--data", required=True, metavar="PATH", help="pairs, as for finetune")
-    _add_count(parser, "--steps", "of each contender in each round (default: 16)", default=16)
-    _add_count(parser, "--rounds", "the median of so many is taken (default: 3)", default=3)
-    meaning = "a row for each (default: both)"
+    parser.add_argument(
+        "--data",
+        required=True,
+        metavar="PATH",
+        help="the pairs of input and target to train on, as for `myt5 finetune`",
+    )
+    _add_count(parser, "--steps", "training steps per trainer and round (default: 16)", default=16)
+    _add_count(parser, "--rounds", "how many times to measure; the median is reported (default: 3)", default=3)
+    meaning = "the precisions to measure, separated by commas (default: both)"
     parser.add_argument("--precisions", type=options.names, default="fp32,bf16", metavar="fp32,bf16", help=meaning)
     add_columns(parser)
     options.add_languages(parser)
@@ -93,8 +109,8 @@ def _finetune(args: Namespace) -> None:
 
     result = benchmark_finetuning(args.data, data_options(args), args.steps, args.rounds, args.precisions)
     note = (
-        f"Examples per second at the size {result['size']}, on {result['device']}. "
-        "plain is Seq2SeqTrainer as it comes, and grouped is the same with batches of similar length."
+        f"Examples per second with the {result['size']} model, on {result['device']}. plain is Seq2SeqTrainer with "
+        "its defaults, and grouped is the same with examples batched by length."
     )
     deliver(args, result, result["rows"], note)
 
@@ -104,12 +120,17 @@ def _add_generate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     options.add_flores(parser)
     add_quotes(parser)
-    add("--size", choices=options.SIZES, help="(default: small)")
-    add("--contenders", type=options.names, metavar="A,B", help="the baseline first (default: all)")
-    _add_count(parser, "--sentences", "timed one at a time (default: 16)")
-    add("--batches", type=int, choices=range(101), metavar="N", help="(default: 3)")
+    add("--size", choices=options.SIZES, help="the size of the model (default: small)")
+    add(
+        "--contenders",
+        type=options.names,
+        metavar="NAMES",
+        help="the implementations to compare, separated by commas; the first is the baseline (default: all)",
+    )
+    _add_count(parser, "--sentences", "how many sentences to time one at a time (default: 16)")
+    add("--batches", type=int, choices=range(101), metavar="COUNT", help="how many batches to time (default: 3)")
     _add_count(parser, "--batch-size", "(default: 16)")
-    add("--device", help="(default: the GPU if there is one)")
+    add("--device", help="the device to run on, such as cpu or cuda (default: the GPU if there is one)")
     options.add_byte_maps(parser)
 
 
@@ -122,26 +143,36 @@ def _generate(args: Namespace) -> None:
     given = {name: value for name, value in flags.items() if value is not None}
     settings = GenerateBenchmark(**given)
     result = benchmark_generate(_parallel_text(args), settings)
-    note = f"Random weights on {result['device']}; outputs are forced to be the references."
+    note = f"Random weights on {result['device']}; each output is forced to equal its reference."
     deliver(args, result, result["rows"], note)
 
 
 def _add_inference(parser: ArgumentParser) -> None:
     parser.set_defaults(benchmark=_inference)
     add = parser.add_argument
-    add("--recipe", default="default", metavar="R", help="paper-a40, cpu or a YAML file")
-    add("--model", metavar="M", help="a MyT5 checkpoint")
-    add("--baseline", metavar="M", help="a ByT5 checkpoint")
-    add("--random-weights", action="store_true", default=None, help="in place of both")
-    add("--size", choices=options.SIZES, help="with --random-weights")
-    add("--byte-maps", action="append", metavar="F", help="with --random-weights; may be repeated")
-    add("--flores", metavar="PATH", help="its folder or tar.gz, or any parallel files")
-    add("--tasks-data", metavar="DIR", help="a folder in XTREME-UP's layout")
-    meaning = "what to time (default: both)"
+    add("--recipe", default="default", metavar="RECIPE", help="the benchmark's settings: paper-a40, cpu or a YAML file")
+    add("--model", metavar="MODEL", help="the MyT5 checkpoint to time")
+    add("--baseline", metavar="MODEL", help="the ByT5 checkpoint to compare it with")
+    add(
+        "--random-weights",
+        action="store_true",
+        default=None,
+        help="time a model with random weights instead of --model and --baseline",
+    )
+    add("--size", choices=options.SIZES, help="the size of the model, with --random-weights")
+    add(
+        "--byte-maps",
+        action="append",
+        metavar="INVENTORY",
+        help="an inventory to time, with --random-weights; may be repeated",
+    )
+    add("--flores", metavar="PATH", help="the parallel text: the folder or tar.gz of FLORES, or other parallel files")
+    add("--tasks-data", metavar="DIR", help="also time the tasks in this folder, which has XTREME-UP's layout")
+    meaning = "what to time: the forward pass, generation or both (default: both)"
     add("--modes", type=options.names, metavar="forward,generate", help=meaning)
-    _add_count(parser, "--sentences", "for each language (default: the recipe's)")
-    _add_count(parser, "--batch-size", "in one pass (default: the recipe's)")
-    _add_count(parser, "--repeats", "of each timing (default: the recipe's)")
+    _add_count(parser, "--sentences", "sentences per language (default: from the recipe)")
+    _add_count(parser, "--batch-size", "sentences per batch (default: from the recipe)")
+    _add_count(parser, "--repeats", "how many times to measure; the median is reported (default: from the recipe)")
     options.add_languages(parser)
     options.add_runtime(parser, dtype=None)
     options.add_overrides(parser, "inference benchmark")

@@ -10,29 +10,49 @@ from myt5_hf.files.outputs import check_writable
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    parser.add_argument("--model", required=True, metavar="M", help="a MyT5 or ByT5 checkpoint")
+    parser.add_argument(
+        "--model", required=True, metavar="MODEL", help="the MyT5 or ByT5 checkpoint to measure: a folder or Hub name"
+    )
     options.add_flores(parser)
     data_options.add_quotes(parser)
-    parser.add_argument("--reference", metavar="LANGUAGE", help="whose bytes divide (default: English)")
-    parser.add_argument("--unit", choices=("bits", "nats"), default="bits", help="the paper's figures are in nats")
-    parser.add_argument("--limit", type=options.positive, metavar="N", help="only the first sentences")
-    parser.add_argument("--encoder-text", metavar="TEXT", help="(default: a space, or nothing for a prefix LM)")
+    parser.add_argument(
+        "--reference",
+        metavar="LANGUAGE",
+        help="divide the loss by the number of UTF-8 bytes in this language (default: English)",
+    )
+    parser.add_argument(
+        "--unit",
+        choices=("bits", "nats"),
+        default="bits",
+        help="the unit of the loss; the paper uses nats (default: bits)",
+    )
+    parser.add_argument("--limit", type=options.positive, metavar="COUNT", help="use only the first COUNT sentences")
+    parser.add_argument(
+        "--encoder-text",
+        metavar="TEXT",
+        help="the text that the encoder reads (default: a space, or nothing for a prefix LM)",
+    )
     parser.add_argument(
         "--batch-size",
         type=options.positive,
         default=64,
-        metavar="N",
-        help="the most sentences in one pass (default: 64)",
+        metavar="COUNT",
+        help="maximum number of sentences per batch (default: 64)",
     )
     parser.add_argument(
         "--batch-tokens",
         type=options.positive,
         default=2048,
-        metavar="N",
-        help="the most tokens in one pass (default: 2048)",
+        metavar="COUNT",
+        help="maximum number of tokens per batch (default: 2048)",
     )
-    parser.add_argument("--cache", type=Path, metavar="DIR", help="for finished languages (default: ~/.cache)")
-    parser.add_argument("--no-cache", action="store_true", help="neither keep nor reuse finished languages")
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        metavar="DIR",
+        help="the folder in which finished languages are cached (default: under ~/.cache)",
+    )
+    parser.add_argument("--no-cache", action="store_true", help="do not read or write the cache of finished languages")
     options.add_normalise(parser)
     options.add_runtime(parser, dtype="fp32")
     options.add_hub(parser)
@@ -71,7 +91,7 @@ def run(args: Namespace) -> None:
         {"language": language, "BPEB": figures.bpeb, "95% interval": figures.interval}
         for language, figures in result.languages.items()
     ]
-    lines = [f"Mean {result.mean:.3f} {args.unit}; deviation across languages {result.spread:.3f}"]
+    lines = [f"Mean {result.mean:.3f} {args.unit}; standard deviation across languages {result.spread:.3f}"]
     if result.spelled:
-        lines.append("The text was spelled, as this checkpoint reads it.")
+        lines.append("The text was spelled, because this checkpoint reads spelled text.")
     deliver(args, result, rows, *lines)

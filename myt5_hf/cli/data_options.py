@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from myt5_hf.api.arguments import DataArguments
     from myt5_hf.data.options import DataOptions
 
-_COLUMN_HELP = "a name, a number from 1, or a language"
+_COLUMN_HELP = "its name, its number (from 1) or its language"
 
 
 def add_task_data(parser: ArgumentParser) -> None:
@@ -17,29 +17,53 @@ def add_task_data(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_columns(parser)
     add_languages(parser)
-    add("--target-language", metavar="CODE", help="the data's language, if its name does not say")
-    add("--skip-bad-records", action="store_true", help="count them instead of stopping")
-    add("--validation-share", type=share, metavar="X", help="of the training data, to hold out")
+    add("--target-language", metavar="CODE", help="the language of the data, if the file names do not show it")
+    add(
+        "--skip-bad-records",
+        action="store_true",
+        help="skip and count records that cannot be read, instead of stopping",
+    )
+    add(
+        "--validation-share",
+        type=share,
+        metavar="SHARE",
+        help="hold out this share of the training data for validation, such as 0.1",
+    )
 
 
 def add_model_inputs(parser: ArgumentParser) -> None:
     """Adds the flags of a command that reads only the inputs of examples."""
     add = parser.add_argument
-    add("--target-language", metavar="CODE", help="for a model trained with language prefixes, as in translation")
-    add("--task", choices=TASKS, help="how to read the input file (default: the model's task)")
+    add(
+        "--target-language",
+        metavar="CODE",
+        help="the language to name in each input's prefix, for a model trained with language prefixes",
+    )
+    add("--task", choices=TASKS, help="the task, which decides how the input file is read (default: the model's task)")
     add_columns(parser, target=False)
 
 
 def add_columns(parser: ArgumentParser, target: bool = True) -> None:
     """Adds the flags that say how to read a table, with or without those for its targets."""
     add = parser.add_argument
-    repeatable = f"{_COLUMN_HELP}; may be repeated"
-    add("--input-column", action="append", default=[], metavar="C", help=repeatable)
+    input_help = f"the input column: {_COLUMN_HELP}; repeat it to join several columns"
+    add("--input-column", action="append", default=[], metavar="COLUMN", help=input_help)
     if target:
-        add("--target-column", action="append", metavar="C", help=f"{repeatable}, for several references")
-        add("--tags", type=names, default=[], metavar="O,B-X", help="names for tags that are numbers")
+        add(
+            "--target-column",
+            action="append",
+            metavar="COLUMN",
+            help=f"the target column: {_COLUMN_HELP}; repeat it for several references",
+        )
+        add(
+            "--tags",
+            type=names,
+            default=[],
+            metavar="O,B-X",
+            help="the names of the tags in order, if the data stores tags as numbers",
+        )
     add("--header", action=BooleanOptionalAction, help="whether a table's first row names its columns")
-    add("--config", metavar="NAME", help="a Hub data set's configuration, or a spreadsheet's sheet")
+    add("--config", metavar="NAME", help="the configuration of a Hub dataset, or the sheet of a spreadsheet")
     add_encoding(parser)
     add_quotes(parser)
 
@@ -50,7 +74,8 @@ def add_quotes(parser: ArgumentParser) -> None:
         "--quotes",
         choices=("auto", "spreadsheet", "text"),
         default="auto",
-        help="whether a table's quotes enclose cells or are text (default: told from the whole file)",
+        help="whether quotes in a table enclose cells (spreadsheet) or are part of the text (default: auto, which "
+        "detects it)",
     )
 
 

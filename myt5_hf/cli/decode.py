@@ -1,4 +1,4 @@
-"""Decode lines of ids to text. Padding and eos are left out."""
+"""Decode lines of token ids into text, skipping padding and eos."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--errors",
         choices=("strict", "replace", "ignore"),
         default="strict",
-        help="for a cut-off or unassigned code",
+        help="what to do with an incomplete or unassigned code: stop, replace it, or skip it",
     )
 
 

@@ -10,7 +10,9 @@ from myt5_hf.errors import MissingDependencyError, require
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    parser.add_argument("--train", action="store_true", help="teach the tiny model to read dates, in a minute or two")
+    parser.add_argument(
+        "--train", action="store_true", help="train a tiny model to read dates, which takes a minute or two"
+    )
     options.add_json(parser)
 
 
@@ -32,7 +34,7 @@ def _train(args: Namespace) -> None:
         # So small a model gains little from more threads, and on a busy machine they stall.
         torch.set_num_threads(1)
     result = learn_dates()
-    opening = "A tiny model, trained from nothing for {steps} steps ({seconds:.0f} s) on generated dates:"
+    opening = "A tiny model, trained from scratch for {steps} steps ({seconds:.0f} s) on generated dates:"
     ending = "It is right on {right_pct:.1f}% of {unseen_inputs} inputs whose dates it has not seen."
     deliver(args, result, opening.format(**result), result["examples"], ending.format(**result))
 
@@ -49,9 +51,9 @@ def _show(args: Namespace) -> None:
         require("torch")
         model = untrained_pass(tokenizer)
         ending = (
-            f"An untrained tiny model ({model['parameters']:,} parameters) took them as one batch: "
-            f"logits of shape {tuple(model['logits_shape'])}, loss {model['loss']:.2f}. "
-            "Guessing among 384 ids gives 5.95."
+            f"An untrained tiny model ({model['parameters']:,} parameters) read them as one batch: logits of shape "
+            f"{tuple(model['logits_shape'])}, loss {model['loss']:.2f}. Random guessing among 384 ids gives a loss of "
+            "5.95."
         )
     except MissingDependencyError as error:
         ending = f"The untrained tiny model was left out, because {error}."

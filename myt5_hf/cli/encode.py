@@ -1,4 +1,4 @@
-"""Encode text: a line of ids for each line."""
+"""Encode text into token ids, one line of ids per line of text."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
@@ -26,7 +26,7 @@ def run(args: Namespace) -> None:
     from myt5_hf.codec.lines import encode_block
 
     if args.eos and args.format == "hex":
-        raise MyT5Error("--eos needs --format ids, as the eos is not a byte")
+        raise MyT5Error("--eos needs --format ids, because the eos token is not a byte")
     codec = load_codec(args.byte_maps)
     convert_lines(args, lambda block: [encode_block(codec, block, args.format, args.eos)])
 
@@ -34,9 +34,14 @@ def run(args: Namespace) -> None:
 def add_line_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments that `encode` and `decode` share."""
     add = parser.add_argument
-    add("files", nargs="*", default=[STDIO], metavar="FILE", help="(default: standard input)")
-    add("-o", "--output", default=STDIO, metavar="F", help="(default: standard output)")
-    add("--format", choices=FORMATS, default="ids", help="model ids, or MYTE bytes in hex")
+    add("files", nargs="*", default=[STDIO], metavar="FILE", help="the file to read (default: standard input)")
+    add("-o", "--output", default=STDIO, metavar="FILE", help="the file to write (default: standard output)")
+    add(
+        "--format",
+        choices=FORMATS,
+        default="ids",
+        help="the format of the encoded text: token ids, or MYTE bytes in hex",
+    )
     options.add_byte_maps(parser)
     options.add_encoding(parser)
     options.add_force(parser)

@@ -1,4 +1,4 @@
-"""Generate for a whole task and score it."""
+"""Generate predictions for a dataset and score them."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -17,14 +17,33 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 evaluate`."""
     add = parser.add_argument
-    add("--task", choices=options.TASKS, help="pairs: your own input and target (default: the model's task)")
-    add("--model", required=True, metavar="M", help="a folder or Hub name")
-    add("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
-    add("--split", default="test", help="(default: test, or the rows that --validation-share holds out)")
-    add("--predictions", type=Path, metavar="DIR", help="write DIR/<task>/<split>/<language>.jsonl")
-    add("--limit", type=options.positive, metavar="N", help="only each language's first examples")
-    options.add_metric(parser, default="the one that fine-tuning was given, or the task's own")
-    add("--errors", type=options.positive, metavar="N", help="show the worst examples, with the differences marked")
+    add(
+        "--task",
+        choices=options.TASKS,
+        help="the task; pairs is for your own inputs and targets (default: the model's task)",
+    )
+    add("--model", required=True, metavar="MODEL", help="the model to evaluate: a folder or Hub name")
+    add(
+        "--data",
+        required=True,
+        type=Path,
+        metavar="PATH",
+        help="the data to evaluate on: a folder, a file or a Hub dataset",
+    )
+    add(
+        "--split",
+        default="test",
+        help="the split to score (default: test, or the rows that --validation-share holds out)",
+    )
+    add("--predictions", type=Path, metavar="DIR", help="write the predictions to DIR/<task>/<split>/<language>.jsonl")
+    add("--limit", type=options.positive, metavar="COUNT", help="use only the first COUNT examples of each language")
+    options.add_metric(parser, default="the metric chosen in fine-tuning, or else the task's metric")
+    add(
+        "--errors",
+        type=options.positive,
+        metavar="COUNT",
+        help="show the COUNT worst examples, with the differences marked",
+    )
     data_options.add_task_data(parser)
     options.add_normalise(parser)
     generation_options.add_generation(parser)

@@ -10,13 +10,17 @@ from myt5_hf.diagnostics import show
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the flags of `myt5 examples`."""
     add = parser.add_argument
-    add("data", metavar="PATH", help="a folder, a file or a data set on the Hub")
-    add("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
-    add("--split", default="train", help="(default: train, or the one file given)")
-    add("--limit", type=options.positive, metavar="N", help="print only each language's first examples")
-    add("--no-prefix", action="store_true", help="as with --set target_language_prefix=false")
-    add("--language-prefix", action="store_true", help="as for finetune")
-    add("--token", help="(default: HF_TOKEN or the stored login)")
+    add("data", metavar="PATH", help="the data to show: a folder, a file or a Hub dataset")
+    add("--task", choices=options.TASKS, required=True, help="the task; pairs is for your own inputs and targets")
+    add("--split", default="train", help="the split to show (default: train, or the single file that is given)")
+    add("--limit", type=options.positive, metavar="COUNT", help="print only the first COUNT examples of each language")
+    add(
+        "--no-prefix",
+        action="store_true",
+        help="leave out the translation prefix, like --set target_language_prefix=false in finetune",
+    )
+    add("--language-prefix", action="store_true", help="start each input with its language, as in 'kor: '")
+    add("--token", help="your Hub access token (default: HF_TOKEN or the stored login)")
     data_options.add_task_data(parser)
 
 

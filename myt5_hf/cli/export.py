@@ -1,4 +1,4 @@
-"""Write a checkpoint as a folder that generates without torch."""
+"""Convert a checkpoint for CTranslate2, which generates without torch."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -14,16 +14,25 @@ from myt5_hf.files.records import Record
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 export`."""
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a checkpoint or an adapter")
-    add("folder", type=Path, metavar="DIR", help="where to write it")
-    add("--format", choices=("ctranslate2",), default="ctranslate2", help="(default: %(default)s)")
+    add("model", metavar="MODEL", help="the checkpoint or adapter to export")
+    add("folder", type=Path, metavar="DIR", help="the folder to write")
+    add(
+        "--format",
+        choices=("ctranslate2",),
+        default="ctranslate2",
+        help="the format to export to (default: %(default)s)",
+    )
     add(
         "--dtype",
         choices=("fp32", "bf16", "int8"),
         default="fp32",
-        help="int8 is faster and changes outputs (default: fp32)",
+        help="the data type of the weights; int8 is faster, but changes some outputs (default: fp32)",
     )
-    add("--check", metavar="FILE", help="inputs on which to count the outputs that change")
+    add(
+        "--check",
+        metavar="FILE",
+        help="generate for the inputs in this file, and count the outputs that differ from those of fp32",
+    )
     data_options.add_model_inputs(parser)
     options.add_hub(parser)
     options.add_force(parser)
@@ -58,5 +67,5 @@ def _note_on_changes(result: Record) -> str:
         changed = f"{check['changed']:,} of {check['inputs']:,} outputs differ from fp32's"
         return f"{changed}; chrF against them {check['chrf']:.1f}."
     if result["dtype"] != "fp32":
-        return f"{result['dtype']} changes outputs; --check FILE says how many on your inputs."
+        return f"{result['dtype']} changes some outputs; pass --check FILE to count them on your inputs."
     return ""

@@ -14,32 +14,58 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    parser.add_argument("--task", choices=options.TASKS, required=True, help="pairs: your own input and target")
-    parser.add_argument("--model", required=True, metavar="M", help="a folder or Hub name")
-    parser.add_argument("--data", required=True, type=Path, metavar="PATH", help="a folder, a file or a Hub name")
     parser.add_argument(
-        "--output", dest="folder", required=True, type=Path, metavar="DIR", help="for the model and its checkpoints"
+        "--task", choices=options.TASKS, required=True, help="the task; pairs is for your own inputs and targets"
     )
-    parser.add_argument("--recipe", metavar="R", help="tiny, mini or a YAML file (default: the paper's for the task)")
-    parser.add_argument("--max-steps", type=options.positive, metavar="N", help="in place of the recipe's steps")
-    parser.add_argument("--epochs", type=float, metavar="N", help="passes over the data, in place of steps")
+    parser.add_argument("--model", required=True, metavar="MODEL", help="the model to fine-tune: a folder or Hub name")
     parser.add_argument(
-        "--patience", type=options.positive, metavar="N", help="stop after so many validations without a better score"
+        "--data", required=True, type=Path, metavar="PATH", help="the training data: a folder, a file or a Hub dataset"
+    )
+    parser.add_argument(
+        "--output",
+        dest="folder",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="the folder for the model and its checkpoints",
+    )
+    parser.add_argument(
+        "--recipe",
+        metavar="RECIPE",
+        help="the training settings: tiny, mini or a YAML file (default: the paper's settings for the task)",
+    )
+    parser.add_argument(
+        "--max-steps",
+        type=options.positive,
+        metavar="COUNT",
+        help="train for this many steps (default: from the recipe)",
+    )
+    parser.add_argument(
+        "--epochs", type=float, metavar="COUNT", help="train for this many epochs instead of a number of steps"
+    )
+    parser.add_argument(
+        "--patience",
+        type=options.positive,
+        metavar="COUNT",
+        help="stop early after this many validations in a row without a better score",
     )
     options.add_metric(parser)
     parser.add_argument(
         "--language-prefix",
         action=BooleanOptionalAction,
-        help="start each input with its language, as in 'kor: ' (default: as the recipe says)",
+        help="start each input with its language, as in 'kor: ' (default: from the recipe)",
     )
     parser.add_argument(
         "--resume", action="store_true", help="resume from the last checkpoint; more steps or epochs extend the run"
     )
-    parser.add_argument("--lora", action="store_true", help="train and save only an adapter, in far less memory")
+    parser.add_argument(
+        "--lora", action="store_true", help="train and save only a LoRA adapter, which needs far less memory"
+    )
     parser.add_argument(
         "--spelled",
         action=BooleanOptionalAction,
-        help="letters in place of codes, for tasks that need spelling (default: as the checkpoint says)",
+        help="write text letter by letter, without codes, for tasks that depend on spelling (default: from the "
+        "checkpoint)",
     )
     options.add_normalise(parser)
     data_options.add_task_data(parser)

@@ -39,22 +39,38 @@ _BESIDE_LAYOUT = re.compile(r"[^\t\r\n]+")
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 generate`."""
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a checkpoint, an adapter or an export")
-    add("text", nargs="?", metavar="TEXT", help="one input, in place of a file")
-    add("-i", "--input", "--file", metavar="F", help="a text on each line, or a table (default: stdin)")
-    add("-o", "--output", default=STDIO, metavar="F", help="an interrupted run into a file resumes")
-    add("--document", action="store_true", help="take the whole input as one text, and keep its line ends")
-    add("--prefix", metavar="TEXT", help="put this before each input, or with --chunk before each piece")
-    add("--resume", action="store_true", help="refuse to start again if an unfinished run differs")
-    add("--json", action="store_true", help='write lines of {"prediction": ...}')
+    add("model", metavar="MODEL", help="the model to generate with: a checkpoint, an adapter or an export")
+    add("text", nargs="?", metavar="TEXT", help="a single input, instead of a file")
+    add(
+        "-i",
+        "--input",
+        "--file",
+        metavar="FILE",
+        help="the file of inputs: one text per line, or a table (default: standard input)",
+    )
+    add(
+        "-o",
+        "--output",
+        default=STDIO,
+        metavar="FILE",
+        help="the file to write; an interrupted run resumes from it (default: standard output)",
+    )
+    add("--document", action="store_true", help="read the whole input as one text, and keep its line breaks")
+    add("--prefix", metavar="TEXT", help="put this text before each input, or with --chunk before each piece")
+    add(
+        "--resume",
+        action="store_true",
+        help="if an interrupted run had other settings or inputs, stop with an error instead of starting again",
+    )
+    add("--json", action="store_true", help='write JSON Lines, with one {"prediction": ...} per input')
     add("--stream", action="store_true", help="print text as it is generated")
-    add("--scores", action="store_true", help="give each output's mean log-probability")
+    add("--scores", action="store_true", help="also write each output's mean log-probability")
     add(
         "-n",
         "--num-return-sequences",
         type=options.positive,
-        metavar="N",
-        help="outputs for each input, with scores",
+        metavar="COUNT",
+        help="generate this many outputs per input, with their scores",
     )
     data_options.add_model_inputs(parser)
     options.add_normalise(parser)
@@ -155,11 +171,14 @@ class _Writer:
             return
         if self._escaped and not _is_on_screen(self._args.output):
             problem = (
-                f"in {self._escaped:,} of the outputs, a line end or another control character is "
-                "written as an escape such as \\n, which does not read back"
+                f"in {self._escaped:,} of the outputs, a line break or another control character is written as an "
+                "escape such as \\n, which is not converted back when the file is read"
             )
         elif self._is_plain_file and not self._reads_back():
-            problem = f"{self._args.output} is plain text, but by its name or content it reads back as something else"
+            problem = (
+                f"{self._args.output} is plain text, but its name or content makes it look like another format when "
+                "it is read"
+            )
         else:
             return
         warnings.warn(f"{problem}; pass --json to write every output exactly", stacklevel=1)
@@ -262,12 +281,12 @@ def _check_options(args: Namespace) -> None:
     if args.text is not None and args.input:
         raise MyT5Error("give a text or --input, not both")
     if args.stream and (args.json or args.scores or args.output != STDIO):
-        raise MyT5Error("--stream prints plain text, so it does not go with --json, --scores or --output")
+        raise MyT5Error("--stream prints plain text, so it cannot be used with --json, --scores or --output")
     if args.resume and args.output == STDIO:
         raise MyT5Error("--resume needs the --output of the run to resume")
     reads_a_table = args.task or args.input_column or args.config or args.header is not None or args.quotes != "auto"
     if args.document and reads_a_table:
-        raise MyT5Error("--document reads plain text, so it does not go with --task or the options for tables")
+        raise MyT5Error("--document reads plain text, so it cannot be used with --task or the options for tables")
     check_writable(args.output, args.force)
 
 

@@ -21,25 +21,69 @@ def add_generation(parser: ArgumentParser) -> None:
     Those that a checkpoint can set have None as their default, to tell whether they were given.
     """
     add = parser.add_argument
-    add("--max-new-tokens", type=positive, metavar="N", help="(default: as the checkpoint says)")
-    add("--checkpoint-settings", action="store_true", help="take beams and penalties from the model")
-    add("--num-beams", type=positive, metavar="N", help="(default: 1, greedy search)")
-    add("--sample", action="store_true", default=None, help="draw each token at random")
-    add("--temperature", type=float, metavar="X", help="for sampling (default: 1)")
-    add("--top-p", type=float, metavar="X", help="for sampling (default: 1)")
-    add("--top-k", type=int, metavar="N", help="for sampling (default: all)")
-    add("--repetition-penalty", type=float, metavar="X", help="on tokens, which are bytes")
-    add("--no-repeat-ngram-size", type=int, metavar="N", help="in tokens")
-    add("--length-penalty", type=float, metavar="X", help="for beams")
-    add("--min-new-tokens", type=int, metavar="N", help="no eos before so many")
-    add("--stop", action="append", metavar="TEXT", help="end an output with this; may be repeated")
-    add("--ban", action="append", metavar="TEXT", help="never write this; may be repeated")
-    add("--no-draft", action="store_true", help="do not guess from the input; the output is the same")
-    add("--seed", type=int, default=0, help="for sampling (default: 0)")
-    add("--batch-size", type=positive, default=64, metavar="N", help="texts at once (default: 64)")
-    add("--chunk", type=positive, metavar="N", help="cut texts into pieces of at most N tokens; join the outputs")
-    add("--input-limit", type=positive, metavar="N", help="refuse more tokens (default: 16384; exports: 4096)")
-    add("--unconstrained", action="store_true", help="allow unassigned codes and malformed UTF-8")
+    add(
+        "--max-new-tokens",
+        type=positive,
+        metavar="COUNT",
+        help="maximum number of tokens per output (default: from the checkpoint)",
+    )
+    add(
+        "--checkpoint-settings",
+        action="store_true",
+        help="use the beams and penalties in the model's generation config",
+    )
+    add(
+        "--num-beams",
+        type=positive,
+        metavar="COUNT",
+        help="number of beams for beam search (default: 1, which is greedy search)",
+    )
+    add("--sample", action="store_true", default=None, help="sample each token instead of taking the most likely one")
+    add("--temperature", type=float, metavar="NUMBER", help="the temperature for sampling (default: 1)")
+    add(
+        "--top-p",
+        type=float,
+        metavar="NUMBER",
+        help="sample from the likeliest tokens up to this total probability (default: 1)",
+    )
+    add("--top-k", type=int, metavar="COUNT", help="sample from only this many of the likeliest tokens (default: all)")
+    add(
+        "--repetition-penalty",
+        type=float,
+        metavar="NUMBER",
+        help="penalise repeated tokens; note that a token is one byte",
+    )
+    add("--no-repeat-ngram-size", type=int, metavar="COUNT", help="never repeat a sequence of this many tokens (bytes)")
+    add("--length-penalty", type=float, metavar="NUMBER", help="the length penalty for beam search")
+    add("--min-new-tokens", type=int, metavar="COUNT", help="minimum number of tokens per output")
+    add("--stop", action="append", metavar="TEXT", help="end an output after this text; may be repeated")
+    add("--ban", action="append", metavar="TEXT", help="never generate this text; may be repeated")
+    add(
+        "--no-draft",
+        action="store_true",
+        help="do not speed up generation with drafts copied from the input; the output is the same",
+    )
+    add("--seed", type=int, default=0, help="the random seed for sampling (default: 0)")
+    add(
+        "--batch-size",
+        type=positive,
+        default=64,
+        metavar="COUNT",
+        help="maximum number of texts per batch (default: 64)",
+    )
+    add(
+        "--chunk",
+        type=positive,
+        metavar="COUNT",
+        help="split each text into pieces of at most COUNT tokens, and join their outputs",
+    )
+    add(
+        "--input-limit",
+        type=positive,
+        metavar="COUNT",
+        help="refuse an input with more tokens than this (default: 16384, or 4096 for an export)",
+    )
+    add("--unconstrained", action="store_true", help="allow unassigned codes and malformed UTF-8 in the output")
     add_runtime(parser)
     add_hub(parser)
 

@@ -10,8 +10,8 @@ from myt5_hf.diagnostics import visible
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 infill`."""
-    parser.add_argument("model", metavar="MODEL", help="a pretrained checkpoint")
-    parser.add_argument("text", metavar="TEXT", help="with gaps such as <extra_id_0>")
+    parser.add_argument("model", metavar="MODEL", help="a pretrained checkpoint: a folder or Hub name")
+    parser.add_argument("text", metavar="TEXT", help="the text to complete, with gaps such as <extra_id_0>")
     generation_options.add_generation(parser)
     options.add_json(parser)
     parser.set_defaults(max_new_tokens=189)  # the length of the targets in pretraining

@@ -10,20 +10,20 @@ from myt5_hf.errors import MyT5Error, require
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declares the arguments of `myt5 init`."""
-    parser.add_argument("folder", metavar="DIR", help="where to write it")
+    parser.add_argument("folder", metavar="DIR", help="the folder to write")
     parser.add_argument(
         "--size",
         choices=options.SIZES,
         required=True,
-        help="tiny has 1 million parameters and mini 5; the others have ByT5's shapes",
+        help="the size of the model: tiny has 1 million parameters and mini 5 million; the others match ByT5's sizes",
     )
     options.add_byte_maps(parser)
     parser.add_argument(
         "--no-weights",
         action="store_true",
-        help="only the tokenizer and settings; needs no torch",
+        help="write only the tokenizer and the config; this does not need torch",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the weights (default: 0)")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed for the weights (default: 0)")
     options.add_force(parser)
 
 

@@ -7,22 +7,22 @@ from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 
-_NO_CAUSE = "Found no script without rules, Zawgyi, decomposed text or capitals."
+_NO_CAUSE = "Found no cause of extra length: no script without rules, Zawgyi, decomposed text or words in capitals."
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's arguments."""
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("text", nargs="?", metavar="TEXT", help="to divide into morphemes")
+    source.add_argument("text", nargs="?", metavar="TEXT", help="the text to split into morphemes")
     source.add_argument(
         "--file",
-        metavar="F",
-        help="give its length under each inventory, and why if it is long",
+        metavar="FILE",
+        help="report this file's length with each inventory, and what makes it long",
     )
     parser.add_argument(
         "--input-column",
-        metavar="C",
-        help="the field of a table that holds the text (default: text)",
+        metavar="COLUMN",
+        help="the column of a table that holds the text (default: text)",
     )
     options.add_encoding(parser)
     add_quotes(parser)

@@ -28,33 +28,52 @@ def add_arguments(parser: ArgumentParser) -> None:
     extend.add_argument(
         "--flores",
         metavar="PATH",
-        help="parallel text to report changes on (default: the recipe's)",
+        help="parallel text on which to report changes in length (default: from the recipe)",
     )
-    extend.add_argument("--split", default="dev", help="(default: %(default)s)")
+    extend.add_argument("--split", default="dev", help="the split of that parallel text (default: %(default)s)")
     options.add_json(extend)
 
     show = actions.add_parser(
         "show",
-        help="rules by group and length, free capacity, languages and fingerprint",
+        help="show an inventory's rule counts, free codes, languages and fingerprint",
     )
     options.add_byte_maps(show)
-    show.add_argument("source", nargs="?", metavar="F", help="the same as --byte-maps")
+    show.add_argument("source", nargs="?", metavar="INVENTORY", help="the inventory to show; the same as --byte-maps")
     options.add_json(show)
 
 
 def _add_building(parser: ArgumentParser) -> None:
     """Adds the arguments that `build` and `extend` share."""
     add = parser.add_argument
-    add("--data", metavar="PATH", help="text or word lists, in place of a recipe's sources")
-    add("--recipe", metavar="R", help="a YAML file, or a shipped recipe's name")
-    add("--name", help="(default: the recipe's, or with --data the output's)")
-    add("--input-column", metavar="C", help="the field that holds the text (default: text)")
+    add("--data", metavar="PATH", help="the text or word lists to learn from, instead of a recipe's sources")
+    add(
+        "--recipe",
+        metavar="RECIPE",
+        help="the settings: a YAML file, or the name of a recipe that comes with the package",
+    )
+    add(
+        "--name",
+        help="the name to store in the inventory (default: from the recipe, or with --data from the output file)",
+    )
+    add("--input-column", metavar="COLUMN", help="the column or field that holds the text (default: text)")
     options.add_encoding(parser)
     add_quotes(parser)
     # Not stored as `output`, which is where `deliver` would save the summary.
-    add("-o", "--output", dest="file", required=True, metavar="F", help="a .json or .json.gz")
-    add("--cache", type=Path, metavar="DIR", help="for finished languages (default: ~/.cache)")
-    add("--workers", type=options.positive, metavar="N", help="(default: all cores)")
+    add(
+        "-o",
+        "--output",
+        dest="file",
+        required=True,
+        metavar="FILE",
+        help="the inventory file to write: .json or .json.gz",
+    )
+    add(
+        "--cache",
+        type=Path,
+        metavar="DIR",
+        help="the folder in which finished languages are cached (default: under ~/.cache)",
+    )
+    add("--workers", type=options.positive, metavar="COUNT", help="number of worker processes (default: one per core)")
     options.add_overrides(parser, "inventory")
     options.add_force(parser)
 
@@ -72,7 +91,7 @@ def _describe(args: Namespace) -> dict[str, Any]:
     from myt5_hf.inventory.summary import summarise
 
     if args.source and args.byte_maps:
-        raise MyT5Error("name one inventory: either F or --byte-maps")
+        raise MyT5Error("name one inventory: either INVENTORY or --byte-maps")
     return summarise(load_codec(args.source or args.byte_maps).maps)
 
 

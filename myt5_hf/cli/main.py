@@ -29,7 +29,7 @@ JOBS = {
 COMMANDS = tuple(name for names in JOBS.values() for name in names)
 
 # The placeholders in `--help` of the flags that name a file, a folder, a model, a recipe or a column.
-_FILE_AND_COLUMN_METAVARS = frozenset({"F", "FILE", "PATH", "DIR", "M", "MODEL", "R", "C"})
+_FILE_AND_COLUMN_METAVARS = frozenset({"FILE", "PATH", "DIR", "INVENTORY", "MODEL", "RECIPE", "COLUMN"})
 # A shell reports a program that a signal ended as 128 plus the signal's number.
 _STATUS_AFTER_SIGINT = 130
 _STATUS_AFTER_SIGPIPE = 141
@@ -69,7 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(
         required=True,
         metavar="COMMAND",
-        help="one of those above; each has its --help",
+        help="one of the commands above; each has its own --help",
     )
     for name, module in modules.items():
         command = commands.add_parser(name, description=module.__doc__)

@@ -65,14 +65,14 @@ def add_byte_maps(parser: ArgumentParser) -> None:
     """Adds `--byte-maps`, which chooses the inventory."""
     parser.add_argument(
         "--byte-maps",
-        metavar="F",
-        help="a file, checkpoint folder, Hub name or myte-wide-v1 (default: bundled)",
+        metavar="INVENTORY",
+        help="the inventory: a file, a checkpoint folder, a Hub name or myte-wide-v1 (default: the bundled inventory)",
     )
 
 
 def add_encoding(parser: ArgumentParser) -> None:
     """Adds `--encoding`, the charset of the input files."""
-    parser.add_argument("--encoding", help="of the input files, if not UTF-8 or UTF-16")
+    parser.add_argument("--encoding", help="the character encoding of the input files, if it is not UTF-8 or UTF-16")
 
 
 def add_normalise(parser: ArgumentParser) -> None:
@@ -81,23 +81,26 @@ def add_normalise(parser: ArgumentParser) -> None:
         "--normalise",
         type=str.lower,
         choices=FORM_CHOICES,
-        help="convert text to this Unicode form as it is read (default: as the checkpoint says)",
+        help="convert text to this Unicode form as it is read (default: from the checkpoint)",
     )
 
 
-def add_metric(parser: ArgumentParser, default: str = "the task's own") -> None:
+def add_metric(parser: ArgumentParser, default: str = "the task's metric") -> None:
     """Adds `--metric`. The names are checked later, as the metrics' module imports numpy."""
     parser.add_argument(
         "--metric",
         type=str.lower,
         metavar="NAME",
-        help=f"chrf, chrf++, bleu, exact_match, cer, wer, macro_f1, token_f1 or span_f1 (default: {default})",
+        help="the metric: chrf, chrf++, bleu, exact_match, cer, wer, macro_f1, token_f1 or span_f1 (default: "
+        f"{default})",
     )
 
 
 def add_languages(parser: ArgumentParser) -> None:
     """Adds `--languages`, which picks some of the data's languages."""
-    parser.add_argument("--languages", type=names, metavar="A,B", help="only these")
+    parser.add_argument(
+        "--languages", type=names, metavar="LANGUAGES", help="use only these languages, separated by commas"
+    )
 
 
 def add_flores(parser: ArgumentParser, required: bool = True, split: str = "devtest") -> None:
@@ -106,9 +109,9 @@ def add_flores(parser: ArgumentParser, required: bool = True, split: str = "devt
         "--flores",
         required=required,
         metavar="PATH",
-        help="its folder or tar.gz, or any parallel files",
+        help="the parallel text: the folder or tar.gz of FLORES, or other parallel files",
     )
-    parser.add_argument("--split", default=split, help="of the parallel text (default: %(default)s)")
+    parser.add_argument("--split", default=split, help="the split of the parallel text (default: %(default)s)")
     add_languages(parser)
     add_encoding(parser)
 
@@ -118,7 +121,7 @@ def add_flores(parser: ArgumentParser, required: bool = True, split: str = "devt
 
 def add_force(parser: ArgumentParser) -> None:
     """Adds `--force`, without which no output replaces an existing one."""
-    parser.add_argument("--force", action="store_true", help="replace existing output")
+    parser.add_argument("--force", action="store_true", help="overwrite the output if it exists")
 
 
 def add_json(parser: ArgumentParser) -> None:
@@ -129,7 +132,9 @@ def add_json(parser: ArgumentParser) -> None:
 def add_result(parser: ArgumentParser) -> None:
     """Adds the flags that print a result as JSON or save it."""
     add_json(parser)
-    parser.add_argument("-o", "--output", metavar="F", help="save the result as JSON, for `myt5 report`")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="save the result to this JSON file, which `myt5 report` can read"
+    )
     add_force(parser)
 
 
@@ -138,21 +143,23 @@ def add_result(parser: ArgumentParser) -> None:
 
 def add_runtime(parser: ArgumentParser, dtype: str | None = "auto") -> None:
     """Adds the flags that say where a model runs, and in which number type."""
-    parser.add_argument("--device", help="(default: the GPU if there is one)")
+    parser.add_argument("--device", help="the device to run on, such as cpu or cuda (default: the GPU if there is one)")
     parser.add_argument(
         "--dtype",
         choices=("auto", "fp32", "bf16", "fp16"),
         default=dtype,
-        help="(default: %(default)s)",
+        help=f"the data type to compute in (default: {dtype or 'from the recipe'})",
     )
-    parser.add_argument("--compile", action="store_true", default=None, help="use torch.compile")
+    parser.add_argument("--compile", action="store_true", default=None, help="compile the model with torch.compile")
 
 
 def add_hub(parser: ArgumentParser) -> None:
     """Adds the flags that say how to reach a model on the Hub."""
-    parser.add_argument("--revision", help="a branch, tag or commit on the Hub")
-    parser.add_argument("--token", help="(default: HF_TOKEN or the stored login)")
-    parser.add_argument("--cache-dir", metavar="DIR", help="(default: Hugging Face's cache)")
+    parser.add_argument("--revision", help="the branch, tag or commit to use on the Hub")
+    parser.add_argument("--token", help="your Hub access token (default: HF_TOKEN or the stored login)")
+    parser.add_argument(
+        "--cache-dir", metavar="DIR", help="the folder for downloaded files (default: the Hugging Face cache)"
+    )
 
 
 def hub_arguments(args: Namespace) -> "HubArguments":
@@ -172,7 +179,7 @@ def add_pushing(parser: ArgumentParser) -> None:
         nargs="?",
         const="",
         metavar="REPO",
-        help="(default: the output's name)",
+        help="upload the trained model to this Hub repository (without REPO: the output folder's name)",
     )
     parser.add_argument("--private", action="store_true", help="create the repository as private")
 
@@ -187,7 +194,7 @@ def add_overrides(parser: ArgumentParser, kind: str | None = None) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="override a recipe's setting",
+        help="override one setting of the recipe; may be repeated",
     )
     if kind:
         parser.add_argument(
@@ -234,5 +241,9 @@ class ListSettings(Action):
             print(textwrap.indent(textwrap.fill(meaning, width - 4), "    "))
         recipes = ", ".join(shipped_recipes(self.const))
         print()
-        print(textwrap.fill(f"These are the defaults, which a recipe changes. Shipped: {recipes}.", width))
+        print(
+            textwrap.fill(
+                f"These are the defaults, which a recipe changes. Recipes that come with the package: {recipes}.", width
+            )
+        )
         parser.exit()

@@ -18,9 +18,23 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_flores(parser)
     data_options.add_quotes(parser)
     options.add_byte_maps(parser)
-    parser.add_argument("--compare", action="append", default=[], metavar="T", help="a tokenizer.json or a Hub name")
-    parser.add_argument("--reference", metavar="LANGUAGE", help="what parity is relative to (default: English)")
-    parser.add_argument("--csv", nargs="?", const=STDIO, metavar="F", help="a row for each language")
+    parser.add_argument(
+        "--compare",
+        action="append",
+        default=[],
+        metavar="TOKENIZER",
+        help="also measure this subword tokenizer: a tokenizer.json or a Hub name; may be repeated",
+    )
+    parser.add_argument(
+        "--reference", metavar="LANGUAGE", help="the language that the others are compared with (default: English)"
+    )
+    parser.add_argument(
+        "--csv",
+        nargs="?",
+        const=STDIO,
+        metavar="FILE",
+        help="write a CSV file with one row per language (without FILE: print it)",
+    )
     options.add_result(parser)
 
 

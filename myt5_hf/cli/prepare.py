@@ -17,25 +17,25 @@ def add_arguments(parser: ArgumentParser) -> None:
         required=True,
         type=Path,
         metavar="DIR",
-        help="a new folder, or an unfinished one to resume",
+        help="the folder to write: a new one, or an unfinished one to resume",
     )
     parser.add_argument(
         "--all",
         action="store_true",
-        help="take all the text, not only what the recipe will use",
+        help="encode all the text, not only as much as the recipe will use",
     )
     parser.add_argument(
         "--part",
         type=_parse_part,
         default=(1, 1),
-        metavar="I/N",
-        help="this machine's part, from 1/N",
+        metavar="PART/TOTAL",
+        help="encode only this machine's part of the corpus, such as 2/8 for the second of eight",
     )
     parser.add_argument(
         "--workers",
         type=options.positive,
-        metavar="N",
-        help="processes that encode (default: one for each core)",
+        metavar="COUNT",
+        help="number of worker processes (default: one per core)",
     )
 
 
@@ -57,9 +57,9 @@ def run(args: Namespace) -> None:
         note = f"Pass --data {args.folder} to `myt5 pretrain`."
     else:
         note = (
-            f"This part is done, and with it {result['lanes_done']} of {result['lanes']} lanes "
-            f"(groups of files). The last part to end finishes {args.folder}; if each machine has "
-            "its own, copy them into one and run this once more."
+            f"This part is done; {result['lanes_done']} of {result['lanes']} groups of files are now encoded. The "
+            f"last part to finish completes {args.folder}. If each machine has its own folder, copy them into one and "
+            "run this command once more."
         )
     rows = [{"language": language} | row for language, row in result["languages"].items()]
     deliver(args, result, rows, note)
@@ -68,5 +68,5 @@ def run(args: Namespace) -> None:
 def _parse_part(text: str) -> tuple[int, int]:
     number, _, count = text.partition("/")
     if not (number.isdecimal() and count.isdecimal() and 1 <= int(number) <= int(count)):
-        raise ArgumentTypeError(f"expected I/N with I from 1 to N, such as 2/8, not {text!r}")
+        raise ArgumentTypeError(f"expected PART/TOTAL with PART from 1 to TOTAL, such as 2/8, not {text!r}")
     return int(number), int(count)

@@ -33,13 +33,13 @@ def add_recipe_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--recipe",
         required=True,
-        metavar="R",
-        help="tiny, mini, small, base, large, debug or a YAML file",
+        metavar="RECIPE",
+        help="the training settings: tiny, mini, small, base, large, debug or a YAML file",
     )
     parser.add_argument(
         "--init-from",
         metavar="MODEL",
-        help="start from these weights, and by default their inventory",
+        help="start from this checkpoint's weights, and by default use its inventory",
     )
     add_data_arguments(parser)
 
@@ -49,18 +49,18 @@ def add_data_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         metavar="PATH",
-        help="a folder of text by language (default: the recipe's dataset)",
+        help="the corpus: a folder with text for each language (default: the recipe's dataset)",
     )
     parser.add_argument(
         "--skip-bad-records",
         action="store_true",
         default=None,
-        help="count them instead of stopping",
+        help="skip and count records that cannot be read, instead of stopping",
     )
     parser.add_argument(
         "--input-column",
-        metavar="C",
-        help="the field that holds the text (default: text)",
+        metavar="COLUMN",
+        help="the column or field that holds the text (default: text)",
     )
     add_quotes(parser)
     options.add_byte_maps(parser)
@@ -69,12 +69,12 @@ def add_data_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--byt5",
         action="store_true",
-        help="for the ByT5 baseline, on plain UTF-8 bytes",
+        help="use plain UTF-8 bytes instead of MYTE, for the ByT5 baseline",
     )
     parser.add_argument(
         "--encoding",
         "--charset",
-        help="the charset of the files, if not UTF-8 or UTF-16; for the model's, see --byt5",
+        help="the character encoding of the files, if it is not UTF-8 or UTF-16; for the model's encoding, see --byt5",
     )
     options.add_overrides(parser, "pretraining")
     options.add_json(parser)
@@ -87,13 +87,13 @@ def add_run_arguments(parser: ArgumentParser) -> None:
         dest="folder",
         type=Path,
         metavar="DIR",
-        help="for the model and its checkpoints",
+        help="the folder for the model and its checkpoints",
     )
     parser.add_argument(
         "--max-steps",
         type=options.positive,
-        metavar="N",
-        help="stop early, on the recipe's schedule",
+        metavar="COUNT",
+        help="stop after this many steps, without changing the recipe's learning rate schedule",
     )
     parser.add_argument(
         "--resume",
@@ -103,7 +103,7 @@ def add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dry-run",
         action="store_true",
-        help="print what the run would read and need, and stop",
+        help="print the data, compute and memory that the run would need, without training",
     )
     options.add_pushing(parser)
     parser.set_defaults(usage_error=parser.error)
@@ -203,10 +203,10 @@ def _print_costs(args: Namespace, recipe: "PretrainingRecipe") -> None:
     lines = [
         f"{costs['parameters']:,} parameters, {costs['steps']:,} steps, "
         f"{costs['tokens']:,} tokens, {costs['flops']:.2g} FLOP",
-        f"Memory of a process, without FSDP: {_listed_sizes(costs['memory_bytes'])}",
+        f"Memory per process, without FSDP: {_listed_sizes(costs['memory_bytes'])}",
         f"Disk: {_listed_sizes(costs['disk_bytes'])}",
         f"`myt5 prepare` would write {_readable_size(costs['prepared_bytes'])} of ids.",
-        "That, the epochs and the activations are estimates.",
+        "That size, the epochs and the memory for activations are estimates.",
     ]
     deliver(args, costs, rows, "\n".join(lines))
 

@@ -1,4 +1,4 @@
-"""Copy a checkpoint from the Hub into a folder."""
+"""Download a checkpoint from the Hub into a folder."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -12,10 +12,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="myt5-small, myt5-base, myt5-large or any repository",
+        help="the model to download: myt5-small, myt5-base, myt5-large or any Hub repository",
     )
-    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(default: the name)")
-    parser.add_argument("--tokenizer-only", action="store_true", help="leave the weights out")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help="the folder to write (default: the model's name)"
+    )
+    parser.add_argument("--tokenizer-only", action="store_true", help="download the tokenizer without the weights")
     options.add_hub(parser)
     options.add_force(parser)
 

@@ -13,12 +13,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "folder",
         type=Path,
         metavar="DIR",
-        help="a checkpoint, an adapter or an export",
+        help="the folder to upload: a checkpoint, an adapter or an export",
     )
-    parser.add_argument("repo", metavar="REPO", help="such as you/my-model")
+    parser.add_argument("repo", metavar="REPO", help="the Hub repository, such as you/my-model")
     parser.add_argument("--private", action="store_true", help="create the repository as private")
-    parser.add_argument("--dry-run", action="store_true", help="list the files and send nothing")
-    parser.add_argument("--token", help="(default: HF_TOKEN or the stored login)")
+    parser.add_argument("--dry-run", action="store_true", help="list the files without uploading them")
+    parser.add_argument("--token", help="your Hub access token (default: HF_TOKEN or the stored login)")
     options.add_json(parser)
 
 
@@ -28,4 +28,4 @@ def run(args: Namespace) -> None:
 
     result = push(args.folder, args.repo, args.private, args.dry_run, args.token)
     files = [{"file": name, "bytes": size} for name, size in result["files"].items()]
-    deliver(args, result, files, result["url"] or "A dry run: nothing was sent.")
+    deliver(args, result, files, result["url"] or "This was a dry run, so nothing was uploaded.")

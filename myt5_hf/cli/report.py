@@ -10,8 +10,10 @@ from myt5_hf.errors import require
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's arguments."""
     add = parser.add_argument
-    add("results", nargs="+", type=Path, metavar="RESULT", help="JSON files, or folders of them")
-    meaning = "for report.html and its figures"
+    add(
+        "results", nargs="+", type=Path, metavar="RESULT", help="the results to include: JSON files, or folders of them"
+    )
+    meaning = "the folder for report.html and its figures"
     add("-o", "--output", required=True, type=Path, metavar="DIR", help=meaning)
     options.add_force(parser)
 

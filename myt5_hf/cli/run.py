@@ -1,4 +1,4 @@
-"""Run a Python program as it is, with our tokenizer and model registered."""
+"""Run a Python program unchanged, with this package's tokenizer and model registered."""
 
 import os
 import shutil
@@ -21,21 +21,23 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--divide-offsets",
         action="store_true",
-        help="give each byte of a code its own characters",
+        help="in offset mappings, divide the characters of a code among its bytes",
     )
     parser.add_argument(
         "--add-prefix-space",
         action="store_true",
-        help="put a space before each text or word",
+        help="put a space before each text or word that is tokenized",
     )
     parser.add_argument(
         "-m",
         dest="module",
         action="store_true",
-        help="PROGRAM is a module, as for python -m",
+        help="run PROGRAM as a module, as python -m does",
     )
-    parser.add_argument("program", metavar="PROGRAM", help="a script, or a command such as torchrun")
-    parser.add_argument("arguments", nargs=REMAINDER, metavar="ARGS", help="passed on as they are")
+    parser.add_argument("program", metavar="PROGRAM", help="the script to run, or a command such as torchrun")
+    parser.add_argument(
+        "arguments", nargs=REMAINDER, metavar="ARGS", help="the program's arguments, which are passed on unchanged"
+    )
 
 
 def split_arguments(argv: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -18,20 +18,44 @@ _SIGNIFICANCE = 0.05
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the arguments of `myt5 score`."""
     add = parser.add_argument
-    add("--task", choices=options.TASKS, default="pairs", help="it decides the default metric (default: pairs)")
+    add(
+        "--task",
+        choices=options.TASKS,
+        default="pairs",
+        help="the task, which decides the default metric (default: pairs)",
+    )
     add(
         "--gold",
         action="append",
         required=True,
-        metavar="F",
-        help="a task's file, or a .txt with a target on each line; repeat it for several references",
+        metavar="FILE",
+        help="the targets: a task's data file, or a .txt with one target per line; repeat it for several references",
     )
-    add("--predictions", required=True, metavar="F", help='lines of {"prediction": ...}, or a .txt')
+    add(
+        "--predictions",
+        required=True,
+        metavar="FILE",
+        help='the predictions: JSON Lines of {"prediction": ...}, or a .txt with one per line',
+    )
     options.add_metric(parser)
-    add("--against", metavar="F", help="another system's predictions, to compare with by a paired bootstrap")
-    add("--inputs", metavar="F", help="to score the inputs unchanged too, if the gold does not hold them")
-    add("--resamples", type=options.positive, default=1000, metavar="N", help="for the interval")
-    add("--split", default="test", help="if the gold is a folder or on the Hub (default: test)")
+    add(
+        "--against",
+        metavar="FILE",
+        help="compare with another system's predictions in this file, using a paired bootstrap test",
+    )
+    add(
+        "--inputs",
+        metavar="FILE",
+        help="the inputs, if --gold does not have them; the score for copying them unchanged is then reported too",
+    )
+    add(
+        "--resamples",
+        type=options.positive,
+        default=1000,
+        metavar="COUNT",
+        help="number of bootstrap samples for the confidence interval",
+    )
+    add("--split", default="test", help="the split to read, if --gold is a folder or a Hub dataset (default: test)")
     data_options.add_task_data(parser)
     options.add_json(parser)
 
@@ -68,7 +92,7 @@ def _comparison(result: "Score", other_name: str) -> str:
 
     assert result.against_score is not None and result.difference_interval and result.p_value
     if result.p_value >= _SIGNIFICANCE:
-        verdict = "It may be due to chance."
+        verdict = "The difference may be due to chance."
     elif METRICS[result.metric].is_better(result.score, result.against_score):
         verdict = f"The predictions are better than {other_name}."
     else:

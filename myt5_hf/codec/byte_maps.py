@@ -209,7 +209,7 @@ def parse_document(data: bytes | bytearray, name: str) -> tuple[bytes, bytes, di
         reader.fail("there is more after the end of the JSON")
     for key in MAP_NAMES:
         if key not in entries:
-            raise MyT5Error(f"{name}: no {key}; byte maps are a JSON object with {_BOTH_MAPS}")
+            raise MyT5Error(f"{name}: no {key}; an inventory is a JSON object with {_BOTH_MAPS}")
     return entries.pop("decompose_map"), entries.pop("merge_map"), entries
 
 
@@ -303,7 +303,7 @@ class _Reader:
         if not text:
             self.fail(f"{where} has an empty {side}")
         if not _HEX.fullmatch(text):
-            advice = "bytes are two lower-case hex digits, joined by spaces"
+            advice = "write each byte as two lower-case hex digits, separated by spaces"
             self.fail(f"{where} has bad hex in its {side}; {advice}")
         if len(text) > 3 * MAX_RULE_BYTES:
             self.fail(f"{where} is over {MAX_RULE_BYTES} bytes")

@@ -59,7 +59,7 @@ class Codec:
     def __init__(
         self,
         maps: ByteMaps,
-        source: str = "byte maps",
+        source: str = "inventory",
         known_good: bool = False,
     ) -> None:
         self.maps = maps
@@ -325,8 +325,8 @@ def with_codes(codec: Codec, source: PathLike | None) -> Codec:
     """The codec that writes codes, for making a new model or inventory. Warns if it was spelled."""
     if codec.spelled:
         warnings.warn(
-            f"{source} is spelled, but what is made from it here goes back to codes; "
-            "`myt5 finetune --spelled` makes a spelled model again",
+            f"{source} is spelled, but the result of this command uses codes again; to get a spelled model, run `myt5 "
+            "finetune --spelled` afterwards",
             stacklevel=2,
         )
     return codec.with_spelled(False)

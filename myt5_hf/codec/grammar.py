@@ -84,7 +84,7 @@ class Grammar:
         return len(unit) >= self._length_of_lead.get(unit[0], 1)
 
     def next_bytes(self, state: State, room: int = LONGEST_UNIT) -> int:
-        """The set of bytes that may come next, if there is `room` for so many more."""
+        """The set of bytes that may come next, if there is `room` for that many more."""
         pending = state.pending
         if not pending:
             return self._leads[state.after_small_letter] & self._fitting[max(room, 0)]

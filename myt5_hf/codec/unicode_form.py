@@ -15,7 +15,7 @@ Form = Literal["nfc", "nfd"]
 # follows the checkpoint.
 FormChoice = Literal["nfc", "nfd", "none"]
 FORM_CHOICES = ("nfc", "nfd", "none")
-# A tokenizer that has made the forms equal for so many texts is taken to do so for all.
+# A tokenizer that has made the forms equal for this many texts is taken to do so for all.
 _MOST_COMPARED_TEXTS = 2000
 
 
@@ -95,9 +95,8 @@ class FormCheck:
         percent = 100 * self._not_nfc / self._texts
         share = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
         warnings.warn(
-            f"{share} of the {self._what} ({self._not_nfc:,} of {self._texts:,}) are not in the "
-            "Unicode form NFC. The model reads the same letters in another form as other tokens, "
-            "which can make results much worse. Pass --normalise nfc to convert them, or "
-            "--normalise none to keep them as they are",
+            f"{share} of the {self._what} ({self._not_nfc:,} of {self._texts:,}) are not in the Unicode form NFC. The "
+            "same letters in another form give different tokens, which can make results much worse. Pass --normalise "
+            "nfc to convert them, or --normalise none to keep them as they are",
             stacklevel=2,
         )

@@ -48,7 +48,7 @@ class HubCorpus(remote_readers.HubCorpus):
 
 
 class DatasetCorpus(remote_readers.DatasetCorpus):
-    """One language of a data set."""
+    """One language of a dataset."""
 
     lanes = remote_readers.DatasetCorpus.partitions
     ask = remote_readers.DatasetCorpus.call_with_retries

@@ -218,8 +218,9 @@ def _cannot_choose(table: Table, first: Record, needs: Needs) -> MyT5Error:
         return MyT5Error(f"{table.name} has no examples: it is empty")
     if table.format == TEXT:
         return MyT5Error(
-            f"{table.name} is plain text with one column. Put the matching file beside it, as in "
-            "train.en and train.de, or use a table or JSON Lines. If each line is a pair, put a tab between its sides"
+            f"{table.name} is plain text with one column. Put the matching file beside it, as in train.en and "
+            "train.de, or use a table or JSON Lines. If each line is a pair, put a tab between the input and the "
+            "target"
         )
     found = table.list_columns()
     if not table.named:

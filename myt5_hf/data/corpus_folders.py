@@ -95,7 +95,7 @@ def _add_files(listing: CorpusListing, paths: list[Path], root: Path, rules: Pat
     variants = rules.variants(path for path in paths if not parse_mc4_name(path))
     for file in files:
         if not file.is_for_training and (has_training or parse_mc4_name(file.path)):
-            listing.skipped[str(file.path)] = f"it is of the {file.split} split"
+            listing.skipped[str(file.path)] = f"it belongs to the {file.split} split"
         elif file.path in variants:
             listing.skipped[str(file.path)] = f"it seems to be another version of {variants[file.path].name}"
         else:

@@ -122,8 +122,8 @@ def text_column(table: Table, text_field: str) -> str:
     column = table.find(text_field)
     if column is None and table.columns:
         raise MissingColumnError(
-            f"{table.name} ({table.format}) has no field {text_field!r}, but {table.list_columns()}; "
-            "name one, or give its number, as text_field (on the command line, --input-column)"
+            f"{table.name} ({table.format}) has no field {text_field!r}, but {table.list_columns()}; give the name or "
+            "number of one with --input-column (in a recipe, text_field)"
         )
     return column or text_field
 

@@ -37,7 +37,9 @@ def options_for_run(options: DataOptions, stored: Mapping[str, object] | None) -
     if stored is None or "data_rules" in stored:
         return options
     if options.quotes not in ("auto", EARLIER_QUOTES):
-        raise MyT5Error("an earlier release began this run, and its rows must be read as then; leave out --quotes")
+        raise MyT5Error(
+            "this run was started by an earlier release, and must read its rows the same way; leave out --quotes"
+        )
     return replace(options, earlier_rules=True, quotes=EARLIER_QUOTES)
 
 

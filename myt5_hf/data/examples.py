@@ -91,7 +91,7 @@ class Part:
 
         details = [reading, f"characters: inputs {_sizes(self.input_sizes)}, targets {_sizes(self.target_sizes)}"]
         if self.most_references > 1:
-            use = "training uses the first, and scoring all"
+            use = "training uses the first, and scoring uses all"
             details.append(f"targets have up to {self.most_references} references; {use}")
         if self.doubt:
             details.append(self.doubt)
@@ -197,7 +197,7 @@ class Split:
 
 
 def open_split(task: str, data: PathLike, split: str, options: DataOptions, needs: Needs = "both") -> Split:
-    """Opens a split of a folder, a file or a data set on the Hub. It has no parts if the split is missing.
+    """Opens a split of a folder, a file or a dataset on the Hub. It has no parts if the split is missing.
 
     Data without splits, such as one file, serves as any. With `options.validation_share`, every split
     but `train` is the rows that are held out.
@@ -437,7 +437,7 @@ def _open_side(task: str, data: PathLike, asked: str, options: DataOptions, shar
     if empty and (is_training or len(empty) == len(split.parts)):
         raise too_few_inputs(empty[0].source, share)
     for part in empty:
-        warnings.warn(f"no input of {part.name} is held out, as it has so few; it is not scored", stacklevel=1)
+        warnings.warn(f"no input of {part.name} is held out, because it has too few; it is not scored", stacklevel=1)
         split.parts.remove(part)
     split.name = "train" if is_training else "validation"
     return split

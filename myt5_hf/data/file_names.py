@@ -106,7 +106,7 @@ def skipped_for_suffix(paths: list[Path]) -> dict[str, str]:
             continue
         suffix = format_suffix(path)
         if suffix == ".bak":
-            skipped[str(path)] = ".bak is taken for a backup; if it is Bashkir, rename it to end in .bak_Cyrl"
+            skipped[str(path)] = ".bak is treated as a backup; if it is Bashkir, rename it to end in .bak_Cyrl"
         else:
             skipped[str(path)] = f"{suffix} files are not data"
     return skipped

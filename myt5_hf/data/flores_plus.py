@@ -41,7 +41,7 @@ def open_joined(files: Mapping[str, PathLike], reading: ReadOptions) -> Table:
     """Opens the files as one table with a column for each language. A missing sentence is an empty cell."""
     folder = os.path.dirname(next(iter(files.values()))) or os.curdir
     if reading.config:
-        raise MyT5Error(f"--config is for a data set on the Hub or a spreadsheet, and {folder} is FLORES+")
+        raise MyT5Error(f"--config is for a dataset on the Hub or a spreadsheet, and {folder} is FLORES+")
 
     def rows(on_error: OnError | None) -> Rows:
         # A language has about a thousand sentences, so they fit into the memory.
@@ -106,7 +106,7 @@ def _texts_by_id(path: PathLike, encoding: str | None, on_error: OnError | None)
             if not written_id.isdecimal():
                 raise MyT5Error(f"{place}: the id must be a whole number, not {written_id[:40]}")
             if int(written_id) in texts:
-                raise MyT5Error(f"{place}: the id {written_id} comes twice")
+                raise MyT5Error(f"{place}: the id {written_id} appears twice")
             texts[int(written_id)] = check_text_fields(record, ["text"], place)["text"]
         except MyT5Error as error:
             report(error, on_error)

@@ -51,7 +51,7 @@ class HeldOut:
 
 def too_few_inputs(source: str, share: float) -> MyT5Error:
     """Returns the error for data of which one side would be empty."""
-    return MyT5Error(f"{source} has too few different inputs to hold {share} of them out")
+    return MyT5Error(f"{source} has too few different inputs to hold out a share of {share}")
 
 
 def options_for_checkpoint(options: DataOptions, record: Record) -> DataOptions:

@@ -64,7 +64,7 @@ def texts_of(values: object, what: str) -> list[str]:
     texts = list(values)
     for index, text in enumerate(texts):
         if not isinstance(text, str):
-            raise MyT5Error(f"item {index} of {what} is {text!r:.60}, and no text")
+            raise MyT5Error(f"item {index} of {what} is {text!r:.60}, which is not a string")
     return texts
 
 

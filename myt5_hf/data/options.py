@@ -18,7 +18,7 @@ class DataOptions(ReadOptions):
     validation_share: float | None = None
     """The share of the training data to hold out."""
     token: str | None = None
-    """For a data set on the Hub."""
+    """For a dataset on the Hub."""
     earlier_rules: bool = False
     """Read as earlier releases did, for a run or a checkpoint of theirs."""
     held_out_threshold: int | None = None

@@ -1,7 +1,7 @@
 """Reads parallel text, in which line n of every language says the same.
 
 It may be FLORES-200 as a folder or an archive, FLORES+, any folder with a file for each language, or a
-table with a column for each.
+table with one column per language.
 """
 
 import re
@@ -110,7 +110,7 @@ def warn_of_missing(missing: dict[str, int]) -> None:
     """Warns of each language's count of blank lines, if there are any."""
     if missing:
         counts = ", ".join(f"{language} {count:,}" for language, count in missing.items())
-        warnings.warn(f"blank lines are left out as missing translations: {counts}", stacklevel=2)
+        warnings.warn(f"blank lines are skipped as missing translations: {counts}", stacklevel=2)
 
 
 def _name_references(language: str, sources: Collection[str]) -> dict[str, str]:
@@ -122,7 +122,7 @@ def _name_references(language: str, sources: Collection[str]) -> dict[str, str]:
     for number, source in enumerate(further, 2):
         name = f"{language} ({number})"
         named[name] = source
-        message = f"{source} is a further reference in {language}, and is listed as {name}"
+        message = f"{source} is an additional reference in {language}, and is listed as {name}"
         warnings.warn(message, stacklevel=1)
     return named
 
@@ -232,7 +232,7 @@ def _table_texts(path: Path, reading: ReadOptions) -> Texts:
     kind = detect_format(path, reading.encoding)
     if kind in (TEXT, TAGGED):
         raise MyT5Error(
-            f"{path} is {kind}, and neither a folder, a tar archive nor a table with a column for each language"
+            f"{path} is {kind}, but expected a folder, a tar archive or a table with a column for each language"
         )
     if kind == DELIMITED:
         reading = replace(reading, header=True)
@@ -256,7 +256,7 @@ def _language_columns(table: Table, rows: list[Record]) -> list[str]:
         return names
     unknown = [name for name in names if not iso_code(name)]
     if not names or len(unknown) > len(names) / 2:
-        raise MyT5Error(f"{table.name} needs a column named for each language, and has {table.list_columns()}")
+        raise MyT5Error(f"{table.name} needs one column per language, named after it, but has {table.list_columns()}")
     if unknown:
         message = f"{table.name}: {', '.join(unknown)} taken as languages; choose with --languages"
         warnings.warn(message, stacklevel=1)
@@ -283,7 +283,9 @@ def _archive_texts(archive: Path, split: str, encoding: str | None) -> Texts:
 
 def _member_lines(tar: tarfile.TarFile, member: tarfile.TarInfo, name: str, encoding: str | None) -> Iterator[str]:
     if format_suffix(member.name) in JSON_LINES_SUFFIXES:
-        raise MyT5Error(f"{name} is JSON, and only plain text is read in an archive; unpack it, and give the folder")
+        raise MyT5Error(
+            f"{name} is JSON, and only plain text can be read from an archive; unpack it, and give the folder"
+        )
     file = tar.extractfile(member)
     assert file is not None
     try:

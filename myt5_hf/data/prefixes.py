@@ -17,12 +17,12 @@ from myt5_hf.files.records import Record
 from myt5_hf.languages import language_in, same_language, target_code
 
 _NO_TARGET_LANGUAGE = (
-    "cannot tell the target language of {}: name the file for it, as in en2de, "
-    "pass --target-language, or do without prefixes by --set target_language_prefix=false"
+    "cannot tell the target language of {}: put it in the file name, as in en2de, pass --target-language, or turn "
+    "prefixes off with --set target_language_prefix=false"
 )
 _NO_LANGUAGE = (
-    "--language-prefix needs each example's language, and {} names none: name the file for it, "
-    "as in kor_train.tsv, or pass --target-language"
+    "--language-prefix needs each example's language, and {} names none: put it in the file name, as in "
+    "kor_train.tsv, or pass --target-language"
 )
 
 
@@ -59,7 +59,7 @@ def _name_as_language(part: Part, problem: str = _NO_TARGET_LANGUAGE) -> str:
     """Beside other files a name has to stand for the language, but it must at least be a word."""
     if part.name == UNNAMED_LANGUAGE or any(map(str.isdigit, part.name)):
         raise MyT5Error(problem.format(part.source))
-    message = f"{part.name} is no language that we know, but is used as one in the prefix"
+    message = f"{part.name} is not a known language code, but is used as one in the prefix"
     warnings.warn(message, stacklevel=1)
     return part.name
 

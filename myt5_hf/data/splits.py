@@ -252,7 +252,7 @@ class _Finder:
         kept = []
         for file in files:
             if has_better_rival(file):
-                self._skip(file.path, f"another file is more plainly the {split} split")
+                self._skip(file.path, f"another file is a better match for the {split} split")
             else:
                 kept.append(file)
         return kept
@@ -360,7 +360,9 @@ class _Finder:
                 last_resorts.append(file)
         if groups:
             for file in last_resorts:
-                self._skip(file.path, f"its format ({file.kind}) is not read beside others; give it by itself")
+                self._skip(
+                    file.path, f"its format ({file.kind}) is not read together with other files; give it by itself"
+                )
         else:
             for file in last_resorts:
                 file.names = [_RANGE_OF_WORDS.sub("", name) for name in file.names]
@@ -486,7 +488,10 @@ class _Finder:
             self._guess_from_outer_folder(group, outer_names)
         elif may_be_a_pair(group.language):
             pair = group.language.replace("_", "2")
-            group.doubt = f"{group.language} as one language with its region is a guess; write a pair as {pair}"
+            group.doubt = (
+                f"reading {group.language} as one language with its region is a guess; if it is a language pair, "
+                f"write it as {pair}"
+            )
         return group
 
     def _outer_names(self) -> list[str]:
@@ -503,8 +508,8 @@ class _Finder:
         if not language:
             return
         if self.rules.is_ambiguous(language):
-            advice = f"if it is one, pass --target-language {language}"
-            group.doubt = f"the folder's name {language} is not taken for a language; {advice}"
+            advice = f"if it is a language, pass --target-language {language}"
+            group.doubt = f"the folder's name {language} is not treated as a language; {advice}"
         else:
             group.language = language
             group.doubt = _guessed(language, "the folder's name")

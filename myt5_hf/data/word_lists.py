@@ -149,7 +149,7 @@ def read_muse_words(path: PathLike, encoding: str | None = None) -> set[str]:
             continue
         sides = entry.split("\t") if "\t" in entry else entry.split()
         if len(sides) != 2:
-            problem = f"expected a word and its English side, found {line[:60]!r}"
+            problem = f"expected a word and its English translation, found {line[:60]!r}"
             raise MyT5Error(f"{path}, line {number}: {problem}")
         word, english = map(str.strip, sides)
         words.add(word)

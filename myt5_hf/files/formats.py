@@ -119,7 +119,7 @@ def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequen
     `expected` are column names by which a header is known for certain.
     """
     if reading.config and kind != SPREADSHEET:
-        raise MyT5Error(f"--config is for a data set on the Hub or a spreadsheet, and {display_name(path)} is {kind}")
+        raise MyT5Error(f"--config is for a dataset on the Hub or a spreadsheet, and {display_name(path)} is {kind}")
     if kind == TEXT:
         return open_lines(path, reading)
     if kind == TAGGED:

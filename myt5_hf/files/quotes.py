@@ -89,11 +89,11 @@ class _Evidence:
             lines_are_rows = len(self.tabs_per_line) == 1 and 0 not in self.tabs_per_line
             if lines_are_rows:
                 return QuoteStyle(False, "every line is a whole row")
-            return QuoteStyle(True, f"a cell on line {self.separator_in_cell_line} holds a tab or a line end")
+            return QuoteStyle(True, f"a cell on line {self.separator_in_cell_line} holds a tab or a line break")
         if not self.has_bare_words:
             return QuoteStyle(True, "every text has them")
         if not self.encloses_without_comma and not self.has_bare_comma:
-            return QuoteStyle(True, "just the cells with a comma have them, as from Excel", is_guess=True)
+            return QuoteStyle(True, "only the cells with a comma have them, as Excel writes it", is_guess=True)
         return QuoteStyle(False, "no cell needs them", is_guess=True)
 
 

@@ -124,10 +124,10 @@ def _layers(name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Overr
 
 def _read_with_bases(path: Path, shipped: Path, seen: tuple[Path, ...]) -> list[_Layer]:
     if path.resolve() in seen:
-        raise MyT5Error(f"{path} is its own base")
+        raise MyT5Error(f"{path} is its own base; change or remove its `base`")
     values = _parse_yaml(read_text(path, MAX_RECIPE_BYTES), str(path))
     if not isinstance(values, dict):
-        raise MyT5Error(f"{path}: a recipe is a mapping of settings")
+        raise MyT5Error(f"{path}: a recipe must be a YAML mapping of settings")
     return _on_top_of_base(values, path.parent, shipped, (*seen, path.resolve()))
 
 
@@ -174,7 +174,7 @@ def _as_nested(override: Override) -> Record:
 def _parse_override(override: str) -> tuple[str, object]:
     key, equals, text = override.partition("=")
     if not equals:
-        raise MyT5Error(f"an override looks like section.key=value, not {override!r}")
+        raise MyT5Error(f"an override must look like section.key=value, not {override!r}")
     if text.startswith(("[", "{")) or text in ("", "null", "~"):
         return key, _parse_yaml(text, f"--set {key}")
     return key, text

@@ -47,7 +47,7 @@ class ReadOptions:
     header: bool | None = None
     """Whether a table's first row names its columns. None decides by what the row holds."""
     config: str | None = None
-    """A Hub data set's configuration, or a spreadsheet's sheet."""
+    """The configuration of a Hub dataset, or the sheet of a spreadsheet."""
     tags: Sequence[str] = ()
     """The names of tags that are stored as numbers."""
     header_if_unclear: bool = False

@@ -71,7 +71,7 @@ def try_average(trainer: RecipeTrainer) -> Average | None:
     is_kept = not trainer.metric.is_better(best_score, score)
     if trainer.is_world_process_zero():
         listed = ", ".join(map(str, steps))
-        figures = f"{trainer.metric.name} {score:.2f}, beside {best_score:.2f} for the best step"
+        figures = f"{trainer.metric.name} {score:.2f}, compared with {best_score:.2f} for the best step"
         logger.info("the average of steps %s: %s, so it is %s", listed, figures, "kept" if is_kept else "not kept")
     if is_kept:
         return Average(steps, validation)
@@ -86,7 +86,7 @@ def _available_steps(trainer: RecipeTrainer) -> list[int]:
         if (folder / STATE_FILE).exists():
             steps.append(step)
         else:
-            warnings.warn(f"{folder} is gone, so the average does without it", stacklevel=1)
+            warnings.warn(f"{folder} is missing, so it is left out of the average", stacklevel=1)
     return steps
 
 

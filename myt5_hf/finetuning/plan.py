@@ -37,7 +37,7 @@ class Plan:
         if not validates and recipe.patience:
             raise MyT5Error(f"--patience counts validations, and there is nothing to validate on; {_HOLD_OUT}")
         if not validates and recipe.averages:
-            raise MyT5Error(f"average_checkpoints needs validation data to judge the average by; {_HOLD_OUT}")
+            raise MyT5Error(f"average_checkpoints needs validation data to score the average; {_HOLD_OUT}")
 
         steps = recipe.steps
         if recipe.epochs:
@@ -53,7 +53,7 @@ class Plan:
         return cls(settled, Counter(languages), validates, is_in_epochs=bool(recipe.epochs))
 
     def passes(self, steps: int) -> float:
-        """How many passes over the training data so many steps make."""
+        """How many epochs this number of steps makes."""
         return steps * self.recipe.batch_size / self.examples.total()
 
     def lines(self) -> list[str]:
@@ -89,7 +89,7 @@ class Plan:
             )
         if not self.validates:
             warnings.warn(
-                f"there is nothing to validate on, so the last step is kept, however good it is; {_HOLD_OUT}",
+                f"there is nothing to validate on, so the last step is kept, whatever its quality; {_HOLD_OUT}",
                 stacklevel=1,
             )
         validations = math.ceil(recipe.total_steps / recipe.run.validate_every_steps)

@@ -25,7 +25,7 @@ _NEEDLESS_WARNINGS = (
     "mtime may not be reliable on this filesystem",
 )
 _TRAINER_LOGGERS = ("transformers.trainer", "transformers.trainer_utils")
-# The expected time is told after so many timed steps, or sooner once they have taken so long.
+# The expected time is shown after this many timed steps, or sooner once they have taken this long.
 _TIMED_STEPS = 10
 _TIMED_SECONDS = 20
 

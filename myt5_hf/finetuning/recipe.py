@@ -20,7 +20,7 @@ class RunSettings(Settings):
     """How the run is carried out. These may change on resuming."""
 
     micro_batch_size: PositiveInt = 16
-    """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
+    """The maximum number of examples per forward pass and process. Gradients accumulate up to `batch_size`."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     """`auto` is bf16 on a GPU that has it, and otherwise fp32 or what an Accelerate config says."""
     gradient_checkpointing: bool = False
@@ -30,15 +30,15 @@ class RunSettings(Settings):
     validate_every_steps: PositiveInt = 500
     """How often the model is validated and a checkpoint is saved."""
     trackers: list[str] = field(default_factory=list)
-    """Where else to log, such as `[tensorboard]`."""
+    """Trackers that also get the logs, such as `[tensorboard]`."""
     min_validations: PositiveInt | None = None
-    """A short run validates more often, to have so many. None is 10 or more with `epochs`, `patience` or averaging."""
+    """The minimum number of validations in a run. None is 10 or more with `epochs`, `patience` or averaging."""
     automatic: list[Literal["micro_batch_size", "gradient_checkpointing"]] = field(
         default_factory=lambda: ["micro_batch_size", "gradient_checkpointing"]
     )
-    """The settings that are changed if the memory is too small for them. Those that you set are left out."""
+    """The settings that are changed if the memory is too small for them. Those that you set yourself are kept."""
     memory_gb: PositiveFloat | None = None
-    """The memory of one device to plan for. None takes what is free."""
+    """The memory of one device to plan for. None uses the free memory."""
 
 
 @dataclass(frozen=True)
@@ -58,21 +58,21 @@ class FinetuningRecipe(Settings):
     """All the settings of a fine-tuning run."""
 
     task: TaskName
-    """It decides how data is read, and the usual metric."""
+    """The task, which decides how the data is read, and the default metric."""
     steps: PositiveInt | None = None
-    """Updates in the whole run. Give this or `epochs`."""
+    """The number of updates in the whole run. Give this or `epochs`."""
     batch_size: PositiveInt = 64
-    """Examples in one update, over all processes."""
+    """The number of examples per update, summed over all processes."""
     seed: NonNegativeInt = 0
-    """It decides the order of the examples, and dropout."""
+    """The random seed for the order of the examples and for dropout."""
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
     """The share of activations dropped in training."""
     languages: list[str] | None = None
-    """The languages to train on. None takes all that the data has."""
+    """The languages to train on. None uses all that the data has."""
     max_input_tokens: Annotated[int, Field(ge=2)] = 1024
-    """Longer inputs are cut, and counted."""
+    """The maximum input length. Longer inputs are truncated and counted."""
     max_target_tokens: Annotated[int, Field(ge=2)] = 512
-    """Longer targets are cut, and counted."""
+    """The maximum target length. Longer targets are truncated and counted."""
     target_language_prefix: bool = True
     """For translation: start each input with `translate to <language>: `."""
     validation_examples: PositiveInt = 200
@@ -82,21 +82,24 @@ class FinetuningRecipe(Settings):
     lora: LoraSettings | None = None
     """Trains and saves only an adapter. The learning rate is then absolute, not relative to each tensor's size."""
     spelled: bool | None = None
-    """Write inputs and targets letter by letter, without codes. None does as the checkpoint does."""
+    """Write inputs and targets letter by letter, without codes. None follows the checkpoint."""
     normalise: FormChoice | None = None
-    """Convert inputs and targets to this Unicode form, or with `none` to no form. None does as the checkpoint does."""
+    """Convert inputs and targets to this Unicode form, or with `none` leave them as they are.
+
+    None follows the checkpoint.
+    """
     epochs: PositiveFloat | None = None
-    """Passes over the training data, in place of `steps`."""
+    """The number of epochs to train for, instead of `steps`."""
     patience: PositiveInt | None = None
-    """Stop after so many validations in a row without a better score."""
+    """Stop early after this many validations in a row without a better score."""
     metric: str | None = None
-    """What the best checkpoint is chosen by, such as `cer`. None takes the task's own."""
+    """The metric that selects the best checkpoint, such as `cer`. None uses the task's metric."""
     language_prefix: bool = False
     """For any task: start each input with its example's language, as in `kor: `."""
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The share of each target token's probability that training spreads over the vocabulary."""
     average_checkpoints: PositiveInt = 1
-    """Save the mean of so many checkpoints' weights, if it validates at least as well as the best one."""
+    """Save the mean of this many checkpoints' weights, if it validates at least as well as the best one."""
     average_of: Literal["last", "best"] = "last"
     """Which checkpoints are averaged."""
 

@@ -79,8 +79,8 @@ class EarlierWork:
         if self.is_extended_by(recipe):
             if self.has_stopped_early(recipe.patience):
                 raise MyT5Error(
-                    f"{self.output} stopped at step {self.step:,} because its score no longer improved, so more "
-                    f"steps would change nothing; to go on, also pass a --patience above {recipe.patience}"
+                    f"{self.output} stopped at step {self.step:,} because its score no longer improved, so more steps "
+                    f"would change nothing; to continue, also pass a --patience above {recipe.patience}"
                 )
             renewed.append("steps")
         if recipe.patience:
@@ -98,7 +98,7 @@ class EarlierWork:
         last_step = max(self.step, 1)
         last_rate = learning_rate(recipe.optimiser, last_step, steps_before)
         if last_rate == learning_rate(recipe.optimiser, last_step, recipe.total_steps):
-            return [line + "the learning rate goes on as if the run had been this long from the start"]
+            return [line + "the learning rate continues as if the run had been this long from the start"]
         next_rate = learning_rate(recipe.optimiser, self.step + 1, recipe.total_steps)
         return [
             f"{line}the {recipe.optimiser.schedule} schedule is stretched, so the learning rate goes from "

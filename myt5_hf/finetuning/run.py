@@ -196,7 +196,10 @@ def _finetuning_record(
 def _all_prefixes(recipe: FinetuningRecipe, trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
     """This run's prefixes, and those of the same kind learned before, as their languages may still be asked for."""
     if start.record.get("finetuning", {}).get("language_prefix") and not recipe.language_prefix:
-        message = f"{start.name} was trained with --language-prefix, and this run is not; pass it to keep the prefixes"
+        message = (
+            f"{start.name} was trained with --language-prefix, but this run does not use it; pass it to keep the "
+            "prefixes"
+        )
         warnings.warn(message, stacklevel=1)
     if not trained_now:
         return {}
@@ -244,7 +247,7 @@ def _trainer(
     earlier: EarlierWork,
     micro_batches: MicroBatches,
 ) -> RecipeTrainer:
-    """Sets the Trainer up to go on as the run began."""
+    """Sets the Trainer up to resume as the run began."""
     folder = earlier.output / CHECKPOINTS_FOLDER
     trainer = RecipeTrainer(
         recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers, micro_batches

@@ -347,7 +347,7 @@ class _Bookkeeping(TrainerCallback):
         best = checkpoint_folder(args.output_dir, state.best_global_step)
         state.best_model_checkpoint = str(best)
         if not (best / STATE_FILE).exists():
-            message = f"the best checkpoint, {best}, is gone, so only later ones can be chosen"
+            message = f"the best checkpoint, {best}, is missing, so only later ones can be chosen"
             warnings.warn(message, stacklevel=1)
             state.best_model_checkpoint = None
             state.best_global_step = None

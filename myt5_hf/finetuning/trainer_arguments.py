@@ -82,7 +82,9 @@ def longest_lengths(split: Encoded) -> Lengths:
 def _examples_per_process(batch_size: int) -> int:
     processes = connect_processes().num_processes
     if batch_size % processes:
-        raise MyT5Error(f"batch_size {batch_size} does not divide among {processes} processes")
+        raise MyT5Error(
+            f"batch_size {batch_size} does not divide among {processes} processes; make it a multiple of {processes}"
+        )
     return batch_size // processes
 
 
@@ -90,7 +92,8 @@ def _use_one_gpu(arguments: Seq2SeqTrainingArguments) -> None:
     """Trainer would use DataParallel, and give each visible GPU a whole batch."""
     if arguments.n_gpu > 1:
         warnings.warn(
-            f"{arguments.n_gpu} GPUs are visible and one is used; for all, run `accelerate launch -m myt5_hf finetune`",
+            f"{arguments.n_gpu} GPUs are visible and one is used; to use all, run `accelerate launch -m myt5_hf "
+            "finetune`",
             stacklevel=1,
         )
         arguments._n_gpu = 1  # as Trainer itself turns DataParallel off

@@ -30,7 +30,7 @@ from myt5_hf.tokenizer.plain import codec_of, form_check
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
-# The best score that `<unk>` leaves is computed from so many training targets of each language.
+# The best score that `<unk>` leaves is computed from this many training targets of each language.
 _TARGETS_FOR_BEST_SCORE = 2000
 
 

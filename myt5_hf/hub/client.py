@@ -419,8 +419,8 @@ def describe_gate(name: str, is_dataset: bool) -> str:
 def _explain_status(status: int, error: BaseException, repo: str) -> MyT5Error:
     if status in (401, 403):
         return NotFoundError(
-            f"the Hub refused access to {repo} ({status}): check the name, and log in with "
-            "`hf auth login` or set HF_TOKEN to a token that has the right"
+            f"the Hub refused access to {repo} ({status}): check the name, and log in with `hf auth login` or set "
+            "HF_TOKEN to a token that has access"
         )
     if status == 404:
         return NotFoundError(f"{repo} is not a local folder, and the Hub has no such repository (404)")

@@ -65,7 +65,7 @@ def hub_table(repo: str, config: str | None, split: str, stream: "IterableDatase
         _, first_row = next(rows(None), (0, {}))
         columns = list(first_row)
     name = f"{repo} ({config or 'default'}, {split})"
-    return Table(name, "Hub data set", columns, rows, "row", class_names=class_names(features))
+    return Table(name, "Hub dataset", columns, rows, "row", class_names=class_names(features))
 
 
 def stream_dataset(

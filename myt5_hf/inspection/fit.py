@@ -123,7 +123,7 @@ def _decomposed_letters(texts: Sequence[str], codec: Codec) -> Iterator[Cause]:
     if saved >= _NOTICEABLE:
         yield {
             "cause": "decomposed",
-            "found": f"Letters are stored in parts (NFD); composed, the text is {saved:.0%} shorter.",
+            "found": f"Letters are decomposed (NFD); in composed form the text is {saved:.0%} shorter.",
             "advice": 'Normalise it to NFC, with unicodedata.normalize("NFC", text) or --normalise nfc.',
         }
 
@@ -134,7 +134,7 @@ def _capitals(texts: Sequence[str], codec: Codec) -> Iterator[Cause]:
     if saved >= _NOTICEABLE:
         yield {
             "cause": "capitals",
-            "found": f"Words in capitals take a marker for each letter; in lower case the text is {saved:.0%} shorter.",
+            "found": f"Words in capitals need a marker for each letter; in lower case the text is {saved:.0%} shorter.",
             "advice": "Change their case if it carries no meaning." + _wide_advice(texts, codec),
         }
 
@@ -180,7 +180,7 @@ def _wide_advice(texts: Sequence[str], codec: Codec) -> str:
     saved = 1 - _length(wide_codec(), texts) / _length(codec, texts)
     if saved < _NOTICEABLE:
         return ""
-    adapting = "`myt5 adapt` moves a model there"
+    adapting = "`myt5 adapt` adapts a model to that inventory"
     return f" With --byte-maps {WIDE_NAME} it is {saved:.0%} shorter; {adapting}."
 
 

@@ -43,7 +43,7 @@ def build_inventory(
         names = ", ".join(sorted(unknown))
         raise MyT5Error(f"selection.language_weights names {names}, for which there is no text")
     if recipe.protected and not base:
-        raise MyT5Error("protected text is for `myt5 inventory extend`")
+        raise MyT5Error("protected text is only for `myt5 inventory extend`")
 
     # The rules that are not learned: those of the base, and the runs of letters.
     extension = None

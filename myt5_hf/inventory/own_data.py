@@ -112,7 +112,7 @@ class OwnData:
                         word_lists.setdefault(language, []).append(found[file])
                         skipped.pop(str(file), None)
                     elif not listing.files:
-                        skipped[str(file)] = "it is no word list, and has no column of text"
+                        skipped[str(file)] = "it is not a word list, and has no column of text"
 
         text_files = {}
         for language, files in listing.files.items():

@@ -26,18 +26,17 @@ class Source(Settings):
     name: str | None = None
     """A dataset's configuration, such as `20231101.{language}`."""
     split: str | None = None
-    """`dev` for parallel text and `train` for a dataset, unless given."""
+    """The split to read. None is `dev` for parallel text and `train` for a dataset."""
     text_field: str = "text"
     """The field of a record that holds its text."""
     encoding: str | None = None
-    """The files' charset, if not UTF-8 or UTF-16."""
+    """The character encoding of the files, if it is not UTF-8 or UTF-16."""
     max_documents: PositiveInt | None = None
-    """For each language. None reads all."""
+    """The maximum number of documents per language. None reads all."""
     weight: PositiveFloat = 1.0
     """How much an occurrence here counts when rules are chosen by savings."""
     upper_case: bool = False
-    """Read it in capitals, as a language of its own named `<language>-capitals`. Those without case
-    are left out."""
+    """Read it in capitals, as a language of its own named `<language>-capitals`. Languages without case are skipped."""
     frequency_power: NonNegativeFloat = 1.0
     """Below 1 a list's rare words count for more, which suits text from another domain."""
     quotes: Quotes = "auto"
@@ -57,7 +56,7 @@ class LetterRuns(Settings):
     patterns: list[Annotated[str, Field(pattern="^[LMX]{1,4}$")]]
     """`L` is a letter, `M` a combining mark and `X` either."""
     names: str = ""
-    """A regular expression: only characters whose Unicode names hold it."""
+    """A regular expression: only characters whose Unicode names match it are used."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class LexiconSettings(Settings):
     """How the words that Morfessor divides are counted."""
 
     words: PositiveInt = 30_000
-    """How many of a language's commonest words Morfessor gets."""
+    """How many of a language's most frequent words Morfessor gets."""
     unspaced_graphemes: PositiveInt = 6
     """Text in scripts without spaces is cut into pieces this long, in which Morfessor then finds
     the words."""
@@ -80,14 +79,13 @@ class MorfessorSettings(Settings):
     atoms: Literal["bytes", "characters"] = "bytes"
     """Where a word may be cut. `characters` is several times faster on three-byte scripts."""
     morphs: PositiveInt = 4096
-    """How many to find in each language; the corpus weight is adapted after each epoch to reach
-    this."""
+    """How many morphemes to find per language. The corpus weight is adjusted after each epoch to reach this."""
     counts: Literal["tokens", "log", "types"] = "tokens"
-    """What a word weighs: its count, the logarithm of that, or 1."""
+    """The weight of a word: its count, the logarithm of that, or 1."""
     max_epochs: PositiveInt = 10
-    """Passes over the words."""
+    """The maximum number of epochs over the words."""
     tolerance: PositiveFloat = 0.03
-    """Training stops once the number of morphs is within this share of `morphs`."""
+    """Training stops once the number of morphemes is within this share of `morphs`."""
 
 
 @dataclass(frozen=True)
@@ -95,26 +93,25 @@ class SelectionSettings(Settings):
     """How the rules that get a code are chosen."""
 
     method: Literal["score", "savings"] = "score"
-    """`score` is the paper's ranking. The settings below are for `savings`."""
+    """How rules are chosen. `score` is the paper's ranking. The settings below are for `savings`."""
     rules: PositiveInt = 600_000
-    """The most that get a code."""
+    """The maximum number of rules that get a code."""
     candidates_per_language: PositiveInt = 30_000
-    """How many runs each language proposes."""
+    """How many sequences of characters each language proposes as rules."""
     max_words: PositiveInt = 3
-    """The most words in one rule."""
+    """The maximum number of words per rule."""
     max_rule_bytes: PositiveInt = 48
-    """The longest rule."""
+    """The maximum length of a rule, in bytes."""
     max_text_bytes: PositiveInt = 8_000_000
     """How much of each source a language keeps in memory."""
     rounds: PositiveInt = 14
     """How often the text is parsed and the rules are chosen again."""
     discount: NonNegativeFloat = 0.6
-    """The share of a rule's best single occurrence that is put down to chance."""
+    """The share of a rule's best single occurrence that is attributed to chance."""
     balancing_rounds: NonNegativeInt = 0
-    """For this many of the rounds a fifth of the parallel text is held out, and languages longer on
-    it gain weight."""
+    """For this many rounds, a fifth of the parallel text is held out. Languages that are longer on it gain weight."""
     max_language_weight: PositiveFloat = 20.0
-    """The most that balancing gives a language."""
+    """The maximum weight that balancing gives a language."""
     language_weights: dict[str, PositiveFloat] = field(default_factory=dict)
     """Each language's weight at the start; 1 for those not named."""
     overflow_to_mixed: bool = False
@@ -132,19 +129,20 @@ class InventoryRecipe(Settings):
     """All that decides an inventory. The same recipe and sources give the same file."""
 
     name: str
-    """Stored in the inventory, and in models that use it."""
+    """The name that is stored in the inventory, and in models that use it."""
     sources: list[Source]
     languages: list[str] | None = None
-    """None takes every language of the parallel source, and `["*"]` every one that a source has
-    files for."""
+    """The languages. None uses all of the parallel source, and `["*"]` all that any source has files for."""
     seed: int = 0
-    """Of Morfessor and of the choice of rules."""
+    """The random seed for Morfessor and for the choice of rules."""
     decompose: Literal["canonical", "compatibility", "capitals"] = "canonical"
-    """NFD or NFKD with capitals, or only the capitals that map one to one. An extension keeps its
-    base's."""
+    """What decompose rules cover: capitals with NFD or with NFKD, or only the capitals that map one to one.
+
+    An extension keeps the rules of the inventory that it extends.
+    """
     lexicon: LexiconSettings = field(default_factory=LexiconSettings)
     morfessor: MorfessorSettings | None = field(default_factory=MorfessorSettings)
-    """With None, `savings` chooses among runs of characters."""
+    """Morfessor's settings. With None it is not used, and `savings` chooses among sequences of characters."""
     selection: SelectionSettings = field(default_factory=SelectionSettings)
     letter_runs: list[LetterRuns] = field(default_factory=list)
     protected: str | None = None
@@ -160,7 +158,7 @@ class InventoryRecipe(Settings):
         if self.selection.balancing_rounds and not parallel_sources:
             raise ValueError("balancing_rounds needs a parallel source")
         if self.selection.method == "score" and (self.morfessor is None or self.protected):
-            problem = "needs morfessor, and cannot keep to protected text"
+            problem = "needs morfessor, and cannot be used with protected text"
             raise ValueError(f"selection.method: score {problem}")
 
 

@@ -172,7 +172,7 @@ def _languages_with_files(source: Source) -> list[str]:
     before, placeholder, after = expand_path(source.path).partition("{language}")
     if source.kind == "dataset" or not placeholder or re.search(r"[*?\[]", before):
         raise MyT5Error(
-            f'with languages: ["*"], {source.path} needs to be files, with {{language}} before any wildcard'
+            f'with languages: ["*"], {source.path} must be a pattern of files, with {{language}} before any wildcard'
         )
     ending = after.split("/")[0]
     ending_pattern = re.escape(ending).replace(r"\*", ".*") + "$"

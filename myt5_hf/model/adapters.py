@@ -43,7 +43,7 @@ def apply_adapter(model: "PreTrainedModel", checkpoint: Checkpoint) -> "PreTrain
     expected = checkpoint.record.get("base_weights")
     found = sample_digest(model)
     if expected and found and expected != found:
-        raise MyT5Error(f"the adapter {name} was trained on other weights than {base_name} has now")
+        raise MyT5Error(f"the adapter {name} was trained on other weights than those that {base_name} has now")
 
     folder = str(_adapter_folder(checkpoint))
     try:
@@ -109,7 +109,8 @@ def require_plain(model: Model, job: str) -> Model:
     """Returns `model`, but refuses one whose adapter could not be merged."""
     if is_adapted(model):
         raise MyT5Error(
-            f"{job} needs weights of its own, and the adapter {model.name_or_path} cannot be merged into any"
+            f"{job} needs a model with its own weights, but the adapter {model.name_or_path} cannot be merged into "
+            "its base model"
         )
     return model
 

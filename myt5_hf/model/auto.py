@@ -115,10 +115,9 @@ class _Chooser(type):
 
 def _copy_embeddings_to_head(model: "PreTrainedModel", name: PathLike | None) -> None:
     warnings.warn(
-        f"{name} has no {_HEAD}, so the head is a copy of the embeddings, as transformers would "
-        "have it. That is right only if the model was trained so; if it was saved after "
-        "`tie_weights()` or `resize_token_embeddings()` without myt5_hf imported, its real head "
-        "is lost",
+        f"{name} has no {_HEAD}, so the head is a copy of the embeddings, as in transformers. That is right only if "
+        "the model was trained with a tied head; if it was saved after `tie_weights()` or `resize_token_embeddings()` "
+        "without myt5_hf imported, its real head is lost",
         stacklevel=4,  # the caller of the Auto class
     )
     model.lm_head.weight.data.copy_(model.shared.weight.data)

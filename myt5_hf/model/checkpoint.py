@@ -125,7 +125,7 @@ class Checkpoint:
         base_name, base_options = found
         if depth == _MOST_STACKED_ADAPTERS:
             raise MyT5Error(
-                f"the adapter {self.name} is its own base; mend base_model_name_or_path in {ADAPTER_CONFIG}"
+                f"the adapter {self.name} is its own base; correct base_model_name_or_path in {ADAPTER_CONFIG}"
             )
         try:
             self.base = Checkpoint(base_name, depth + 1, **base_options)
@@ -224,7 +224,7 @@ class Checkpoint:
         """Returns the checkpoint, but refuses an export. `job` is the subject of that message."""
         if self.is_exported:
             raise MyT5Error(
-                f"{job} needs PyTorch weights, and {self.name} is an export; give the model that it came from"
+                f"{job} needs PyTorch weights, and {self.name} is an export; give the model that was exported"
             )
         return self
 
@@ -351,9 +351,8 @@ def check_pairing(name: str, record: dict[str, Any], maps: ByteMaps) -> None:
         )
     if not trained_on and maps.name in SHIPPED_NAMES:
         raise MyT5Error(
-            f"{name}: its {FILE_NAME} is the bundled inventory {maps.name}, but nothing says that "
-            "the weights were trained on it, and the released ones were not. Put the checkpoint's "
-            "own file back"
+            f"{name}: its {FILE_NAME} is the bundled inventory {maps.name}, but nothing records that the weights were "
+            "trained on it, and the released ones were not. Put the checkpoint's own file back"
         )
 
 

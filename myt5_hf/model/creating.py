@@ -23,10 +23,10 @@ def create_model(
     byte_maps: PathLike | Codec | None = None,
     **config: object,
 ) -> "T5ForConditionalGeneration":
-    """An untrained model.
+    """Creates an untrained model.
 
     Args:
-        size: `tiny`, `mini`, or one of ByT5's shapes: `small`, `base` or `large`.
+        size: `tiny`, `mini`, or one of ByT5's sizes: `small`, `base` or `large`.
         byte_maps: Its inventory: a file, checkpoint or name. None is the bundled one.
         config: Changes to its `T5Config`.
 

@@ -161,7 +161,7 @@ def _report_shortage(
         f"{', or '.join([*remedies, advice])}"
     )
     if device.type == "cpu":
-        raise MyT5Error(f"{message}. If there is more, as with swap, name it with --set run.memory_gb=N")
+        raise MyT5Error(f"{message}. If more is available, such as swap, state it with --set run.memory_gb=N")
     warnings.warn(message, stacklevel=1)
 
 

@@ -83,4 +83,4 @@ def reading_checkpoint(folder: Path) -> Iterator[None]:
 def damaged_checkpoint(folder: Path, reason: str) -> MyT5Error:
     """Makes the error for a checkpoint that cannot be resumed."""
     first_line = reason.strip().partition("\n")[0]
-    return MyT5Error(f"{folder} is damaged ({first_line}); move it away to resume from the one before")
+    return MyT5Error(f"{folder} is damaged ({first_line}); move it away to resume from the previous checkpoint")

@@ -14,17 +14,17 @@ class OptimiserSettings(Settings):
     """The `optimiser` section of a recipe."""
 
     kind: Literal["adafactor", "adamw_scaled"] = "adafactor"
-    """Both scale a step by its tensor's RMS."""
+    """The optimiser. Both kinds scale each update by the root mean square (RMS) of its tensor."""
     schedule: Literal["inverse_sqrt", "cosine", "constant"] = "inverse_sqrt"
-    """How the rate falls after the warm-up."""
+    """How the learning rate falls after the warm-up."""
     learning_rate: PositiveFloat = 0.01
-    """The peak, relative to each tensor's RMS. 0.01 with 10,000 warm-up steps is 1/sqrt(max(step, 10,000))."""
+    """The peak rate, relative to each tensor's RMS. 0.01 with 10,000 warm-up steps gives 1/sqrt(max(step, 10,000))."""
     warmup_steps: PositiveInt = 10_000
-    """Constant steps for `inverse_sqrt`; a linear rise for `cosine`; of no use to `constant`."""
+    """The steps of warm-up: at a constant rate for `inverse_sqrt`, and rising for `cosine`. `constant` ignores it."""
     weight_decay: NonNegativeFloat = 0.0
-    """Decoupled from the gradient."""
+    """The weight decay, decoupled from the gradient as in AdamW."""
     max_gradient_norm: PositiveFloat | None = None
-    """Gradients are clipped to this. None does not clip."""
+    """Gradients are clipped to this norm. None does not clip."""
 
 
 def learning_rate(settings: OptimiserSettings, step: int, total_steps: int) -> float:

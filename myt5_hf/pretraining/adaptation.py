@@ -68,7 +68,7 @@ def load_adaptation_recipe(
         if getattr(recipe.objective, key) != value:
             raise MyT5Error(f"adapting keeps the parent's objective.{key}, which is {value}")
     if "finetuning" in parent.record:
-        advice = "adapt the model that it came from"
+        advice = "adapt the pretrained model that it came from"
         warnings.warn(f"{model} is fine-tuned, and will forget its task; {advice}", stacklevel=1)
     return recipe
 
@@ -101,11 +101,11 @@ class ParentBaseline:
         parent_codec = require_codec(load_tokenizer(name))
         maps = parent_codec.maps
         if maps.fingerprint == codec.maps.fingerprint:
-            advice = "to train on, use `myt5 pretrain --init-from`"
+            advice = "to continue pretraining it, use `myt5 pretrain --init-from`"
             raise MyT5Error(f"{name} has the inventory {maps.name} already; {advice}")
         if maps.spelled:
             warnings.warn(
-                f"{name} is spelled and is validated so, but the adapted model goes back to codes",
+                f"{name} is spelled and is validated on spelled text, but the adapted model uses codes again",
                 stacklevel=1,
             )
         self.recipe = recipe

@@ -48,14 +48,14 @@ class _Collator:
 
     def _check_length(self, length: int) -> None:
         if not 2 <= length <= self.example_length:
-            raise MyT5Error(f"an example has {length} ids; pack them to at least 2 and at most {self.example_length}")
+            raise MyT5Error(f"an example has {length} ids; each must have at least 2 and at most {self.example_length}")
 
 
 class SpanCorruptionCollator(_Collator):
-    """For Trainer: removes spans from examples of up to `example_length` ids, 1,193 by default.
+    """A collator for Trainer that removes spans from examples of up to `example_length` ids, 1,193 by default.
 
     Args:
-        input_length: The encoder's tokens.
+        input_length: The number of tokens in the encoder's input.
         noise_density: The share of tokens that are removed.
         mean_span_length: The mean length of a removed span, in tokens.
         model: Its config gets a record of which sentinels are used, for `myt5 infill`.
@@ -82,10 +82,10 @@ class SpanCorruptionCollator(_Collator):
 
 
 class PrefixLMCollator(_Collator):
-    """For Trainer: cuts each example in two, a prefix for the encoder and the rest as the target.
+    """A collator for Trainer that splits each example in two: a prefix for the encoder and the rest as the target.
 
     Args:
-        example_length: The most ids in an example.
+        example_length: The maximum number of ids per example.
         empty_prefix_share: The share of examples in which the encoder reads nothing.
 
     Example:

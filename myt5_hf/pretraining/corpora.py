@@ -90,7 +90,7 @@ def _streamed_corpora(settings: DataSettings, retry_policy: RetryPolicy) -> dict
 
 
 def pin_revision(settings: DataSettings, revision: str | None) -> DataSettings:
-    """The settings with their data set at this commit, which an interrupted run was reading."""
+    """The settings with their dataset at this commit, which an interrupted run was reading."""
     if revision and settings.dataset:
         return replace(settings, dataset=replace(settings.dataset, revision=revision))
     return settings
@@ -132,7 +132,9 @@ def measure_sizes(corpora: dict[str, Corpus], unit: str) -> dict[str, float]:
             continue
         sample = corpus.sample()
         if sample is None:
-            raise MyT5Error(f"cannot tell how many documents {language} has; give data.sizes, or weigh by bytes")
+            raise MyT5Error(
+                f"cannot tell how many documents {language} has; give data.sizes, or set data.size_unit=bytes"
+            )
         sizes[language] = round(sample.documents / sample.share)
     return sizes
 

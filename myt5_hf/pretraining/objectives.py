@@ -41,7 +41,7 @@ class SpanCorruption:
     noise_density: float = 0.15
     mean_span_length: float = 20.0
     sentinels: str | None = None
-    """`bytes` or `extra_ids`; None takes the bytes if there are enough of them."""
+    """`bytes` or `extra_ids`; None uses the bytes if there are enough of them."""
 
     def __post_init__(self) -> None:
         if not 0 < self.noise_density < 1 or self.mean_span_length < 1 or self.input_length < 4:

@@ -30,7 +30,7 @@ class ModelSettings(Settings):
     """The model's shape, and how it computes."""
 
     size: SizeName | None = "small"
-    """With `init_from` the shape is that checkpoint's, and results record its size, or None if it has no name."""
+    """The model's size. With `init_from` it is that checkpoint's size, or None if that has no name."""
     dropout: Share = 0.0
     """The share of activations dropped in training."""
     attention: Literal["sdpa", "eager"] = "sdpa"
@@ -39,10 +39,10 @@ class ModelSettings(Settings):
 
 @dataclass(frozen=True)
 class DatasetSettings(Settings):
-    """A data set that is streamed."""
+    """A dataset that is streamed."""
 
     path: str
-    """A data set on the Hub, or a loader of `datasets`."""
+    """A dataset on the Hub, or a loader of `datasets`."""
     name: str | None = None
     """The configuration; here and in `data_files`, `{language}` stands for each language."""
     data_files: str | None = None
@@ -50,7 +50,7 @@ class DatasetSettings(Settings):
     split: str = "train"
     """The split to train on."""
     languages: list[str] | None = None
-    """The languages that the data set has."""
+    """The languages that the dataset has."""
     revision: str | None = None
     """A branch, tag or commit on the Hub."""
 
@@ -60,16 +60,16 @@ class DataSettings(Settings):
     """Where the text is, how it is read, and how its languages are mixed."""
 
     path: str | None = None
-    """A folder of text by language, or one from `myt5 prepare`. It takes the place of `dataset`."""
+    """A folder of text by language, or one from `myt5 prepare`. It replaces `dataset`."""
     dataset: DatasetSettings | None = None
     languages: list[str] | None = None
-    """None takes all that `path` has, or all of `dataset.languages`."""
+    """The languages to train on. None uses all that `path` has, or all of `dataset.languages`."""
     sizes: dict[str, PositiveFloat] | None = None
     """Each language's size, in any one unit. None measures it, in `size_unit`."""
     sampling: Literal["power", "unimax"] = "power"
-    """How languages are drawn: by a power of their size, or evenly up to a number of epochs."""
+    """How languages are sampled: by a power of their size, or evenly up to a number of epochs."""
     sampling_exponent: NonNegativeFloat = 0.3
-    """For `power`: 0 draws languages evenly, and 1 by their size."""
+    """For `power`: 0 samples languages evenly, and 1 by their size."""
     unimax_epochs: PositiveFloat = 1.0
     """For `unimax`: how often a language may be read."""
     unimax_budget: PositiveFloat | None = None
@@ -77,21 +77,21 @@ class DataSettings(Settings):
     text_field: str = "text"
     """The field of a record that holds its text."""
     encoding: str | None = None
-    """The files' charset, if not UTF-8 or UTF-16."""
+    """The character encoding of the files, if it is not UTF-8 or UTF-16."""
     skip_bad_records: bool = False
     """Skip and count records that cannot be read, instead of stopping."""
     shuffle_documents: PositiveInt = 1000
     """Each language is shuffled within blocks of this many documents, or of 1 MiB if that is fewer."""
     validation_documents: NonNegativeInt = 200
-    """Each language's first documents are held out, but no more than a tenth of them."""
+    """How many documents to hold out from the start of each language. At most a tenth is held out."""
     size_unit: Literal["bytes", "documents"] = "bytes"
-    """Documents are estimated from the first megabyte of each language."""
+    """The unit of `sizes`. The number of documents is estimated from the first megabyte of each language."""
     spelled_share: Share = 0.0
     """The share of training documents that are spelled, which prepares the model for `myt5 finetune --spelled`."""
     normalise: FormChoice | None = None
-    """Convert documents to this Unicode form, or with `none` to no form. None does as `init_from` does."""
+    """Convert documents to this Unicode form, or with `none` leave them as they are. None follows `init_from`."""
     quotes: Quotes = "auto"
-    """Whether a table's quotes enclose cells or are text. `auto` tells from the whole file."""
+    """Whether a table's quotes enclose cells or are text. `auto` detects it."""
 
     @property
     def form(self) -> Form | None:
@@ -110,7 +110,7 @@ class ObjectiveSettings(Settings):
     kind: Literal["span_corruption", "prefix_lm"] = "span_corruption"
     """Fill in spans that were removed, or continue a prefix."""
     input_length: Annotated[int, Field(ge=8)] = 1024
-    """The encoder's tokens for span corruption; prefix and target together for the prefix LM."""
+    """The length in tokens: of the encoder's input for span corruption, or of prefix and target for the prefix LM."""
     noise_density: Annotated[float, Field(gt=0, lt=1)] = 0.15
     """The share of tokens that span corruption removes."""
     mean_span_length: Annotated[float, Field(ge=1)] = 20.0
@@ -118,7 +118,7 @@ class ObjectiveSettings(Settings):
     empty_prefix_share: Share = 0.5
     """The share of the prefix LM's examples in which the encoder reads nothing."""
     sentinels: Literal["bytes", "extra_ids"] | None = None
-    """The ids that mark spans. None takes the bytes if there are enough of them."""
+    """The ids that mark spans. None uses the bytes if there are enough of them."""
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,9 @@ class RunSettings(Settings):
     """How the run is carried out. These may change on resuming; nothing else may."""
 
     micro_batch_size: PositiveInt = 16
-    """The most examples in one forward pass of one process; gradients accumulate up to `batch_size`."""
+    """The maximum number of examples per forward pass and process. Gradients accumulate up to `batch_size`."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "bf16"
-    """The number type of the computation; weights stay in fp32. `auto` is bf16 only on a GPU that has it."""
+    """The data type to compute in; weights stay in fp32. `auto` is bf16 only on a GPU that has it."""
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     compile: bool = False
@@ -144,15 +144,15 @@ class RunSettings(Settings):
     keep_checkpoints: PositiveInt = 2
     """How many of the latest checkpoints are kept."""
     trackers: list[str] = field(default_factory=list)
-    """Where else to log, such as `[tensorboard]`."""
+    """Trackers that also get the logs, such as `[tensorboard]`."""
     outage_minutes: NonNegativeFloat = 20.0
     """How long one batch, or one block of `myt5 prepare`, may wait for a Hub that fails or throttles."""
     automatic: list[Literal["micro_batch_size", "gradient_checkpointing", "precision"]] = field(
         default_factory=lambda: ["micro_batch_size", "gradient_checkpointing", "precision"]
     )
-    """The settings that are changed if they do not suit the device. Those that you set are left out."""
+    """The settings that are changed if they do not suit the device. Those that you set yourself are kept."""
     memory_gb: PositiveFloat | None = None
-    """The memory of one device to plan for. None takes what is free."""
+    """The memory of one device to plan for. None uses the free memory."""
 
 
 @dataclass(frozen=True)
@@ -160,32 +160,32 @@ class PretrainingRecipe(Settings):
     """All settings of a run."""
 
     encoding: Literal["myte", "utf8"] = "myte"
-    """`utf8` trains the ByT5 baseline."""
+    """How text is encoded. `utf8` trains the ByT5 baseline."""
     byte_maps: str | None = None
     """The inventory. None is that of `init_from`, or else the bundled one."""
     init_from: str | None = None
-    """A checkpoint whose weights to start from."""
+    """Start from this checkpoint's weights."""
     seed: NonNegativeInt = 0
     """The seed of the weights, the order of the data and the spans."""
     steps: PositiveInt = 250_000
-    """Updates in the whole schedule."""
+    """The number of updates in the whole schedule."""
     z_loss: NonNegativeFloat = 1e-4
     """The weight of the penalty that keeps logits small."""
     batch_size: PositiveInt = 256
-    """Examples in one update, over all processes."""
+    """The number of examples per update, summed over all processes."""
     model: ModelSettings = field(default_factory=ModelSettings)
     data: DataSettings = field(default_factory=DataSettings)
     objective: ObjectiveSettings = field(default_factory=ObjectiveSettings)
     optimiser: OptimiserSettings = field(default_factory=OptimiserSettings)
     run: RunSettings = field(default_factory=RunSettings)
     adapt: bool = False
-    """Move the weights of `init_from` to any inventory, by default the bundled one, as `myt5 adapt` does."""
+    """Adapt the weights of `init_from` to any inventory, by default the bundled one, as `myt5 adapt` does."""
 
     def __post_init__(self) -> None:
         if self.encoding == "utf8" and self.byte_maps:
-            raise ValueError("byte_maps has no use with encoding: utf8")
+            raise ValueError("byte_maps cannot be used with encoding: utf8")
         if self.encoding == "utf8" and self.data.spelled_share:
-            raise ValueError("data.spelled_share has no use with encoding: utf8, which has no codes to spell out")
+            raise ValueError("data.spelled_share cannot be used with encoding: utf8, which has no codes to spell out")
         if self.adapt and not self.init_from:
             raise ValueError("adapt needs the model to start from, as init_from")
         if not self.model.size and not self.init_from:

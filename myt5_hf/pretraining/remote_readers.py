@@ -214,7 +214,7 @@ class DatasetSource(NamedTuple):
 
 @dataclass
 class DatasetCorpus:
-    """One language of a data set that the `datasets` library streams."""
+    """One language of a dataset that the `datasets` library streams."""
 
     settings: DataSettings
     language: str
@@ -225,7 +225,7 @@ class DatasetCorpus:
         return _DatasetReader(self, position, on_error)
 
     def source(self) -> DatasetSource:
-        """The recipe's data set, with this language filled in."""
+        """The recipe's dataset, with this language filled in."""
         dataset = self._dataset_settings()
         path = expand_path(dataset.path, self.language)
         name = self._for_language(dataset.name)
@@ -256,7 +256,7 @@ class DatasetCorpus:
         return self.call_with_retries(dataset_bytes)
 
     def sample(self) -> Sample | None:
-        """Takes the number of records from the data set's card, if that has it."""
+        """Takes the number of records from the dataset's card, if that has it."""
         records = self.call_with_retries(dataset_records)
         if not records:
             return None

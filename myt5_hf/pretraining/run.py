@@ -71,7 +71,7 @@ def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_
     After SIGTERM or Ctrl-C it saves a checkpoint, and returns with `interrupted` set.
     """
     if max_steps and max_steps > recipe.steps:
-        advice = f"for more, pass --set steps={max_steps}"
+        advice = f"to train longer, pass --set steps={max_steps}"
         warnings.warn(f"the recipe ends at step {recipe.steps}; {advice}", stacklevel=1)
     last_step = min(max_steps or recipe.steps, recipe.steps)
     with _stop_requests() as stop:
@@ -449,7 +449,10 @@ def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
     )
     processes = accelerator.num_processes
     if recipe.batch_size % processes:
-        raise MyT5Error(f"batch_size {recipe.batch_size} does not divide among {processes} processes")
+        raise MyT5Error(
+            f"batch_size {recipe.batch_size} does not divide among {processes} processes; make it a multiple of "
+            f"{processes}"
+        )
     return accelerator
 
 

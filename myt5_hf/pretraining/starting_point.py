@@ -38,7 +38,7 @@ def choose_codec(recipe: PretrainingRecipe) -> Codec:
     else:
         codec = named or load_codec()
     if recipe.data.spelled_share and not codec.maps.merge:
-        raise MyT5Error(f"data.spelled_share has no use with the inventory {codec.maps.name}, which has no codes")
+        raise MyT5Error(f"data.spelled_share cannot be used with the inventory {codec.maps.name}, which has no codes")
     return codec
 
 

@@ -125,7 +125,7 @@ def _offline_files(repo: str, snapshot: Path, tokenizer_only: bool, reason: str)
     if lacking := _first_lacking(snapshot, tokenizer_only):
         message = f"{reason}, and the cache's copy of {repo} lacks {lacking}"
         if lacking not in TOKENIZER_FILES:
-            message += "; pass --tokenizer-only for the rest"
+            message += "; pass --tokenizer-only to get the other files"
         raise NotFoundError(message)
     if _may_lack_record(snapshot):
         warn_of_unknown_record(repo)
@@ -196,7 +196,7 @@ def _download_files(
     absent = [name for name in OWNED_FILES if "*" not in name and name not in available]
     mark_absent(snapshot, absent)
     if not tokenizer_only and not weight_files(available):
-        raise MyT5Error(f"{repo} has no PyTorch weights here; pass --tokenizer-only for the rest")
+        raise MyT5Error(f"{repo} has no PyTorch weights here; pass --tokenizer-only to get the other files")
     options = options | {"revision": commit}
     return [download_file(repo, name, **options) for name in checkpoint_files(available, tokenizer_only)]
 
@@ -223,7 +223,7 @@ def _check_tokenizer_fits(repo: str, snapshot: Path, checkpoint: Checkpoint) -> 
     if maps and _was_spelled(checkpoint, maps.fingerprint) not in (None, maps.spelled):
         habit = "spells its text" if maps.spelled else "writes codes"
         raise MyT5Error(
-            f"the tokenizer of {repo} {habit}, and the weights in {checkpoint.name} were not trained so; {advice}"
+            f"the tokenizer of {repo} {habit}, and the weights in {checkpoint.name} were not trained that way; {advice}"
         )
 
 

@@ -57,7 +57,7 @@ def by_language(series: Series, label: str, from_zero: bool = True) -> bytes:
     caption = f"{len(order)} languages"
     font_size = 9
     if step > 1:
-        caption += f", one in {step} named"
+        caption += f", one in {step} labelled"
         font_size = 7
     axes.set_xticks(ticks, [order[tick] for tick in ticks], rotation=90, fontsize=font_size)
     axes.set(xlabel=caption, ylabel=label)

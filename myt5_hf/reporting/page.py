@@ -218,7 +218,7 @@ def _inference(results: list[Result]) -> Iterator[Section]:
         )
         for mode in recipe["modes"]:
             if points := _time_changes(result["rows"], mode):
-                label = f"{mode} time less UTF-8's (ms per sentence)"
+                label = f"{mode} time minus that of UTF-8 (ms per sentence)"
                 png = figures.scatter(points, _COMPRESSION, label)
                 section.figures[f"time-change-{number}-{mode}"] = png
         yield section
@@ -256,7 +256,7 @@ def _evaluation(results: list[Result]) -> Iterator[Section]:
 def _tokenizer(results: list[Result]) -> Iterator[Section]:
     names = [_label(result["inventory"], result) for result in results]
     tables = {name: result["rows"] for name, result in _by_name(names, results).items()}
-    note = f"Beside transformers' MyT5Tokenizer, on {results[0]['device']}."
+    note = f"Compared with transformers' MyT5Tokenizer, on {results[0]['device']}."
     yield Section("Tokenizer speed", note, tables=tables)
 
 
@@ -266,7 +266,7 @@ def _generation(results: list[Result]) -> Iterator[Section]:
         name = f"{result['parameters'] / 1e6:,.0f}M parameters on {result['device']}"
         names.append(_label(name, result))
     tables = {name: result["rows"] for name, result in _by_name(names, results).items()}
-    note = "Random weights, with outputs forced to be the references."
+    note = "Random weights, with each output forced to equal its reference."
     yield Section("Generation speed", note, tables=tables)
 
 

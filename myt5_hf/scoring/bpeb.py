@@ -1,4 +1,4 @@
-"""Bits per English byte (BPEB), a loss that compares across languages and encodings.
+"""Bits per English byte (BPEB), a loss that is comparable across languages and encodings.
 
 A sentence's negative log-likelihood is divided by the UTF-8 length of its English translation.
 """

@@ -145,7 +145,7 @@ class Metric:
             advice = "so a nearly right answer gets 0; see character_f1"
             name = "token F1"
         elif self.name in _WITHOUT_SPACES_USE:
-            advice = f"so it takes a whole phrase for one word; use --metric {_WITHOUT_SPACES_USE[self.name]}"
+            advice = f"so it treats a whole phrase as one word; use --metric {_WITHOUT_SPACES_USE[self.name]}"
             name = self.name
         else:
             return

@@ -44,7 +44,7 @@ class UnknownCounts:
             f"examples; the best {self.metric} that remains is {self.best_score:.1f}"
         )
         if self.scored < self.examples:
-            line += f", judged by {self.scored:,} of them"
+            line += f", estimated from {self.scored:,} of them"
         return line
 
     def warn(self, split: str = "") -> None:
@@ -88,7 +88,7 @@ def count_unknown(
 class UnknownCounter:
     """Does the work of `count_unknown` for examples that arrive in chunks.
 
-    It counts all examples. With `most_scored`, the best score comes from only so many of
+    It counts all examples. With `most_scored`, the best score comes from only that many of
     each language's first targets, which bounds the time and memory on a large training set.
     """
 

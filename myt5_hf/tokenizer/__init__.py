@@ -5,5 +5,5 @@ encoded side by side (`encoding`), cut into rows (`truncation`), and can be aske
 offsets (`alignment`). `vocabulary` has token names and added tokens, `streaming` the streamers for
 `generate`, and `plain` what works with any tokenizer, without importing transformers.
 
-"Stock" is transformers' own `MyT5Tokenizer`, whose ids ours must give.
+It must give the same ids as transformers' own `MyT5Tokenizer`.
 """

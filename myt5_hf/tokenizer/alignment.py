@@ -44,7 +44,7 @@ class AlignedBatch(BatchEncoding):
         return {"data": self.data, "encodings": self._rows}
 
     def __getitem__(self, item: int | str | slice) -> object:
-        # With rows attached, transformers would slice those. Stock slices the data.
+        # With rows attached, transformers would slice those. Its MyT5Tokenizer slices the data.
         if isinstance(item, slice):
             return {key: value[item] for key, value in self.data.items()}
         return super().__getitem__(item)

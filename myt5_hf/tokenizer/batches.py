@@ -195,7 +195,7 @@ def as_batch(layout: Layout, batched: bool) -> AlignedBatch:
             columns = {key: stacked(rows, request.tensor_type) for key, rows in lists.items()}
 
     if request.length and single:
-        columns["length"] = [len(lists["input_ids"][0])]  # with its padding, as in stock
+        columns["length"] = [len(lists["input_ids"][0])]  # with its padding, as in transformers
     elif request.length:
         columns["length"] = list(layout.lengths)
     if request.overflow:

@@ -204,7 +204,7 @@ class SideEncoder:
     def _known_ids(self, tokens: Sequence[int | str]) -> _Piece:
         """The piece for a list of ids or of token names."""
         if self.request.offsets:
-            raise MyT5Error("offsets need text; ids and token names have no place in one")
+            raise MyT5Error("offsets need text; ids and token names have no position in a text")
         if isinstance(tokens[0], int):
             return _Piece(cast(list[int], list(tokens)), (0, 0), None)
         return _Piece(self.tokenizer.convert_tokens_to_ids(tokens), (0, 0), None)

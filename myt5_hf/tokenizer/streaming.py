@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 
 class MyT5Streamer(TextStreamer):
-    """Prints text as `generate` writes it. A letter waits while a marker or accent may follow.
+    """Prints text as `generate` writes it. A letter is held back while a marker or accent may follow.
 
     Args:
-        tokenizer: The model's.
+        tokenizer: The model's tokenizer.
         skip_prompt: Leave out the decoder's start id.
-        kwargs: Of `decode`'s options, `skip_special_tokens` and `errors`.
+        kwargs: The options `skip_special_tokens` and `errors` of `decode`.
 
     Example:
         >>> streamer = myt5_hf.MyT5Streamer(tokenizer, skip_special_tokens=True)
@@ -62,10 +62,10 @@ class MyT5Streamer(TextStreamer):
 
 
 class MyT5IteratorStreamer(MyT5Streamer, TextIteratorStreamer):
-    """The same text as an iterator, for a `generate` that runs in another thread.
+    """Yields the generated text as an iterator, for a `generate` that runs in another thread.
 
     Args:
-        tokenizer: The model's.
+        tokenizer: The model's tokenizer.
         skip_prompt: Leave out the decoder's start id.
         kwargs: As for `MyT5Streamer`, and `timeout` in seconds.
 

@@ -78,14 +78,14 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         unk_token: The text of id 2.
         pad_token: The text of id 0.
         extra_ids: How many `<extra_id_N>` tokens follow the bytes.
-        additional_special_tokens: In place of those.
-        divide_offsets: Share a code's characters out among its bytes. It is saved with the
+        additional_special_tokens: Special tokens to use instead of the `<extra_id_N>` tokens.
+        divide_offsets: In offset mappings, divide a code's characters among its bytes. It is saved with the
             tokenizer.
         add_prefix_space: Put a space before each text, or each word, that has none. It is saved
             too.
         spelled: Write every word letter by letter, without codes. It is saved in `byte_maps.json`,
-            and None does as that file says. False goes back to codes.
-        kwargs: For `PreTrainedTokenizer`.
+            and None follows that file. False goes back to codes.
+        kwargs: Passed to `PreTrainedTokenizer`.
 
     Example:
         >>> tokenizer = myt5_hf.MyT5Tokenizer()
@@ -224,7 +224,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         save_directory: str,
         filename_prefix: str | None = None,
     ) -> tuple[str]:
-        """Writes `byte_maps.json` into a folder. As in stock, any other path names the file."""
+        """Writes `byte_maps.json` into a folder. As in transformers, any other path names the file."""
         prefix = f"{filename_prefix}-" if filename_prefix else ""
         if os.path.isdir(save_directory):
             path = os.path.join(save_directory, prefix + FILE_NAME)
@@ -368,7 +368,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         get = options.get
         side = get("padding_side") or self.padding_side
         if side not in ("left", "right"):
-            raise MyT5Error(f"padding_side is 'left' or 'right', not {side!r}")
+            raise MyT5Error(f"padding_side must be 'left' or 'right', not {side!r}")
         attention_mask = get("return_attention_mask")
         if attention_mask is None:
             attention_mask = "attention_mask" in self.model_input_names
@@ -537,7 +537,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         ids = self.convert_tokens_to_ids(list(tokens))
         return self._decode_rows([ids], False, clean_up_tokenization_spaces=False)[0]
 
-    # Stock's lower-level interface, on token names
+    # transformers' lower-level interface, on token names
 
     @property
     def decompose_rewriter(self) -> TokenRewriter:
@@ -587,7 +587,7 @@ def _with_extra_ids(
 
 
 def _stripping_token(token: str | AddedToken) -> AddedToken:
-    """As in stock, a token that is given as a string takes the white space around it."""
+    """As in transformers, a token that is given as a string takes the white space around it."""
     if isinstance(token, str):
         return AddedToken(token, lstrip=True, rstrip=True)
     return token

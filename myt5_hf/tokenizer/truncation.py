@@ -1,6 +1,6 @@
 """Truncation, overflow and padding: which tokens of an example stand where in which row.
 
-Texts are truncated as stock does, and overflow is cut into windows as the fast tokenizers do.
+Texts are truncated as in transformers, and overflow is cut into windows as the fast tokenizers do.
 Only ranges are worked out, and tokens are copied once, when a column is asked for. Ranges and
 windows are bare tuples, because a batch makes thousands of them.
 """
@@ -47,7 +47,7 @@ class Layout:
         self.windows = self.windows_of(range(len(first.ids)), request.overflow)
         self.lengths = self.lengths_of(self.windows)
         self.width = 0
-        if batched or any(self.lengths):  # stock does not pad a single text without any token
+        if batched or any(self.lengths):  # transformers does not pad a single text without any token
             self.width = request.padded_width(max(self.lengths, default=0))
 
     def windows_of(self, examples: Sequence[int], overflow: bool) -> list[Window]:
@@ -195,7 +195,7 @@ def kept_ranges(first: int, second: int | None, request: Request, overflow: bool
 
     from_first, from_second = _removals(first, second, total - limit, request.truncation)
     firsts = _windows(first, from_first, request, overflow)
-    # Stock loses an empty second text, and with it an eos, in just this case.
+    # transformers' tokenizer loses an empty second text, and with it an eos, in just this case.
     drops_empty = request.truncate_left and request.truncation == TruncationStrategy.LONGEST_FIRST
     if second is None or (second == 0 and drops_empty):
         return [(window, None) for window in firsts]

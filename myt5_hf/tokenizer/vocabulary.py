@@ -21,7 +21,7 @@ def byte_tokens(data: bytes) -> list[str]:
 
 
 class TokenRewriter:
-    """Applies rules to token names, as stock's `ByteRewriter` does."""
+    """Applies rules to token names, as transformers' `ByteRewriter` does."""
 
     def __init__(self, forward: core.Rewriter, backward: core.Rewriter) -> None:
         self._forward = forward
@@ -60,7 +60,7 @@ class AddedTokens:
         names = sorted(self.id_of, key=len, reverse=True)
         self._pattern = re.compile(f"({'|'.join(map(re.escape, names))})")
         self._initials = {name[0] for name in names}
-        # Where tokens can overlap, only transformers' own slow trie breaks ties as stock does.
+        # Where tokens can overlap, only transformers' own slow trie breaks ties as its tokenizer does.
         can_overlap = any(self._initials.intersection(name[1:]) for name in names)
         self._split = trie_split if can_overlap else self._pattern.split
 

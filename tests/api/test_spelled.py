@@ -269,12 +269,12 @@ def test_new_models_and_inventories_go_back_to_codes(spelled, maps_file, corpus,
         "adapted": ["adapt", spelled, *training, "--max-steps", 1, "--output", tmp_path / "adapted"],
     }
     for name, command in commands.items():
-        assert cli(*command).err.count("goes back to codes") == 1
+        assert cli(*command).err.count("uses codes again") == 1
         assert not load_codec(tmp_path / name).spelled
-    assert "back to codes" in cli("prepare", *training, "--byte-maps", spelled, "--output", tmp_path / "data").err
+    assert "uses codes again" in cli("prepare", *training, "--byte-maps", spelled, "--output", tmp_path / "data").err
     coded = load_codec(maps_file)
     assert all(data == coded.encode(coded.decode(data)) for data in stored_documents(tmp_path / "data"))
-    with pytest.warns(UserWarning, match="back to codes"):
+    with pytest.warns(UserWarning, match="uses codes again"):
         myt5_hf.build_inventory({"chr": ["ᏣᎳᎩ ᎦᏬᏂᎯᏍᏗ"] * 20}, output=tmp_path / "more.json", extend=spelled, workers=1)
     assert load_codec(tmp_path / "more.json").encode(TEXT) == coded.encode(TEXT)
 

@@ -331,7 +331,7 @@ def test_flores_plus_as_parallel_text(flores):
         read_parallel(flores.with_suffix(".tar"))
     german = flores / "devtest/deu_Latn.jsonl"
     write(german, (german.read_text() + "\n") * 2)
-    with pytest.raises(MyT5Error, match="line 4: the id 2 comes twice"):
+    with pytest.raises(MyT5Error, match="line 4: the id 2 appears twice"):
         read_parallel(flores)
 
 

@@ -113,7 +113,7 @@ def test_an_extended_run_equals_a_longer_one_if_its_schedule_does(finetune, data
     assert "for the remaining 2 steps" in printed.err
     finetune("parts", "--max-steps", 9, *flags)
     printed = finetune("parts", "--epochs", 13, "--resume", *flags)
-    assert "extending the run from 9 to 13 steps: the learning rate goes on" in printed.err
+    assert "extending the run from 9 to 13 steps: the learning rate continues" in printed.err
     assert largest_difference(tmp_path / "whole", tmp_path / "parts") == 0
     finetune("parts", "--max-steps", 9, "--resume", *flags, fails="steps: was 13, is 9")
     finetune("parts", "--max-steps", 14, "--resume", fails="dropout: was 0.1")

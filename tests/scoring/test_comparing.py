@@ -60,7 +60,8 @@ def test_references_of_other_inputs_are_refused(tmp_path):
 
 def test_references_in_python_are_lists():
     assert score(["b", "c"], [["a", "b"], "c"], metric="exact_match").score == 100
-    for target, mistake in ((("input", "target"), "is a pair"), ([], "empty list"), (3, "no text"), ([3], "no text")):
+    mistakes = ((("input", "target"), "is a pair"), ([], "empty list"), (3, "not a string"), ([3], "not a string"))
+    for target, mistake in mistakes:
         with pytest.raises(MyT5Error, match=mistake):
             score(["b"], [target])
 
@@ -71,7 +72,7 @@ def test_two_systems_are_compared_in_the_metrics_direction(cli, scored, tmp_path
     assert result["difference_interval"][1] < 0 < result["p_value"] < 0.05
     common = ["--gold", "gold.tsv", "--metric", "cer", "--against", "copy.txt", "--predictions"]
     assert "better than copy.txt" in cli("score", *common, "right.txt").out
-    assert "p = 1). It may be due to chance" in cli("score", *common, "copy.txt").out
+    assert "p = 1). The difference may be due to chance" in cli("score", *common, "copy.txt").out
     arguments = ["--gold", "gold.tsv", "--predictions", "right.txt", "--against", "short.txt"]
     cli("score", *arguments, fails="short.txt has 1 predictions")
 

@@ -140,7 +140,7 @@ def test_evaluate_says_when_the_target_language_does_not_reach_the_model(cli, ch
     answering(str)
     data = write_json_lines(tmp_path / "test.jsonl", [{"input": "x", "target": "x"}])
     arguments = ["evaluate", "--model", checkpoint, "--data", data, "--target-language", "de", "--task"]
-    assert "not told to the model" in cli(*arguments, "pairs").err
+    assert "the model does not see it" in cli(*arguments, "pairs").err
     assert "may ignore the 'translate to de: '" in cli(*arguments, "translation").err
 
 

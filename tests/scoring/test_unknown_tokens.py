@@ -39,7 +39,7 @@ def test_chunks_are_all_counted_although_only_the_first_are_scored(latin):
     for target in ("a", "ọ", "ọ", "ọ"):
         counter.add("yo", [Example("a", target)])
     assert (counter.counts().targets, counter.counts().best_score) == (3, 50)
-    assert counter.counts().line().endswith("is 50.0, judged by 2 of them")
+    assert counter.counts().line().endswith("is 50.0, estimated from 2 of them")
 
 
 def test_nothing_is_said_if_nothing_is_lost(latin, tok):

@@ -64,7 +64,7 @@ static inline int precedes(const uint8_t *table, const Entry *a, const Entry *b)
     return order ? order < 0 : size_a < size_b;
 }
 
-/* A merge sort, because stored maps are mostly in order already, by key or by code. */
+/* A merge sort, because stored rules are mostly in order already, by key or by code. */
 static void sort(const uint8_t *table, Entry *entries, size_t count, Entry *spare) {
     if (count < 2) return;
     size_t half = count / 2, left = 0, right = half, out = 0;

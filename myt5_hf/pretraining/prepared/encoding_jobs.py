@@ -171,7 +171,7 @@ class ShardWriter:
         texts = [normalised(text, self.job.form) for text in texts]
         data, offsets = encode_documents(codec, texts, self.job.spelled_share, self.threads)
         if (data == shards.DOCUMENT_END).any():
-            raise MyT5Error(f"{codec.maps!r} uses the byte ff, with which a shard ends its documents")
+            raise MyT5Error(f"{codec.maps!r} uses the byte ff, which marks the end of a document in a prepared corpus")
         marked = np.insert(data, offsets[1:], shards.DOCUMENT_END)
         ends = offsets[1:] + np.arange(1, len(offsets))  # each mark moves the later ends
         kept_ends = ends[: np.searchsorted(ends, ids_left) + 1]
@@ -216,7 +216,7 @@ def run_in_pool(writers: list[ShardWriter], codec: Codec, workers: int, report: 
                 reported = encoded
     except BrokenProcessPool:
         advice = "run again, with fewer --workers"
-        raise MyT5Error(f"a worker was killed, perhaps as memory ran out; {advice}") from None
+        raise MyT5Error(f"a worker was killed, perhaps because memory ran out; {advice}") from None
     finally:
         messages.close()
 

@@ -43,7 +43,7 @@ DOCUMENT_END = 0xFF
 _KIND = "prepared_corpus"
 _REMEMBERED_BYTES = 8 << 20  # smaller files are checked anew each time
 _CHUNK_BYTES = 1 << 20
-_HOW_TO_MEND = "copy it again, or run the same `myt5 prepare` command to make it anew"
+_HOW_TO_MEND = "copy it again, or run the same `myt5 prepare` command to recreate it"
 
 
 class StoredFile(TypedDict):

@@ -122,7 +122,7 @@ class _Preparation:
             return
         source = Path(expand_path(path)).resolve()
         if shards.is_prepared(source):
-            raise MyT5Error(f"{path} is prepared already; --data takes the text")
+            raise MyT5Error(f"{path} is prepared already; --data must be the original text")
         if self.output.resolve().is_relative_to(source):
             raise MyT5Error(
                 f"{self.output} lies within the corpus, and would be read as part of it; choose another output"
@@ -180,7 +180,7 @@ class _Preparation:
         changes = list(differences(stored, now))
         if changes:
             listed = "; ".join(changes[:_LISTED_CHANGES])
-            raise MyT5Error(f"{self.output} was begun with other settings or data: {listed}; choose another output")
+            raise MyT5Error(f"{self.output} was started with other settings or data: {listed}; choose another output")
 
     def _mend_held_out(self) -> None:
         for language, entry in self.plan["languages"].items():
