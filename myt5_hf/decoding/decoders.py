@@ -34,7 +34,7 @@ _ENCODER_PADDING = 0.5
 _LAYERED_ENCODER_TOKENS = 4096
 _LAYERED_ENCODER_PADDING = 0.1
 # The cache starts with room for so many positions.
-_FIRST_CAPACITY = 256
+_FIRST_CAPACITY = 32
 # A layer from any other module may compute something that `DirectDecoder` does not.
 _KNOWN_MODULES = (
     "torch.nn.modules.activation",
@@ -64,6 +64,20 @@ def can_run_directly(model: PreTrainedModel) -> bool:
     return all(map(_is_unmodified, model.modules()))
 
 
+def decoder_for(model: PreTrainedModel, direct: bool = True) -> DirectDecoder | LayeredDecoder:
+    """The faster decoder if the model allows it, unless `direct` is false."""
+    if direct and can_run_directly(model):
+        return DirectDecoder(model)
+    return LayeredDecoder(model)
+
+
+def order_with_fewest_moves(kept: list[int]) -> list[int]:
+    """Orders a batch's places for a decoder's `keep`: the last ones fill the gaps, and the rest stay."""
+    staying = set(kept)
+    moving = [place for place in kept if place >= len(kept)]
+    return [place if place in staying else moving.pop() for place in range(len(kept))]
+
+
 def _is_unmodified(module: torch.nn.Module) -> bool:
     if type(module).__module__ not in _KNOWN_MODULES or getattr(module, "bias", None) is not None:
         return False
@@ -78,7 +92,8 @@ class DirectDecoder:
     """Computes logits from the weights, for one batch after another.
 
     `source` holds the keys and values for cross-attention, and `cache` those for self-attention.
-    Their axes are: layer, keys or values, row, head, position, and the width of a head.
+    Their axes are: layer, keys or values, row, head, position, and the width of a head. In beam
+    search, `source` has a row for each input, and `cache` one for each of its beams.
     """
 
     takes_drafts = True
@@ -91,8 +106,8 @@ class DirectDecoder:
         self.final_norm = Norm(self.stack.final_layer_norm)
         self.head = Projection(model.lm_head, repeated=True)
 
-    def start(self, rows: Sequence[Sequence[int]]) -> None:
-        """Encodes a new batch of inputs, and empties the cache."""
+    def start(self, rows: Sequence[Sequence[int]], beams: int = 1) -> None:
+        """Encodes a new batch of inputs, and empties the cache. Each input gets so many rows of it."""
         lengths = [len(row) for row in rows]
         heads = self.config.num_heads
         head_width = self.config.d_kv
@@ -112,14 +127,29 @@ class DirectDecoder:
 
         self.source_lengths = lengths
         self._mask_source()
-        self.cache = self.source[..., :0, :]
+        self.beams = beams
+        self.cache = self.source.new_empty(len(self.layers), 2, len(rows) * beams, heads, 0, head_width)
+        self.used_length = 0
 
     def keep(self, rows: list[int]) -> None:
-        """Drops all rows of the batch but these."""
+        """Drops all inputs of the batch but these. Only those that change their place are copied."""
         self.source_lengths = [self.source_lengths[row] for row in rows]
-        self.source = self.source[:, :, rows, :, : max(self.source_lengths)]
-        self.cache = self.cache[:, :, rows]
+        width = max(self.source_lengths)
+        self.source = _keep_rows(self.source[..., :width, :], rows, width)
+        self.cache = _keep_rows(self.cache, _rows_of_beams(rows, self.beams), self.used_length)
         self._mask_source()
+
+    def branch(self, parents: list[int], common_lengths: list[int]) -> None:
+        """Gives each row the cache of its parent, which is a beam of the same input.
+
+        `common_lengths` says for how many positions the two are equal already. Only the rest is copied.
+        """
+        copies = []
+        for row, (parent, common) in enumerate(zip(parents, common_lengths, strict=True)):
+            copies += [(row, parent, position) for position in range(common, self.used_length)]
+        if copies:
+            targets, sources, positions = torch.tensor(copies, device=self.cache.device).unbind(1)
+            self.cache[:, :, targets, :, positions] = self.cache[:, :, sources, :, positions]
 
     def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
         """The logits after each token, by row and token. `starts` has each row's first position.
@@ -133,6 +163,7 @@ class DirectDecoder:
         device = self.cache.device
         length = max(starts) + count
         self._make_room(length)
+        self.used_length = max(self.used_length, length)
 
         # Without drafts all rows are at one position. Slices then do, which are faster than indices.
         in_step = count == 1 and min(starts) == max(starts)
@@ -155,8 +186,9 @@ class DirectDecoder:
             queries = projected[:, :, 0].transpose(1, 2)
             states += layer.self_out(attend(queries, cache[..., :length, :], bias))
 
-            # Cross-attention.
-            projected = layer.cross_in(layer.cross_norm(states)).view(batch, count, -1, head_width)
+            # Cross-attention. An input's beams are just more queries for the same keys and values.
+            projected = layer.cross_in(layer.cross_norm(states))
+            projected = projected.view(batch // self.beams, self.beams * count, -1, head_width)
             states += layer.cross_out(attend(projected.transpose(1, 2), source, self.source_bias))
 
             layer.feed_forward.add_to(states)
@@ -188,7 +220,7 @@ class DirectDecoder:
 
 
 class LayeredDecoder:
-    """Computes logits through the model's own layers, one token per row at a time."""
+    """Computes logits through the model's own layers, with all rows at the same position."""
 
     takes_drafts = False
 
@@ -198,8 +230,8 @@ class LayeredDecoder:
         arguments = inspect.signature(model.get_decoder().forward).parameters
         self.cache_name = "cache" if "cache" in arguments else "past_key_values"
 
-    def start(self, rows: Sequence[Sequence[int]]) -> None:
-        """Encodes a new batch of inputs, and empties the cache."""
+    def start(self, rows: Sequence[Sequence[int]], beams: int = 1) -> None:
+        """Encodes a new batch of inputs, and empties the cache. Each input gets so many rows of it."""
         model = self.model
         ids, self.mask = pad_rows(rows, model.config.pad_token_id, model.device)
         shape = (*ids.shape, model.config.d_model)
@@ -213,17 +245,25 @@ class LayeredDecoder:
             with attention_in_blocks(model, width):
                 encoded = encoder(input_ids=ids[part, :width], attention_mask=self.mask[part, :width])[0]
             self.states[part, :width] = encoded.to(self.states)
+        self.beams = beams
+        if beams > 1:  # these layers cannot share an input's states
+            self.states = self.states.repeat_interleave(beams, 0)
+            self.mask = self.mask.repeat_interleave(beams, 0)
         self.cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
 
     def keep(self, rows: list[int]) -> None:
-        """Drops all rows of the batch but these."""
-        index = torch.tensor(rows, device=self.model.device)
+        """Drops all inputs of the batch but these."""
+        index = torch.tensor(_rows_of_beams(rows, self.beams), device=self.model.device)
         self.states = self.states[index]
         self.mask = self.mask[index]
-        self.cache.batch_select_indices(index)
+        self.cache.reorder_cache(index)  # unlike `batch_select_indices`, it allows layers on other devices
+
+    def branch(self, parents: list[int], common_lengths: list[int]) -> None:
+        """Gives each row the cache of its parent, which is a beam of the same input."""
+        self.cache.self_attention_cache.reorder_cache(torch.tensor(parents, device=self.model.device))
 
     def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
-        """The logits after each row's token. `starts` is not needed, as the cache knows its length."""
+        """The logits after each token. `starts` is not needed, as the cache knows its length."""
         output = self.model(
             decoder_input_ids=torch.tensor(tokens, device=self.model.device),
             encoder_outputs=(self.states,),
@@ -250,3 +290,18 @@ class _DecoderLayer:
         self.from_encoder = Projection(cross_attention.k, cross_attention.v)
 
         self.feed_forward = FeedForward(block.layer[-1], activation_name, repeated=True)
+
+
+def _rows_of_beams(places: list[int], beams: int) -> list[int]:
+    """The rows that belong to the inputs at these places."""
+    return [place * beams + beam for place in places for beam in range(beams)]
+
+
+def _keep_rows(keys_and_values: Tensor, rows: list[int], length: int) -> Tensor:
+    """Moves so many positions of these rows to the front, in place, and returns a view of the front."""
+    moves = [(place, row) for place, row in enumerate(rows) if place != row]
+    if moves:
+        targets, sources = torch.tensor(moves, device=keys_and_values.device).unbind(1)
+        used = keys_and_values[..., :length, :]
+        used[:, :, targets] = used[:, :, sources]
+    return keys_and_values[:, :, : len(rows)]

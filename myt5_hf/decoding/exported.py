@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING
 from myt5_hf.codec.codec import available_cores
 from myt5_hf.codec.layout import BYTE_OFFSET, PAD_ID, UNK_ID
 from myt5_hf.codec.unicode_form import normalised
-from myt5_hf.decoding.exported_beams import Beam, search_beams
+from myt5_hf.decoding.beam_rules import Beam
+from myt5_hf.decoding.exported_beams import search_beams
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
 from myt5_hf.errors import MyT5Error, require

@@ -5,7 +5,7 @@ Both libraries keep the same beams from step to step, but they stop by different
 - CTranslate2 stops once k hypotheses have ended, however bad they are. A confident model's other
   beams end early, so the best beam is often lost before it ends.
 - transformers stops once k have ended, and the best running beam scores no higher than the k-th best
-  of them. A score is a log-probability divided by `length ** length_penalty`.
+  of them. `beam_rules.py` holds that rule.
 
 CTranslate2 does not show its beams while it runs. But it can be told to run for exactly so many
 steps, and it then returns all hypotheses that have ended and the best that are still running. Such a
@@ -20,27 +20,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
+from myt5_hf.decoding.beam_rules import Beam, BeamRules
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 
 # Beams tend to end within so many steps after the greedy output.
 _STEPS_PAST_GREEDY = 4
-
-
-@dataclass(frozen=True)
-class Beam:
-    """A hypothesis that has ended, or that was still running at the last step of a run."""
-
-    ids: list[int]
-    """Without the eos."""
-    log_probability: float
-    has_ended: bool
-
-    @property
-    def steps(self) -> int:
-        """How many steps it took, with the one for its eos."""
-        return len(self.ids) + self.has_ended
 
 
 def search_beams(
@@ -78,7 +63,7 @@ class _Search:
         self.runs: dict[int, list[Beam]] = {}
         self._settings = settings
         self._expected_steps = expected_steps
-        self._length_penalty = 1 if settings.length_penalty is None else settings.length_penalty
+        self._rules = BeamRules(settings)
         self._known_to_continue: set[int] = set()
 
     def next_run(self) -> int | None:
@@ -98,7 +83,7 @@ class _Search:
         """The result, best first."""
         stop = self._first_known_stop()
         assert stop is not None
-        return [Hypothesis(beam.ids, self._score(beam)) for beam in self._best(stop)]
+        return self._rules.hypotheses(self._best(stop))
 
     def _first_known_stop(self) -> int | None:
         """The steps of the shortest run at whose end transformers would stop."""
@@ -120,16 +105,14 @@ class _Search:
         """Whether transformers is sure to continue. The answer is exact for the last step of a run."""
         if step in self._known_to_continue:
             return True
-        all_ended = (beam for beam in self.runs[max(self.runs)] if beam.has_ended)
-        scores = sorted((self._score(beam) for beam in all_ended if beam.steps <= step), reverse=True)
-        count = self._settings.num_beams
-        if len(scores) >= count and self._running_score(step) <= scores[count - 1]:
+        ended = (beam for beam in self.runs[max(self.runs)] if beam.has_ended and beam.steps <= step)
+        if self._rules.is_over(ended, self._best_running(step), step):
             return False
         self._known_to_continue.add(step)
         return True
 
-    def _running_score(self, step: int) -> float:
-        """A lower bound on the score of the best beam that was running after this step."""
+    def _best_running(self, step: int) -> float:
+        """A lower bound on the log-probability of the best beam that was running after this step."""
         # A log-probability only falls as tokens are added. So a beam that was running at this step
         # had at least the log-probability then that it has at its end.
         best = -math.inf
@@ -137,16 +120,13 @@ class _Search:
             for beam in beams:
                 if len(beam.ids) >= step:
                     best = max(best, beam.log_probability)
-        return best / step**self._length_penalty
+        return best
 
     def _best(self, steps: int) -> list[Beam]:
         """The outputs of a search that stops after so many steps. Running beams count only at the limit."""
         is_at_limit = steps == self._settings.max_new_tokens
         beams = [beam for beam in self.runs[steps] if beam.has_ended or is_at_limit]
-        return sorted(beams, key=self._score, reverse=True)[: self._settings.num_return_sequences]
-
-    def _score(self, beam: Beam) -> float:
-        return beam.log_probability / beam.steps**self._length_penalty
+        return self._rules.returned(beams)
 
 
 def _rounded_up(steps: int) -> int:

@@ -6,34 +6,29 @@ that row is finished, and in greedy search it checks drafts (see `drafts.py`).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
-from transformers import (
-    MinNewTokensLengthLogitsProcessor,
-    NoRepeatNGramLogitsProcessor,
-    RepetitionPenaltyLogitsProcessor,
-    TemperatureLogitsWarper,
-    TopKLogitsWarper,
-    TopPLogitsWarper,
-)
 
-from myt5_hf.decoding.decoders import DirectDecoder, LayeredDecoder, can_run_directly
+from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
+from myt5_hf.decoding.scores import Processor, Processors, fetch
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-# A logits processor: from the ids so far and the next token's scores to new scores.
-Processor = Callable[[Tensor, Tensor], Tensor]
+# A token and its log-probability.
+_Choice = tuple[int, float]
 
-# Scores of so few ids are faster to fetch from a GPU once than to work on there.
-_SMALL_VOCABULARY = 4096
+# The given beginnings of outputs are read in passes of about so many tokens, which bounds the memory.
+_READING_TOKENS = 256
 
 
 @dataclass
@@ -50,6 +45,7 @@ class Output:
     """For timing: the tokens to take, whatever the scores."""
     ends_at_eos: bool = True
     ids: list[int] = field(default_factory=list)
+    """The tokens so far. If a batch starts with some, all its outputs must have equally many."""
     log_probability: float = 0.0
     scored_tokens: int = 0
     finished: bool = False
@@ -84,20 +80,8 @@ class Search:
         self.settings = settings
         self.scored = scored
         self.passes = 0
-
-        # This is the order in which transformers runs them.
-        penalties = _penalties(settings, model.config.eos_token_id)
-        self.processors = [*penalties, *processors, *_sampling_filters(settings)]
-
-        self.device = model.device
-        if model.config.vocab_size <= _SMALL_VOCABULARY:
-            self.device = torch.device("cpu")
-
-        self.decoder: DirectDecoder | LayeredDecoder
-        if direct and can_run_directly(model):
-            self.decoder = DirectDecoder(model)
-        else:
-            self.decoder = LayeredDecoder(model)
+        self.processors = Processors(model, settings, processors)
+        self.decoder = decoder_for(model, direct)
 
         self.planner: DraftPlanner | None = None
         if settings.draft and not settings.do_sample and self.decoder.takes_drafts:
@@ -106,9 +90,10 @@ class Search:
     def run(self, outputs: list[Output]) -> None:
         """Writes all the outputs to their ends, as one batch."""
         self.decoder.start([output.source for output in outputs])
-        # The ids so far once more, as the tensor that logits processors read.
+        # The ids so far once more, as the matrix that logits processors read.
         shape = (len(outputs), max(output.limit for output in outputs) + 2)
-        self.written = torch.full(shape, self.config.decoder_start_token_id, device=self.device)
+        self.written = np.full(shape, self.config.decoder_start_token_id, np.int64)
+        self._read_beginnings(outputs)
         self.copiers: list[Copier] = []
         if self.planner:
             self.copiers = [Copier(output.source) for output in outputs]
@@ -120,12 +105,22 @@ class Search:
             tokens = self._decoder_inputs(outputs, live)
             logits = self.decoder.logits(tokens, [len(outputs[row].ids) for row in live])
             self.passes += 1
-            self._accept(outputs, live, tokens, logits.to(self.device, torch.float32))
+            self._accept(outputs, live, tokens, logits.to(self.processors.device, torch.float32))
 
             kept = [place for place, row in enumerate(live) if not outputs[row].finished]
             if 0 < len(kept) < len(live):
+                kept = order_with_fewest_moves(kept)
                 self.decoder.keep(kept)
             live = [live[place] for place in kept]
+
+    def _read_beginnings(self, outputs: list[Output]) -> None:
+        """Fills the decoder's cache for the ids that the outputs start with, if they have any."""
+        length = len(outputs[0].ids)
+        self.written[:, 1 : length + 1] = [output.ids for output in outputs]
+        step = max(_READING_TOKENS // len(outputs), 1)
+        for start in range(0, length, step):
+            tokens = self.written[:, start : min(start + step, length)].tolist()
+            self.decoder.logits(tokens, [start] * len(outputs))
 
     def _decoder_inputs(self, outputs: list[Output], live: list[int]) -> list[list[int]]:
         """Each live row's last token, followed by its draft. All drafts are padded to one length."""
@@ -156,7 +151,12 @@ class Search:
         The logits at a position assume the draft up to there. So a row moves on to the next position
         only if the token that it chose is the one in its draft.
         """
-        on_draft = list(range(len(live)))
+        chosen_ahead = None
+        if self.planner and logits.device.type != "cpu":
+            chosen_ahead = self._choose_ahead(outputs, live, tokens, logits)
+
+        # In the order of the outputs, so that what a seed draws does not depend on their places.
+        on_draft = sorted(range(len(live)), key=live.__getitem__)
         for position in range(logits.shape[1]):
             # Drafts put rows at different lengths, and processors take rows of one length.
             places_by_length: dict[int, list[int]] = {}
@@ -167,9 +167,11 @@ class Search:
             for length, places in places_by_length.items():
                 rows = [live[place] for place in places]
                 group = [outputs[row] for row in rows]
-                written = self.written[rows, : length + 1]
-                chosen = self._choose(group, written, logits[places, position])
-                self.written[rows, length + 1] = torch.tensor(chosen, device=self.device)
+                if chosen_ahead:
+                    chosen = self._take(group, [chosen_ahead[place, position] for place in places])
+                else:
+                    chosen = self._choose(group, self.written[rows, : length + 1], logits[places, position])
+                self.written[rows, length + 1] = chosen
 
                 for place, row, token in zip(places, rows, chosen, strict=True):
                     self._append(outputs[row], token)
@@ -181,28 +183,64 @@ class Search:
             if not on_draft:
                 return
 
-    def _choose(self, outputs: list[Output], written: Tensor, scores: Tensor) -> list[int]:
+    def _choose(self, outputs: list[Output], written: NDArray[np.int64], scores: Tensor) -> list[int]:
         """The next token of each of these outputs, which are all of one length."""
+        return self._take(outputs, _fetch_choices(*self._pick(written, scores)))
+
+    def _choose_ahead(
+        self,
+        outputs: list[Output],
+        live: list[int],
+        tokens: list[list[int]],
+        logits: Tensor,
+    ) -> dict[tuple[int, int], _Choice]:
+        """The choice at every place and position of a pass, if the draft is right up to there.
+
+        Some will not be used. But a GPU is waited for only once, and not for each position and length.
+        """
+        written = [[self.config.decoder_start_token_id, *outputs[row].ids] for row in live]
+        cells_by_length: dict[int, list[tuple[int, int]]] = {}
+        for place, ids in enumerate(written):
+            for position in range(logits.shape[1]):
+                # Only processors need rows of one length.
+                length = len(ids) + position if self.processors else 0
+                cells_by_length.setdefault(length, []).append((place, position))
+            ids += tokens[place][1:]
+
+        picks = []
+        for length, cells in cells_by_length.items():
+            places, positions = map(list, zip(*cells, strict=True))
+            so_far = np.array([written[place][:length] for place in places], np.int64)
+            picks.append(self._pick(so_far, logits[places, positions]))
+        chosen, log_probabilities = map(torch.cat, zip(*picks, strict=True))
+        all_cells = [cell for cells in cells_by_length.values() for cell in cells]
+        return dict(zip(all_cells, _fetch_choices(chosen, log_probabilities), strict=True))
+
+    def _pick(self, written: NDArray[np.int64], scores: Tensor) -> tuple[Tensor, Tensor]:
+        """A column with each row's next token, and one with its log-probability, which is 0 if not needed."""
         # An output's score is the model's own, from before the processors.
         log_probabilities = scores.log_softmax(-1) if self.scored else None
-        for processor in self.processors:
-            scores = processor(written, scores)
+        scores = self.processors(written, scores)
 
         if self.settings.do_sample:  # noqa: SIM108
             chosen = scores.softmax(-1).multinomial(1)
         else:
             chosen = scores.argmax(-1, keepdim=True)
 
-        if log_probabilities is not None:
-            values = log_probabilities.gather(1, chosen)[:, 0].tolist()
-            for output, value in zip(outputs, values, strict=True):
-                output.log_probability += value
-                output.scored_tokens += 1
+        if log_probabilities is None:
+            return chosen, torch.zeros_like(chosen, dtype=torch.float32)
+        return chosen, log_probabilities.gather(1, chosen)
 
-        tokens = chosen[:, 0].tolist()
-        for index, output in enumerate(outputs):
+    def _take(self, outputs: list[Output], choices: list[_Choice]) -> list[int]:
+        """Adds each choice to its output's score, and returns the tokens to write."""
+        tokens = []
+        for output, (token, log_probability) in zip(outputs, choices, strict=True):
+            if self.scored:
+                output.log_probability += log_probability
+                output.scored_tokens += 1
             if output.forced is not None:
-                tokens[index] = output.forced[len(output.ids)]
+                token = output.forced[len(output.ids)]
+            tokens.append(token)
         return tokens
 
     def _append(self, output: Output, token: int) -> None:
@@ -214,31 +252,12 @@ class Search:
             output.finished = is_stopped or len(output.ids) == output.limit
 
 
+def _fetch_choices(tokens: Tensor, log_probabilities: Tensor) -> list[_Choice]:
+    rows = zip(*fetch(tokens, log_probabilities), strict=True)
+    return [(token, log_probability) for (token,), (log_probability,) in rows]
+
+
 def _planner_for(device: torch.device) -> DraftPlanner:
     if device.type == "cpu":
         return DraftPlanner(free_rows=20, lone_row_cost=0.75)
     return DraftPlanner(free_rows=256)
-
-
-def _penalties(settings: GenerationSettings, eos_id: int) -> list[Processor]:
-    processors = []
-    if settings.repetition_penalty is not None and settings.repetition_penalty != 1:
-        processors.append(RepetitionPenaltyLogitsProcessor(float(settings.repetition_penalty)))
-    if settings.no_repeat_ngram_size:
-        processors.append(NoRepeatNGramLogitsProcessor(settings.no_repeat_ngram_size))
-    if settings.min_new_tokens:
-        prompt_length = 1  # the decoder's start id
-        minimum = MinNewTokensLengthLogitsProcessor(prompt_length, settings.min_new_tokens, eos_id)
-        processors.append(minimum)
-    return processors
-
-
-def _sampling_filters(settings: GenerationSettings) -> list[Processor]:
-    processors = []
-    if settings.temperature != 1:
-        processors.append(TemperatureLogitsWarper(float(settings.temperature)))
-    if settings.top_k:
-        processors.append(TopKLogitsWarper(settings.top_k))
-    if settings.top_p < 1:
-        processors.append(TopPLogitsWarper(settings.top_p))
-    return processors

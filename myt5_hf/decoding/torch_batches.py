@@ -1,6 +1,6 @@
 """The torch back end: runs batches of ids by our own search, or by transformers' where ours cannot.
 
-transformers' `generate` does beam search, and serves peft models that learn prompts.
+transformers' `generate` samples within beam search, and serves peft models that learn prompts.
 """
 
 from __future__ import annotations
@@ -13,13 +13,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from transformers import GenerationConfig, LogitsProcessorList, StoppingCriteria
 
+from myt5_hf.decoding.beams import BeamSearch
 from myt5_hf.decoding.constraints import (
     BannedWordsLogitsProcessor,
     StopStringsCriteria,
     ValidCodesLogitsProcessor,
 )
 from myt5_hf.decoding.encoder import attention_in_blocks
-from myt5_hf.decoding.search import Output, Processor, Search
+from myt5_hf.decoding.scores import Processor
+from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
 from myt5_hf.decoding.texts import batches_of, stored_settings
@@ -42,7 +44,7 @@ class BatchRunner:
         settings: How to search.
         processors: Logits processors, which run after the penalties.
         tokenizer: Needed only for stop strings.
-        scored: Give each hypothesis its score.
+        scored: Give each hypothesis its score. Beams may have one anyway.
     """
 
     def __init__(
@@ -58,10 +60,18 @@ class BatchRunner:
         self.processors = processors
         self.tokenizer = tokenizer
         self.scored = scored
-        self.search: Search | None = None
-        if settings.num_beams == 1 and not learns_prompts(model):
-            with inferring(model):
+        self.stops: StopStringsCriteria | None = None
+        if settings.stop_strings:
+            self.stops = StopStringsCriteria(tokenizer, settings.stop_strings, normalise=settings.normalise)
+
+        self.search: Search | BeamSearch | None = None
+        if learns_prompts(model):
+            return
+        with inferring(model):
+            if settings.num_beams == 1:
                 self.search = Search(model, settings, processors, scored)
+            elif not settings.do_sample:
+                self.search = BeamSearch(model, settings, processors, self.stops)
 
     @classmethod
     def for_tokenizer(
@@ -88,6 +98,8 @@ class BatchRunner:
     ) -> list[list[Hypothesis]]:
         """Each row's hypotheses. `forced_lengths` fixes their numbers of tokens, for timing."""
         with inferring(self.model):
+            if isinstance(self.search, BeamSearch):
+                return self.search.run(rows)
             if self.search is None:
                 found = self._search_in_transformers(rows, stream)
             else:
@@ -103,7 +115,16 @@ class BatchRunner:
             max_new_tokens=LOOKAHEAD_TOKENS,
             repetition_penalty=self.settings.repetition_penalty,
             no_repeat_ngram_size=self.settings.no_repeat_ngram_size,
+            draft=False,
         )
+        if not learns_prompts(self.model):
+            longer = []
+            for row, ids in zip(rows, outputs, strict=True):
+                longer.append(Output(row, len(ids) + LOOKAHEAD_TOKENS, ids=list(ids)))
+            with inferring(self.model):
+                Search(self.model, greedy, self.processors).run(longer)
+            return [output.ids for output in longer]
+
         start = self.model.config.decoder_start_token_id
         written = torch.tensor([[start, *ids] for ids in outputs], device=self.model.device)
         with inferring(self.model):
@@ -129,10 +150,9 @@ class BatchRunner:
 
     def _search_in_transformers(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[Hypothesis]:
         settings = self.settings
-        criteria = []
-        if settings.stop_strings:
-            stop_strings = settings.stop_strings
-            criteria.append(StopStringsCriteria(self.tokenizer, stop_strings, normalise=settings.normalise))
+        criteria: list[StoppingCriteria] = []
+        if self.stops:
+            criteria.append(self.stops)
         if stream:
             criteria.append(_Streaming(stream))
 

@@ -6,7 +6,7 @@ from samples import ALL_SENTENCES, LEARNED
 from transformers import MT5Config, MT5ForConditionalGeneration, T5Config, T5ForConditionalGeneration
 
 from myt5_hf import MyT5Tokenizer, create_model, generate, load_model
-from myt5_hf.decoding.decoders import DirectDecoder, can_run_directly
+from myt5_hf.decoding.decoders import DirectDecoder, can_run_directly, order_with_fewest_moves
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings
@@ -39,13 +39,28 @@ def test_logits_are_those_of_the_models_own_layers(model, tok):
     expected = model(input_ids=ids, attention_mask=mask, decoder_input_ids=written).logits
     decoder, live, starts = DirectDecoder(model), list(range(len(rows))), [0] * len(rows)
     decoder.start(rows)
-    for count in (1, 7, 100, 1, 200, 250, 3):  # past two enlargements of the cache
+    for count in (1, 7, 100, 1, 200, 250, 3):  # past several enlargements of the cache
         spans = [(row, slice(starts[row], starts[row] + count)) for row in live]
         found = decoder.logits([written[span].tolist() for span in spans], [starts[row] for row in live])
         torch.testing.assert_close(found, torch.stack([expected[span] for span in spans]), atol=1e-3, rtol=1e-3)
         starts = [start + max(count - row, 1) for row, start in enumerate(starts)]  # as if guesses were turned down
         live = live[:-1]
         decoder.keep(list(range(len(live))))
+
+
+@torch.inference_mode()
+def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok):
+    decoder = DirectDecoder(model)
+    decoder.start(tok(ALL_SENTENCES[:5]).input_ids)
+    decoder.logits([[10 + row] for row in range(5)], [0] * 5)
+    expected = decoder.logits([[20]] * 5, [1] * 5)
+    addresses = (decoder.cache.data_ptr(), decoder.source.data_ptr())
+
+    kept = order_with_fewest_moves([1, 2, 4])
+    assert kept == [4, 1, 2]
+    decoder.keep(kept)
+    assert (decoder.cache.data_ptr(), decoder.source.data_ptr()) == addresses
+    torch.testing.assert_close(decoder.logits([[20]] * 3, [1] * 3), expected[kept], atol=1e-3, rtol=1e-3)
 
 
 def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(model, tok):

@@ -53,6 +53,15 @@ def test_torch_and_the_export_give_the_outputs_of_transformers(real, num_beams):
         assert [one.text for candidates in found for one in candidates] == expected
 
 
+@pytest.mark.parametrize("real", ["google/flan-t5-small"], indirect=True)
+def test_beams_under_penalties_have_the_scores_of_transformers(real):
+    settings = {"num_beams": 3, "num_return_sequences": 3, "length_penalty": 0.6, "repetition_penalty": 1.2}
+    expected = plain_ids(real, TEXTS, return_dict_in_generate=True, output_scores=True, **settings)
+    found = generate(real.model, real.tokenizer, TEXTS, max_new_tokens=LIMIT, **settings)
+    scores = [one.score for candidates in found for one in candidates]
+    assert scores == pytest.approx(expected.sequences_scores.tolist(), abs=1e-4)
+
+
 def test_a_cut_output_is_a_prefix_and_is_streamed_as_it_is_returned(real):
     whole = generate(real.export, real.tokenizer, TEXTS[1])
     for model in (real.model, real.export):
