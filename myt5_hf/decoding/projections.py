@@ -2,11 +2,13 @@
 
 On an x86 CPU that is oneDNN. Weights that are used at every step are copied once into oneDNN's own
 layout ("packed"), and the copy is kept between calls for as long as the weights stay the same.
+
+A product with a single row only waits for the weights to come from memory, and has routes of its own.
 """
 
 import ctypes
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from weakref import WeakKeyDictionary
 
 import torch
@@ -22,7 +24,8 @@ _USUAL_ROWS = 16
 _BLOCK_WIDTHS = (64, 32, 16)
 # From so many rows on, MKL is faster than oneDNN in fp32, unless the processor has AVX-512.
 _MANY_ROWS = 128
-_MKL_IS_FASTER = torch.backends.mkl.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX2"
+# A product with one row reads the weights in so many places at once. More are slower again.
+_STREAMS = 4
 
 # By the first of the layers that were packed together. An entry lives as long as that layer.
 _packed_copies: "WeakKeyDictionary[Linear, _PackedCopy]" = WeakKeyDictionary()
@@ -36,19 +39,29 @@ class Projection:
     """
 
     def __init__(self, *layers: Linear, repeated: bool = False) -> None:
+        self._layers = layers
         self._weights = [layer.weight for layer in layers]
         self._product = torch.nn.functional.linear
-        self._packed: _PackedWeights | None = None
+        self._packs = False
+        self._streams: _StreamedWeights | None = None
         if all(map(_suits_onednn, self._weights)):
             self._product = onednn_product
-            if repeated:
-                self._packed = _packed_weights(layers)
+            self._packs = repeated
+            if repeated and _suits_streams(self._weights):
+                self._streams = _StreamedWeights(self._weights)
+
+    @cached_property
+    def _packed(self) -> "_PackedWeights":
+        """It is made, or checked, on first use, as a search with one row may never need it."""
+        return _packed_weights(self._layers)
 
     def __call__(self, rows: torch.Tensor) -> torch.Tensor:
-        if self._packed:
+        if self._streams and len(rows) == 1:
+            return self._streams(rows)
+        if self._packs:
             return self._packed(rows)
         product = self._product
-        if _MKL_IS_FASTER and len(rows) >= _MANY_ROWS and rows.dtype == torch.float32:
+        if len(rows) >= _MANY_ROWS and rows.dtype == torch.float32 and has_only_avx2():
             product = torch.nn.functional.linear
         parts = [product(rows, weight) for weight in self._weights]
         if len(parts) == 1:
@@ -62,6 +75,35 @@ def _suits_onednn(weight: torch.Tensor) -> bool:
     if weight.dtype != torch.float32 and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
         return False
     return weight.numel() >= _LARGE_MATRIX and weight.is_contiguous() and weight.shape[1] % 4 == 0
+
+
+def has_only_avx2() -> bool:
+    """Whether this is an x86 processor without AVX-512, and torch has Intel's BLAS for it."""
+    return torch.backends.cpu.get_cpu_capability() == "AVX2" and torch.backends.mkl.is_available()
+
+
+def _suits_streams(weights: list[torch.Tensor]) -> bool:
+    first = weights[0]
+    if not has_only_avx2() or first.dtype != torch.float32:
+        return False
+    return len(first) % _STREAMS == 0 and all(weight.shape == first.shape for weight in weights)
+
+
+class _StreamedWeights:
+    """Matrices of one shape, for products with one row. They are views of the model's own weights.
+
+    A core gets more from memory when it reads several long runs at once. So a matrix is cut into
+    `_STREAMS` parts, and each small product takes the next output from every part. As a batch, these
+    products also use all threads, which the BLAS may not do for a single row.
+    """
+
+    def __init__(self, weights: list[torch.Tensor]) -> None:
+        self.batches = [weight.detach().unflatten(0, (_STREAMS, -1)).permute(1, 2, 0) for weight in weights]
+
+    def __call__(self, row: torch.Tensor) -> torch.Tensor:
+        repeated = row.expand(len(self.batches[0]), -1, -1)
+        products = [torch.bmm(repeated, batch).permute(1, 2, 0) for batch in self.batches]
+        return torch.cat(products).reshape(1, -1)
 
 
 class _PackedWeights:

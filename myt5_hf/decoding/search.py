@@ -17,6 +17,7 @@ from torch import Tensor
 
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
+from myt5_hf.decoding.projections import has_only_avx2
 from myt5_hf.decoding.scores import Processor, Processors, fetch
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
@@ -258,6 +259,8 @@ def _fetch_choices(tokens: Tensor, log_probabilities: Tensor) -> list[_Choice]:
 
 
 def _planner_for(device: torch.device) -> DraftPlanner:
-    if device.type == "cpu":
-        return DraftPlanner(free_rows=20, lone_row_cost=0.75)
-    return DraftPlanner(free_rows=256)
+    if device.type != "cpu":
+        return DraftPlanner(free_rows=256)
+    if has_only_avx2():
+        return DraftPlanner(free_rows=12, lone_row_cost=0.65)
+    return DraftPlanner(free_rows=20, lone_row_cost=0.75)
