@@ -3,11 +3,15 @@
 Each runs in a process of its own, so that its peak memory can be measured: `load` is called there
 once, and then `time_batch`. Outputs are forced to be the targets, so time does not depend on the
 weights. CTranslate2 is only forced to their lengths.
+
+Beams cannot be forced in CTranslate2, nor ended one input at a time. So in beam search every
+contender runs a whole batch for the mean length of its targets, and may not write an eos.
 """
 
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 
 from myt5_hf.codec.layout import EOS_ID
@@ -36,19 +40,27 @@ class Timing(NamedTuple):
     """The measurements of one batch."""
 
     seconds: float
-    first_token_seconds: float
+    first_token_seconds: float | None
+    """None in beam search, where CTranslate2 does not tell."""
     passes: int
     peak_memory_mb: float | None
 
 
-def load(name: str, folder: Path, device: str) -> None:
+def load(name: str, folder: Path, device: str, num_beams: int = 1) -> None:
     """Makes this process the contender of that name."""
+    contender: _Exported | _Obvious | _Ours
     if name in EXPORTS:
-        _loaded.append(_Exported(folder, device))
+        contender = _Exported(folder, device)
     elif name == "obvious":
-        _loaded.append(_Obvious(folder, device))
+        contender = _Obvious(folder, device)
     else:
-        _loaded.append(_Ours(folder, device, name))
+        contender = _Ours(folder, device, name)
+
+    def search_beams(texts: list[str], targets: Rows, first_token: _FirstToken) -> int:
+        steps = round(fmean(map(len, targets)))
+        return contender.search_beams(texts, steps, num_beams)
+
+    _loaded.append(contender if num_beams == 1 else search_beams)
 
 
 def time_batch(texts: list[str], targets: Rows) -> Timing:
@@ -57,7 +69,8 @@ def time_batch(texts: list[str], targets: Rows) -> Timing:
     started = time.perf_counter()
     passes = _loaded[-1](texts, targets, first_token)
     elapsed = time.perf_counter() - started
-    return Timing(elapsed, first_token.time - started, passes, resident_mb(peak=True))
+    until_first_token = first_token.time - started if first_token.time else None
+    return Timing(elapsed, until_first_token, passes, resident_mb(peak=True))
 
 
 class _FirstToken:
@@ -100,6 +113,13 @@ class _Obvious:
         self.tokenizer.batch_decode(ids, skip_special_tokens=True)
         return ids.shape[1] - 1
 
+    def search_beams(self, texts: list[str], steps: int, num_beams: int) -> int:
+        inputs = self.tokenizer(texts, padding=True, return_tensors="pt").to(self.model.device)
+        lengths = {"min_new_tokens": steps, "max_new_tokens": steps, "max_length": None}
+        ids = self.model.generate(**inputs, **lengths, num_beams=num_beams, do_sample=False)
+        self.tokenizer.batch_decode(ids, skip_special_tokens=True)
+        return ids.shape[1] - 1
+
 
 class _Ours:
     """Our search: through the model's own `layers`, with `ours` in their place, or with `drafts`."""
@@ -126,6 +146,19 @@ class _Ours:
         self.tokenizer.batch_decode([output.ids for output in outputs], skip_special_tokens=True)
         return search.passes
 
+    def search_beams(self, texts: list[str], steps: int, num_beams: int) -> int:
+        from myt5_hf.decoding.beams import BeamSearch
+        from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
+        from myt5_hf.decoding.torch_batches import inferring
+
+        settings = GenerationSettings(steps, num_beams, min_new_tokens=steps)
+        with inferring(self.model):
+            processors = [ValidCodesLogitsProcessor(self.tokenizer)]
+            search = BeamSearch(self.model, settings, processors, direct=self.name != "layers")
+            found = search.run(encode_texts(self.tokenizer, texts))
+        self.tokenizer.batch_decode([best.ids for (best,) in found], skip_special_tokens=True)
+        return search.passes
+
 
 class _Exported:
     """CTranslate2, on a folder from `myt5 export`."""
@@ -139,22 +172,27 @@ class _Exported:
             first_token()
             return step.step + 1 == len(targets[step.batch_id])
 
+        return self._translate(texts, list(map(len, targets)), beam_size=1, callback=has_target_length)
+
+    def search_beams(self, texts: list[str], steps: int, num_beams: int) -> int:
+        """One run of CTranslate2's own beam search. `generate` needs several, to stop as transformers does."""
+        return self._translate(texts, [steps] * len(texts), beam_size=num_beams)
+
+    def _translate(self, texts: list[str], lengths: list[int], **options: object) -> int:
         model = self.model
-        longest = max(map(len, targets))
         rows = encode_texts(self.tokenizer, texts)
         results = model.translator.translate_batch(
             [[model.tokens[token_id] for token_id in row] for row in rows],
-            beam_size=1,
             max_input_length=0,
-            max_decoding_length=longest,
+            max_decoding_length=max(lengths),
             suppress_sequences=[[model.tokens[EOS_ID]]],
-            callback=has_target_length,
+            **options,
         )
-        for result, target in zip(results, targets, strict=True):
+        for result, length in zip(results, lengths, strict=True):
             ids = [model.id_of[token] for token in result.hypotheses[0]]
-            assert len(ids) == len(target)
+            assert len(ids) == length
             self.tokenizer.decode(ids, skip_special_tokens=True)
-        return longest
+        return max(lengths)
 
 
 def _torch_model(folder: Path, device: str) -> "PreTrainedModel":

@@ -1,7 +1,8 @@
 """`myt5 bench generate`: times the `contenders` by turns, and compares them with the hardware.
 
 There are two workloads. In correction the output nearly repeats the input, which suits drafts. In
-translation it does not. Each is timed one sentence at a time, and in batches.
+translation it does not. Each is timed one sentence at a time, and in batches. Beam search has no drafts,
+so it is timed on correction alone.
 """
 
 import math
@@ -41,6 +42,8 @@ _IN_TRANSLATION = ("ours", "drafts")
 # The hardware is measured on square matrices of this side, and the best of so many tries is taken.
 _SIDE = 2048
 _TRIES = 8
+# The fastest routes need a number of outputs that is a multiple of this, as a model's are.
+_ROUND_OUTPUTS = 64
 _FP32_BYTES = 4
 
 
@@ -56,6 +59,7 @@ class GenerateBenchmark:
     batches: int = 3
     batch_size: int = 16
     device: str | None = None
+    num_beams: int = 1
 
     def __post_init__(self) -> None:
         if not self.contenders or set(self.contenders) - set(CONTENDERS):
@@ -63,6 +67,8 @@ class GenerateBenchmark:
             raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {given}")
         if len(set(self.contenders)) < len(self.contenders):
             raise MyT5Error(f"a contender is named twice in {', '.join(self.contenders)}")
+        if self.num_beams > 1 and "drafts" in self.contenders:
+            raise MyT5Error("beam search has no drafts; leave that contender out")
 
 
 class Limits(NamedTuple):
@@ -93,6 +99,7 @@ class _Series:
     timings: dict[str, list[Timing]]
     """By contender."""
     input_tokens: int = 0
+    rounds: int = 0
 
 
 def benchmark_generate(
@@ -113,7 +120,7 @@ def benchmark_generate(
         workers = {}
         for name, folder in folders.items():
             workers[name] = stack.enter_context(fresh_worker())
-            workers[name].submit(load, name, folder, str(device)).result()
+            workers[name].submit(load, name, folder, str(device), settings.num_beams).result()
             workers[name].submit(time_batch, warm_up, encode_texts(tokenizer, warm_up)).result()
         limits_before = measure_limits(model, device)
         all_series = _time_rounds(rounds, workers, tokenizer)
@@ -131,7 +138,7 @@ def benchmark_generate(
 
 
 def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) -> Iterator[_Round]:
-    """Draws batches of sentences, and yields each for both workloads."""
+    """Draws batches of sentences, and yields each for every workload."""
     if ENGLISH not in parallel or len(parallel) < 2:
         raise MyT5Error(f"translation needs {ENGLISH} and another language")
     pairs: list[tuple[str, str]] = []
@@ -143,7 +150,8 @@ def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) 
         drawn = generator.choices(pairs, k=size)
         targets = [target for _, target in drawn]
         yield _Round("correction", [with_typos(text, generator) for text in targets], targets)
-        yield _Round("translation", [english for english, _ in drawn], targets)
+        if settings.num_beams == 1:
+            yield _Round("translation", [english for english, _ in drawn], targets)
 
 
 def with_typos(text: str, generator: random.Random, count: int = 2) -> str:
@@ -172,15 +180,16 @@ def _time_rounds(
     tokenizer: AnyTokenizer,
 ) -> list[_Series]:
     all_series: dict[tuple[str, int], _Series] = {}
-    for index, (workload, texts, targets) in enumerate(progress_bar(rounds, unit="round")):
+    for workload, texts, targets in progress_bar(rounds, unit="round"):
         names = [name for name in workers if workload == "correction" or name in _IN_TRANSLATION]
         empty = _Series(workload, len(texts), {name: [] for name in names})
         series = all_series.setdefault((workload, len(texts)), empty)
         series.input_tokens += sum(map(len, encode_texts(tokenizer, texts)))
         target_ids = encode_texts(tokenizer, targets)
-        for name in in_turn(names, index // 2):  # the two workloads alternate
+        for name in in_turn(names, series.rounds):
             timing = workers[name].submit(time_batch, texts, target_ids).result()
             series.timings[name].append(timing)
+        series.rounds += 1
     return list(all_series.values())
 
 
@@ -200,13 +209,6 @@ def _rows(series: _Series, limits: Limits, device: torch.device) -> Iterator[dic
     resampled = np.array(list(resampled_sums(table)))
     for column, (name, runs) in enumerate(series.timings.items()):
         total = sum(run.seconds for run in runs)
-        until_first_token = sum(run.first_token_seconds for run in runs)
-        passes = sum(run.passes for run in runs)
-        step_seconds = (total - until_first_token) / max(passes - len(runs), 1)
-        # Before its first token, a run has done the encoder's work and one decoder step.
-        encoder_seconds = until_first_token - step_seconds * len(runs)
-        if encoder_seconds <= 0:
-            encoder_seconds = until_first_token
         row = {
             "workload": series.workload,
             "batch": series.batch,
@@ -214,22 +216,43 @@ def _rows(series: _Series, limits: Limits, device: torch.device) -> Iterator[dic
             "ms": 1000 * total / (series.batch * len(runs)),
             "speedup": float(table[:, 0].sum() / total),
             "interval": interval(resampled[:, 0] / resampled[:, column]),
-            "passes": passes / len(runs),
+            "median_speedup": float(np.median(table[:, 0] / table[:, column])),
+            "passes": sum(run.passes for run in runs) / len(runs),
             "reading_limit_pct": None,
             "product_limit_pct": None,
             "peak_memory_mb": None,
         }
-        best_step_seconds = limits.step_seconds
-        if EXPORTS.get(name) == "int8":
-            best_step_seconds /= _FP32_BYTES
-        else:
-            best_encoder_seconds = limits.encoder_token_seconds * series.input_tokens
-            row["product_limit_pct"] = 100 * best_encoder_seconds / encoder_seconds
-        if series.batch == 1:
-            row["reading_limit_pct"] = 100 * best_step_seconds / step_seconds
+        row |= _shares_of_limits(name, series, limits)
         if device.type == "cpu":
             row["peak_memory_mb"] = runs[-1].peak_memory_mb
         yield row
+
+
+def _shares_of_limits(name: str, series: _Series, limits: Limits) -> dict[str, float]:
+    """How near a contender's encoder and steps come to the limits, if their times can be told apart."""
+    runs = series.timings[name]
+    first_tokens = [run.first_token_seconds for run in runs if run.first_token_seconds is not None]
+    if not first_tokens:
+        return {}
+    total = sum(run.seconds for run in runs)
+    until_first_token = sum(first_tokens)
+    passes = sum(run.passes for run in runs)
+    step_seconds = (total - until_first_token) / max(passes - len(runs), 1)
+    # Before its first token, a run has done the encoder's work and one decoder step.
+    encoder_seconds = until_first_token - step_seconds * len(runs)
+    if encoder_seconds <= 0:
+        encoder_seconds = until_first_token
+
+    shares = {}
+    best_step_seconds = limits.step_seconds
+    if EXPORTS.get(name) == "int8":
+        best_step_seconds /= _FP32_BYTES
+    else:
+        best_encoder_seconds = limits.encoder_token_seconds * series.input_tokens
+        shares["product_limit_pct"] = 100 * best_encoder_seconds / encoder_seconds
+    if series.batch == 1:
+        shares["reading_limit_pct"] = 100 * best_step_seconds / step_seconds
+    return shares
 
 
 # The limits of the hardware
@@ -250,7 +273,8 @@ def measure_limits(model: "PreTrainedModel", device: torch.device) -> Limits:
 
     rows = torch.rand(_SIDE, _SIDE, device=device)
     # One matrix with as many weights as a decoder step reads.
-    decoder = torch.nn.Linear(_SIDE, math.ceil(step_weights / _SIDE), bias=False, device=device)
+    outputs = _ROUND_OUTPUTS * math.ceil(step_weights / _SIDE / _ROUND_OUTPUTS)
+    decoder = torch.nn.Linear(_SIDE, outputs, bias=False, device=device)
     packed_decoder = Projection(decoder, repeated=True)
     reading = [decoder.weight.sum, lambda: decoder(rows[:1]), lambda: packed_decoder(rows[:1])]
     step_seconds = _best_seconds(reading, device)

@@ -130,20 +130,26 @@ def _add_generate(parser: ArgumentParser) -> None:
     _add_count(parser, "--sentences", "how many sentences to time one at a time (default: 16)")
     add("--batches", type=int, choices=range(101), metavar="COUNT", help="how many batches to time (default: 3)")
     _add_count(parser, "--batch-size", "(default: 16)")
+    _add_count(parser, "--num-beams", "time beam search with so many beams (default: 1, greedy search)")
     add("--device", help="the device to run on, such as cpu or cuda (default: the GPU if there is one)")
     options.add_byte_maps(parser)
 
 
 def _generate(args: Namespace) -> None:
+    from myt5_hf.benchmarks.contenders import CONTENDERS
     from myt5_hf.benchmarks.generation import GenerateBenchmark, benchmark_generate
 
     if args.batches == 0 and args.batch_size:
         raise MyT5Error("--batch-size has no effect with --batches 0; leave one of them out")
     flags = {field.name: getattr(args, field.name) for field in fields(GenerateBenchmark)}
     given = {name: value for name, value in flags.items() if value is not None}
+    forced = "equal its reference"
+    if given.get("num_beams", 1) > 1:
+        given.setdefault("contenders", [name for name in CONTENDERS if name != "drafts"])
+        forced = f"the mean length of its batch's references, with {args.num_beams} beams"
     settings = GenerateBenchmark(**given)
     result = benchmark_generate(_parallel_text(args), settings)
-    note = f"Random weights on {result['device']}; each output is forced to equal its reference."
+    note = f"Random weights on {result['device']}; each output is forced to {forced}."
     deliver(args, result, result["rows"], note)
 
 

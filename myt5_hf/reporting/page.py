@@ -264,9 +264,12 @@ def _generation(results: list[Result]) -> Iterator[Section]:
     names = []
     for result in results:
         name = f"{result['parameters'] / 1e6:,.0f}M parameters on {result['device']}"
+        num_beams = result.get("settings", {}).get("num_beams", 1)
+        if num_beams > 1:
+            name += f", {num_beams} beams"
         names.append(_label(name, result))
     tables = {name: result["rows"] for name, result in _by_name(names, results).items()}
-    note = "Random weights, with each output forced to equal its reference."
+    note = "Random weights, with each output forced to equal its reference. With beams, only the length is forced."
     yield Section("Generation speed", note, tables=tables)
 
 

@@ -25,6 +25,7 @@ def test_a_setting_without_effect_is_refused(cli, flags, ignored):
 def test_generate_refuses_flags_without_effect(cli):
     cli("bench", "generate", "--flores", "F", "--batches", 0, "--batch-size", 2, fails="no effect")
     cli("bench", "generate", "--flores", "F", "--contenders", "ours,ours", fails="twice")
+    cli("bench", "generate", "--flores", "F", "--contenders", "drafts", "--num-beams", 2, fails="no drafts")
 
 
 @pytest.mark.slow

@@ -1,10 +1,15 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
+from statistics import median
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 
 from myt5_hf import create_model
+from myt5_hf.benchmarks import contenders
+from myt5_hf.benchmarks.generation import Limits
 
 
 @pytest.mark.slow
@@ -72,3 +77,35 @@ def test_the_finetuning_benchmark_gives_all_contenders_the_same_examples(cli, tm
     assert [row["ours"], row["plain"], row["ratio"]["median"], row["grouped_ratio"]["median"]] == [64, 16, 4, 2]
     assert seen[3] == seen[4] == seen[5] != seen[0] and seen[3][0] == 0.1
     cli(*arguments, "int8", fails="the precisions are fp32 and bf16")
+
+
+class WorkerInThisProcess(ThreadPoolExecutor):
+    """Has a contender of its own, as a process would, but saves the time of starting one."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.loaded = []
+
+    def submit(self, work, *arguments):
+        with patch.object(contenders, "_loaded", self.loaded):
+            future = super().submit(work, *arguments)
+            future.result()
+        return future
+
+
+@pytest.mark.slow
+def test_with_beams_all_contenders_take_the_same_steps(cli, parallel_folder, maps_file, tmp_path, monkeypatch):
+    monkeypatch.setattr("myt5_hf.benchmarks.generation.fresh_worker", WorkerInThisProcess)
+    monkeypatch.setattr("myt5_hf.benchmarks.generation.measure_limits", lambda *_: Limits(1, 1, 1, 1))
+    options = ["--size", "tiny", "--byte-maps", maps_file, "--sentences", 3, "--batches", 1, "--batch-size", 2]
+    options += ["--num-beams", 2, "--contenders", "ctranslate2-fp32,obvious,ours"]
+    cli("bench", "generate", "--flores", parallel_folder, *options, "-o", tmp_path / "bench.json")
+    result = json.loads((tmp_path / "bench.json").read_text())
+    assert [row["batch"] for row in result["rows"]] == [1, 1, 1, 2, 2, 2]
+    assert len({(row["batch"], row["passes"]) for row in result["rows"]}) == 2
+
+    seconds = result["seconds"][0]
+    ratios = [theirs / ours for theirs, ours in zip(seconds["ctranslate2-fp32"], seconds["ours"], strict=True)]
+    assert result["rows"][2]["median_speedup"] == pytest.approx(median(ratios))
+    cli("report", tmp_path / "bench.json", "-o", tmp_path / "report")
+    assert ", 2 beams</caption>" in (tmp_path / "report/report.html").read_text(encoding="utf-8")
