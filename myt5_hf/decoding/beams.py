@@ -83,6 +83,7 @@ class BeamSearch:
                 if beams := self._advance(candidates, finished[live[place]]):
                     running[place] = self._in_rows(beams, place * width)
             if not running:
+                self.decoder.end()
                 return [self._hypotheses(beams) for beams in finished]
 
             kept = order_with_fewest_moves(list(running))

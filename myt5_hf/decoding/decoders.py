@@ -151,6 +151,10 @@ class DirectDecoder:
             targets, sources, positions = torch.tensor(copies, device=self.cache.device).unbind(1)
             self.cache[:, :, targets, :, positions] = self.cache[:, :, sources, :, positions]
 
+    def end(self) -> None:
+        """Frees the batch's memory, which `keep` does not."""
+        del self.source, self.cache
+
     def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
         """The logits after each token, by row and token. `starts` has each row's first position.
 
@@ -261,6 +265,10 @@ class LayeredDecoder:
     def branch(self, parents: list[int], common_lengths: list[int]) -> None:
         """Gives each row the cache of its parent, which is a beam of the same input."""
         self.cache.self_attention_cache.reorder_cache(torch.tensor(parents, device=self.model.device))
+
+    def end(self) -> None:
+        """Frees the batch's memory."""
+        del self.states, self.cache
 
     def logits(self, tokens: list[list[int]], starts: list[int]) -> Tensor:
         """The logits after each token. `starts` is not needed, as the cache knows its length."""

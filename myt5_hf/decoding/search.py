@@ -113,6 +113,7 @@ class Search:
                 kept = order_with_fewest_moves(kept)
                 self.decoder.keep(kept)
             live = [live[place] for place in kept]
+        self.decoder.end()
 
     def _read_beginnings(self, outputs: list[Output]) -> None:
         """Fills the decoder's cache for the ids that the outputs start with, if they have any."""

@@ -1,5 +1,7 @@
 """Our beam search, against that of transformers."""
 
+import weakref
+
 import pytest
 import torch
 from samples import ALL_SENTENCES, LEARNED
@@ -85,6 +87,22 @@ def test_beams_share_their_input_and_leave_the_batch_with_it(model, monkeypatch)
     BatchRunner(model, GenerationSettings(40, num_beams=3, length_penalty=0.0), [])(ROWS)
     assert all(rows == 3 * inputs for inputs, rows in sizes)
     assert sizes[-1][0] < sizes[0][0] == len(ROWS)
+
+
+@pytest.mark.parametrize("decoder", [DirectDecoder])
+@pytest.mark.parametrize("num_beams", [1, 2])
+def test_a_batch_holds_no_memory_once_it_is_done(model, monkeypatch, num_beams):
+    storages = []
+    logits = DirectDecoder.logits
+
+    def watched(decoder, tokens, starts):
+        storages.extend(weakref.ref(tensor.untyped_storage()) for tensor in (decoder.source, decoder.cache))
+        return logits(decoder, tokens, starts)
+
+    monkeypatch.setattr(DirectDecoder, "logits", watched)
+    runner = BatchRunner(model, GenerationSettings(4, num_beams), [])
+    runner(ROWS)
+    assert {storage() for storage in storages} == {None}
 
 
 def test_a_cut_beam_is_continued_as_by_greedy_search(model):
