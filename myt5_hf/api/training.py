@@ -174,7 +174,7 @@ def finetune(
         patience: Stop early after this many validations in a row without a better score.
         metric: The metric that selects the best checkpoint, such as `cer`. None uses the recipe's, or else the task's.
         language_prefix: Start each input with its language, as in `kor: `. None follows the recipe.
-        lora: Train and save only a LoRA adapter, which needs far less memory.
+        lora: Train and save only a LoRA adapter, with gradient checkpointing on.
         spelled: Write inputs and targets letter by letter, for tasks that depend on spelling. False uses codes, and
             None follows the checkpoint.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.

@@ -59,7 +59,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--resume", action="store_true", help="resume from the last checkpoint; more steps or epochs extend the run"
     )
     parser.add_argument(
-        "--lora", action="store_true", help="train and save only a LoRA adapter, which needs far less memory"
+        "--lora", action="store_true", help="train and save only a LoRA adapter, with gradient checkpointing on"
     )
     parser.add_argument(
         "--spelled",

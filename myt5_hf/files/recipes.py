@@ -53,7 +53,7 @@ def load_recipe(
     kind: type[Recipe], name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()
 ) -> Recipe:
     """Reads a recipe as the dataclass `kind`. `shipped` is the folder of the recipes that have names."""
-    where = "the recipe" if isinstance(name_or_path, Mapping) else find_recipe(name_or_path, shipped)
+    where = "the recipe" if isinstance(name_or_path, Mapping) else str(find_recipe(name_or_path, shipped))
     values: Record = {}
     for layer in _layers(name_or_path, shipped, overrides):
         values = _merged(values, layer.values)
@@ -62,7 +62,7 @@ def load_recipe(
 
 def given_settings(name_or_path: RecipeSource, shipped: Path, overrides: Sequence[Override] = ()) -> set[str]:
     """Lists the settings that the user gave, as `section.key`. Those of shipped recipes do not count."""
-    given = set()
+    given: set[str] = set()
     for layer in _layers(name_or_path, shipped, overrides):
         if not layer.is_shipped:
             given.update(_keys_of(layer.values))

@@ -1,7 +1,7 @@
 """Estimates the memory that training a T5 needs, and finds out how much there is.
 
 The estimates count attention's weights as if they were written out. That is true on a CPU, and too
-much for a GPU's memory-efficient kernel, so they err on the safe side.
+much for a GPU's memory-efficient kernel. `evaluation/memory_on_cards.py` checks them.
 """
 
 import os
@@ -106,6 +106,8 @@ def activation_bytes(
         norm += number_bytes * config.d_model
         feed_forward += number_bytes * config.d_ff
         per_attended_token *= 3
+    elif half:  # softmax gives fp32, and the next product keeps a converted copy
+        per_attended_token += _HALF_BYTES * config.num_heads
 
     encoder_layer = inputs * (2 * norm + feed_forward + 4 * projection + inputs * per_attended_token)
     attention_weights = (inputs + targets) * per_attended_token

@@ -109,6 +109,7 @@ def step(trainer, *arguments):
         raise torch.OutOfMemoryError("out of memory")
     return training_step(trainer, *arguments)
 Trainer.training_step = step
+sys.stderr = open(f"{sys.argv[-1]}.{os.environ['RANK']}.log", "w", buffering=1)
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -119,8 +120,10 @@ def test_of_several_processes_the_one_that_runs_out_saves(cli, checkpoint, tmp_p
     command = ["finetune", "--task", "pairs", "--model", checkpoint, "--data", data, "--max-steps", 4]
     command += [*settings_flags(batch_size=8, dropout=0), "--output"]
     (tmp_path / "script.py").write_text(SECOND_PROCESS_RUNS_OUT)
-    with pytest.raises(AssertionError, match=r"step 2 is saved; .* --resume --set run\.micro_batch_size=2"):
+    with pytest.raises(AssertionError, match="ChildFailedError"):
         two_processes(tmp_path / "script.py", *command, tmp_path / "stopped")
+    printed = (tmp_path / "stopped.1.log").read_text()
+    assert "step 2 is saved; run it again with --resume --set run.micro_batch_size=2" in printed
     assert "resuming from step 2" in cli(*command, tmp_path / "stopped", "--resume").err
     cli(*command, tmp_path / "whole")
     assert largest_difference(tmp_path / "whole", tmp_path / "stopped") < 1e-5
