@@ -12,6 +12,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from transformers import DynamicCache, EncoderDecoderCache
 from myt5_hf.decoding.encoder import attention_in_blocks, encode
 from myt5_hf.decoding.layers import FeedForward, Norm, attend, padding_bias, position_bias
 from myt5_hf.decoding.projections import Projection
+from myt5_hf.diagnostics import logger
 from myt5_hf.model.batching import length_batches, pad_rows
 
 if TYPE_CHECKING:
@@ -47,6 +49,8 @@ _KNOWN_MODULES = (
     "transformers.models.t5.modeling_t5",
     "myt5_hf.model.untied_t5",
 )
+# The user is told once for each model.
+_known_to_be_slow: WeakSet[PreTrainedModel] = WeakSet()
 
 
 def can_run_directly(model: PreTrainedModel) -> bool:
@@ -66,9 +70,22 @@ def can_run_directly(model: PreTrainedModel) -> bool:
 
 def decoder_for(model: PreTrainedModel, direct: bool = True) -> DirectDecoder | LayeredDecoder:
     """The faster decoder if the model allows it, unless `direct` is false."""
-    if direct and can_run_directly(model):
+    if not direct:
+        return LayeredDecoder(model)
+    if can_run_directly(model):
         return DirectDecoder(model)
+    if model not in _known_to_be_slow:
+        expect_slow_path(model)
+        logger.info(
+            "generating through transformers' layers, which is slower, because this model has kernels, hooks, "
+            "unmerged adapters, compiled layers, or weights that are not all fp32 or all bf16"
+        )
     return LayeredDecoder(model)
+
+
+def expect_slow_path(model: PreTrainedModel) -> None:
+    """Leaves out the message that this model generates slowly."""
+    _known_to_be_slow.add(model)
 
 
 def order_with_fewest_moves(kept: list[int]) -> list[int]:

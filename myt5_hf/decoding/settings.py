@@ -67,17 +67,17 @@ class GenerationArguments(TypedDict, total=False):
     """The settings that `generate` takes as keyword arguments."""
 
     max_new_tokens: int
-    """512 by default; `evaluate` takes the checkpoint's, and so does a spelled model whose own is longer."""
+    """The longest output. It is 512, or the checkpoint's own limit in `evaluate` and if a spelled model's is higher."""
     num_beams: int
-    """1, the default, is greedy search."""
+    """The number of beams. 1, the default, is greedy search."""
     do_sample: bool
     """Draw each token at random."""
     temperature: float
-    """For sampling."""
+    """In sampling, a value below 1 favours the likely tokens, and one above 1 the unlikely ones."""
     top_p: float
-    """For sampling."""
+    """Sample only from the likeliest tokens that together have this probability."""
     top_k: int
-    """For sampling. 0, the default, keeps all."""
+    """Sample only from so many of the likeliest tokens. 0, the default, keeps all."""
     constrained: bool
     """Allow only assigned codes and well-formed UTF-8; on by default. It has no effect on subword models."""
     batch_size: int
@@ -91,15 +91,15 @@ class GenerationArguments(TypedDict, total=False):
     banned_words: Sequence[str]
     """No output holds any of these texts, as a word or inside one."""
     num_return_sequences: int
-    """Outputs for each input, by beams or sampling."""
+    """How many outputs each input gets, by beam search or sampling."""
     repetition_penalty: float | None
-    """Like the other penalties, it counts tokens, which are bytes."""
+    """A value above 1 discourages tokens that have been written. In a byte model, tokens are bytes."""
     no_repeat_ngram_size: int | None
     """No run of so many tokens comes twice."""
     length_penalty: float | None
-    """For beams."""
+    """In beam search, a higher value favours longer outputs."""
     min_new_tokens: int | None
-    """No eos comes before so many."""
+    """The shortest output, in tokens."""
     normalise: FormChoice | None
     """Convert inputs to `nfc` or `nfd`, and outputs to NFC; `none` converts nothing. By default, as in training."""
     chunk: int | None

@@ -105,15 +105,15 @@ def generate(
     its `Candidate.cut` is true. With `chunk`, a long text is cut into pieces, and their outputs are joined.
 
     Args:
-        model: From `load_model`; an export too.
-        tokenizer: The model's.
+        model: A model or an export, from `load_model`.
+        tokenizer: The model's tokenizer.
         texts: The inputs.
         streamer: It gets each output as it is written. The texts are then taken one at a time.
-        progress: Show a bar.
+        progress: Show a progress bar.
         with_scores: Give each output with its score.
         checkpoint_settings: Take the settings that are not given from the model's generation config.
         warn: Warn of outputs that were cut, and of `<extra_id_N>` in the inputs.
-        settings: How to search.
+        settings: The settings of the search, which `GenerationArguments` lists.
 
     Example:
         >>> myt5_hf.generate(model, tokenizer, ["one", "two"], num_beams=2)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from myt5_hf.decoding.decoders import expect_slow_path
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.model.batching import pad_rows
@@ -28,6 +29,7 @@ class FastCpuModel:
     def __init__(self, model: "PreTrainedModel", recomputes_activations: bool) -> None:
         shared = {id(parameter): parameter for parameter in model.parameters()}
         self.plain = copy.deepcopy(model, shared).eval()
+        expect_slow_path(self.plain)  # an adapter that is being trained cannot be merged
         fuse_layers(model)
         # Gradient checkpointing wraps the blocks, which the packed stacks do not call.
         self.is_packed = not recomputes_activations
