@@ -1,5 +1,6 @@
 """`build_inventory`, the function behind `myt5 inventory build` and `myt5 inventory extend`."""
 
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from myt5_hf.data.in_memory import (
     parallel_files,
 )
 from myt5_hf.data.parallel import read_parallel
+from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable
 from myt5_hf.files.recipes import RecipeSource
@@ -111,10 +113,23 @@ def build_inventory(
 
     maps.write(output, force)
     summary = summarise(maps)
+    if base:
+        _report_added_rules(len(maps.merge) - len(base.maps.merge), base.maps.name)
     if base and sentences:
         summary["checked_languages"] = len(sentences)
         summary["changed"] = changed_languages(base, Codec(maps), sentences)
     return InventorySummary(summary)
+
+
+def _report_added_rules(count: int, base_name: str) -> None:
+    if count:
+        show([f"added {count:,} merge rules to {base_name}"])
+        return
+    warnings.warn(
+        f"no rule was added to {base_name}: either there is too little text, or its script group has no free codes, "
+        "which `myt5 inventory show` counts",
+        stacklevel=3,
+    )
 
 
 def _check_name(name: str, base: Codec | None, from_own_text: bool) -> None:

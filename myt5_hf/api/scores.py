@@ -16,7 +16,7 @@ from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.columns import NO_ANSWER
 from myt5_hf.data.examples import Split, open_split, require_parts
 from myt5_hf.data.file_names import canonical_split
-from myt5_hf.data.held_out import options_for_checkpoint
+from myt5_hf.data.held_out import options_for_checkpoint, warn_if_trained_on
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
@@ -176,8 +176,12 @@ def evaluate(
         found = require_parts(open_split(task, path, split, options), path, options.languages)
         if task == "translation" or finetuning.get("language_prefix"):
             _assign_prefixes(found, opened)
-        examples = {language: rows[:limit] for language, rows in found.read().items()}
+        all_examples = found.read()
+    examples = {language: rows[:limit] for language, rows in all_examples.items()}
     show(found.summary())
+    if not options.validation_share:
+        inputs = (row.input.removeprefix(part.prefix) for part in found.parts for row in all_examples[part.name])
+        warn_if_trained_on(inputs, record)
     if options.target_language and not any(part.prefix for part in found.parts):
         warnings.warn(
             "--target-language only names the data's language in the results: the model does not see it, and gets no "

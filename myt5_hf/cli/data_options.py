@@ -17,7 +17,7 @@ def add_task_data(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_columns(parser)
     add_languages(parser)
-    add("--target-language", metavar="CODE", help="the language of the data, if the file names do not show it")
+    add("--target-language", metavar="CODE", help="the language of the targets, if the file names do not show it")
     add(
         "--skip-bad-records",
         action="store_true",

@@ -53,7 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Prints each language's score, and the averages."""
     from myt5_hf.api.scores import evaluate
-    from myt5_hf.scoring.metrics import copying_note, normalisation_note
+    from myt5_hf.scoring.metrics import copying_note, metric_label, normalisation_note
 
     check_writable(args.output, args.force)
     result = evaluate(
@@ -81,7 +81,8 @@ def run(args: Namespace) -> None:
         "low-resource average": result.low_resource_score,
         "ms per example": result.ms_per_example,
     }
-    notes = [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
+    notes = [f"The metric is {metric_label(result.metric)}."]
+    notes += [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
     if result.validation_share:
         notes.append(f"Only the rows that --validation-share {result.validation_share} holds out were scored.")
     if result.not_averaged:
@@ -100,7 +101,7 @@ def run(args: Namespace) -> None:
 def _error_paragraphs(errors: "list[WrongExample]") -> list[str]:
     if not errors:
         return ["Every prediction equals its target."]
-    paragraphs = ["The worst examples. [-This-] is only in the target, and {+this+} only in the prediction."]
+    paragraphs = ["The worst examples. Text in [-…-] is only in the target, and text in {+…+} only in the prediction."]
     for error in errors:
         lines = [f"{error.language}, example {error.example:,}, edit distance {error.edits:,}"]
         lines += [f"  {key:12}{error[key]}" for key in ("input", "target", "prediction", "difference")]

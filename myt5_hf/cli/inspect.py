@@ -1,5 +1,7 @@
 """Show a text's morphemes, or how well the inventories fit a file."""
 
+import os
+import warnings
 from argparse import ArgumentParser, Namespace
 
 from myt5_hf.cli import options
@@ -7,7 +9,9 @@ from myt5_hf.cli.data_options import add_quotes
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 
-_NO_CAUSE = "Found no cause of extra length: no script without rules, Zawgyi, decomposed text or words in capitals."
+_NO_CAUSE = "Found no unknown script, no Zawgyi, no decomposed letters and no words in capitals."
+# With the bundled inventory, English has about 0.7 of its length in UTF-8.
+_HARDLY_COMPRESSED = 0.85
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,6 +60,12 @@ def _show_fit(args: Namespace) -> None:
     findings = [f"{cause['found']} {cause['advice']}" for cause in result["causes"]]
     if not findings:
         findings = [_NO_CAUSE]
+        share = result["lengths"][result["inventory"]]["of_utf8"]
+        if share > _HARDLY_COMPRESSED and not result["spelled"] and result["inventory"] != "utf8":
+            findings.append(
+                f"But {result['inventory']} hardly shortens this text. "
+                "If that is because it lacks the text's words, `myt5 inventory extend` can add them."
+            )
     deliver(args, result, rows, *findings)
 
 
@@ -63,6 +73,8 @@ def _show_morphemes(args: Namespace) -> None:
     from myt5_hf.codec.codec import load_codec
     from myt5_hf.inspection.morphemes import split_morphemes
 
+    if os.path.isfile(args.text):
+        warnings.warn(f"this inspects the name {args.text}; for that file's text, pass it with --file", stacklevel=1)
     codec = load_codec(args.byte_maps)
     morphemes = split_morphemes(codec, args.text)
     utf8_bytes = len(args.text.encode())

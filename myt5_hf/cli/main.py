@@ -129,6 +129,8 @@ class _Store(argparse.Action):
         if first_value != value and self.metavar in _FILE_AND_COLUMN_METAVARS:
             mistake = f"{option_string} was given twice, as {first_value} and as {value}, but it takes only one"
             parser.error(visible(mistake))
+        if first_value != value and self.dest == "metric":
+            logger.warning("myt5: warning: --metric takes one name, so only the last, %s, is used", visible(str(value)))
         setattr(namespace, self.dest, value)
 
 

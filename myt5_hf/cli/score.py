@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # The usual level for a p-value, and the one that matches a 95% interval.
 _SIGNIFICANCE = 0.05
+# A rule of thumb: the bootstrap underestimates the spread of a smaller sample.
+_FEWEST_RELIABLE_EXAMPLES = 100
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -63,7 +65,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Prints the score, its confidence interval and its signature."""
     from myt5_hf.api.scores import score
-    from myt5_hf.scoring.metrics import copying_note, normalisation_note
+    from myt5_hf.scoring.metrics import copying_note, metric_label, normalisation_note
 
     result = score(
         args.predictions,
@@ -78,7 +80,8 @@ def run(args: Namespace) -> None:
     )
 
     low, high = result.interval
-    summary = f"{result.score:.2f} (95% interval {low:.2f} to {high:.2f})  {result.signature}"
+    summary = f"{result.score:.2f} ({metric_label(result.metric)}; 95% interval {low:.2f} to {high:.2f})"
+    summary += f"  {result.signature}"
     notes = [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
     if result.character_f1 is not None:
         notes.append(f"Character F1: {result.character_f1:.2f}")
@@ -94,9 +97,11 @@ def _comparison(result: "Score", other_name: str) -> str:
     if result.p_value >= _SIGNIFICANCE:
         verdict = "The difference may be due to chance."
     elif METRICS[result.metric].is_better(result.score, result.against_score):
-        verdict = f"The predictions are better than {other_name}."
+        verdict = f"The predictions are significantly better than {other_name}."
     else:
-        verdict = f"The predictions are worse than {other_name}."
+        verdict = f"The predictions are significantly worse than {other_name}."
+    if result.p_value < _SIGNIFICANCE and result.examples < _FEWEST_RELIABLE_EXAMPLES:
+        verdict += f" But with only {result.examples} examples, this test finds differences too easily."
     low, high = result.difference_interval
     return (
         f"{other_name} scores {result.against_score:.2f}. The difference is {result.difference:+.2f} "

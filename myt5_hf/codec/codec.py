@@ -59,7 +59,7 @@ class Codec:
     def __init__(
         self,
         maps: ByteMaps,
-        source: str = "inventory",
+        source: str = "byte maps",
         known_good: bool = False,
     ) -> None:
         self.maps = maps
@@ -310,6 +310,8 @@ def load_codec(source: PathLike | None = None) -> Codec:
             return wide_codec()
         if source == "utf8":
             return utf8_codec()
+        if source == "released":
+            raise MyT5Error("the released inventory comes with the paper's models; name one of them, as in myt5-small")
     try:
         path = locate_file(source, FILE_NAME)
     except MissingFileError:

@@ -75,6 +75,25 @@ def options_for_checkpoint(options: DataOptions, record: Record) -> DataOptions:
     return replace(options, held_out_threshold=held_out.threshold)
 
 
+def warn_if_trained_on(inputs: Iterable[str], record: Record) -> None:
+    """Warns if these are the inputs that a checkpoint was fine-tuned on, without being divided as they were then.
+
+    The threshold of a single file is the hash of one of its inputs, by which the file is known again.
+    """
+    recorded = record.get("finetuning", {}).get("held_out")
+    if not recorded:
+        return
+    held_out = HeldOut(**recorded)
+    hashes = list(map(_hash, inputs))
+    trained = sum(value > held_out.threshold for value in hashes)
+    if trained and held_out.threshold in hashes:
+        warnings.warn(
+            f"this seems to be the model's training data, and then it was trained on {trained:,} of these "
+            f"{len(hashes):,} rows; to score only the others, pass --validation-share {held_out.share}",
+            stacklevel=1,
+        )
+
+
 def _hash(text: str) -> int:
     digest = hashlib.blake2b(text.encode(), digest_size=_HASH_BYTES).digest()
     return int.from_bytes(digest, "little")

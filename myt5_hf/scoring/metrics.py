@@ -204,11 +204,19 @@ def _check_counts(predictions: Sequence[str], targets: Sequence[str]) -> None:
         raise MyT5Error("there are no examples to score")
 
 
+def metric_label(name: str) -> str:
+    """Names a metric for a reader, and says so if it is an error rate."""
+    if METRICS[name].lower_is_better:
+        return f"{name}, lower is better"
+    return name
+
+
 def copying_note(metric_name: str, score: float, copy_score: float | None) -> str:
     """Says that a system is no better than leaving its inputs unchanged. It is empty if it is better."""
     if copy_score is None or METRICS[metric_name].is_better(score, copy_score):
         return ""
-    note = f"This is no better than copying each input unchanged, which scores {copy_score:.2f}."
+    note = f"This is no better than copying each input unchanged, which scores {copy_score:.2f}"
+    note += "; lower is better." if METRICS[metric_name].lower_is_better else "."
     if metric_name == "chrf":
         note += " chrF ignores spaces; to count them, use --metric cer."
     return note

@@ -71,9 +71,9 @@ class MyT5Tokenizer(PreTrainedTokenizer):
     """Gives the ids of `transformers.MyT5Tokenizer`, and takes its arguments.
 
     Args:
-        vocab_file: The inventory: a `byte_maps.json`, compressed or not, a checkpoint, or
-            `myte-wide-v1`. None is the bundled one, which is not the one that the released weights
-            were trained on.
+        vocab_file: The inventory: a `byte_maps.json`, compressed or not, a checkpoint, or one of the
+            names `myte-204-v1`, `myte-wide-v1` and `utf8`. None is the bundled one, which is not
+            the one that the released weights were trained on.
         eos_token: The text of id 1.
         unk_token: The text of id 2.
         pad_token: The text of id 0.

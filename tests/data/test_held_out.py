@@ -100,3 +100,14 @@ def test_evaluate_scores_what_fine_tuning_held_out(cli, checkpoint, languages, t
     )
     assert alone.languages[0].examples == len(held["de"]) != 60
     assert alone.validation_share == 0.2
+
+
+@pytest.mark.slow
+def test_evaluating_the_whole_training_file_gives_a_warning(cli, checkpoint, tmp_path):
+    data = write(tmp_path / "pairs.jsonl", range(10))
+    options = ["--task", "pairs", "--recipe", "tiny", "--max-steps", 1, "--validation-share", 0.2]
+    cli("finetune", "--model", checkpoint, "--data", data, "--output", tmp_path / "run", *options)
+    evaluate = ["evaluate", "--model", tmp_path / "run", "--max-new-tokens", 1, "--data"]
+    assert "trained on 8 of these 10 rows" in cli(*evaluate, data).err
+    assert "trained on" not in cli(*evaluate, data, "--validation-share", 0.2).err
+    assert "trained on" not in cli(*evaluate, write(tmp_path / "other.jsonl", range(10, 20))).err
