@@ -50,6 +50,12 @@ training() {
 
 finetuning_costs() {
   python evaluation/finetuning_costs.py
+  python evaluation/memory_on_cards.py
+  myt5 bench finetune --data "$data/as_published/sigmorphon2020_g2p" --force -o $results/finetuning-speed.json
+}
+
+pronunciation() {
+  OMP_NUM_THREADS=1 python evaluation/pronunciation.py encodings train test
 }
 
 small_step() {
@@ -92,7 +98,7 @@ figures() {
   cp runs/report/time-change-1-forward.png docs/figures/time-change.png
 }
 
-all="lengths inventories wide tokenizer training finetuning_costs small_step data_costs generation typos inference figures"
+all="lengths inventories wide tokenizer training pronunciation finetuning_costs small_step data_costs generation typos inference figures"
 for part in ${@:-$all}; do
   "$part"
 done

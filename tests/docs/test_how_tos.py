@@ -22,6 +22,9 @@ TUNING = "base: tiny\nsteps: 2\nbatch_size: 2\nmax_target_tokens: 24\n"
 RECIPES = dict.fromkeys(("pairs", "ner", "qa_in_lang", "ner-authors"), TUNING) | dict.fromkeys(
     ("small", "adapt-tiny"), "base: debug"
 )
+RECIPES["pronunciation"] = (
+    f"base: {ROOT}/training/recipes/finetuning/pronunciation.yaml\nepochs: 1\nbatch_size: 2\nmax_target_tokens: 8\n"
+)
 
 
 def write_stand_ins(folder, corpus, parallel_folder):
@@ -42,7 +45,12 @@ def write_stand_ins(folder, corpus, parallel_folder):
     files["my_tagging_script.py"] = (
         "import sys, transformers\nassert transformers.AutoTokenizer.from_pretrained(sys.argv[2]).add_prefix_space"
     )
+    files["page.txt"] = "Good morning. Thank you.\n\nHello\n"
+    reviews = "text,label\n" + "".join(f"Good {n},good\nBad {n},bad\n" for n in range(8))
+    files |= dict.fromkeys(("reviews.csv", "new-reviews.csv"), reviews)
     for split in ("train", "dev", "test"):
+        files[f"2020/task1/data/{split}/fre_{split}.tsv"] = "chat\tʃ a\neau\to\n"
+        files[f"2020/task1/data/{split}/kor_{split}.tsv"] = "나\tn a\n오\to\n"
         files |= {f"conll/{split}.txt": "Amina B-PER\nin O\nKano B-LOC\n\n" * 2, f"squad/{split}.json": squad}
         files[f"xtreme-up/ner/{split}/sw.jsonl"] = json.dumps({"text": "in Kano", "target": "LOC: Kano"})
     shutil.copytree(corpus, folder / "corpus")
@@ -66,7 +74,7 @@ def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, c
     if "here `tuned`" in text:
         shutil.copytree(learned, "tuned")
     blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-    assert len(PAGES) == 7 and len(blocks) >= 4
+    assert len(PAGES) == 11 and len(blocks) >= 4
     for language, block in blocks:
         if language == "python":
             exec(textwrap.dedent(block), names)
