@@ -198,9 +198,11 @@ def check_refusals(release, folder):
         f"{FINETUNE} --data task --output spelled --spelled",
         f"{FINETUNE} --data task --output adapter --spelled --lora",
         f"{FINETUNE} --data task --output nfd --normalise nfd",
+        f"{FINETUNE} --data task --output prefixed --language-prefix",
         "export spelled export",
     )
-    refused = [f"! generate {name} cat --target-language de" for name in ("spelled", "adapter", "export", "nfd")]
+    names = ("spelled", "adapter", "export", "nfd", "prefixed")
+    refused = [f"! generate {name} cat --target-language de" for name in names]
     refused.append("! encode corpus/news.eng.txt --byte-maps spelled")
     said = run(release, folder, *refused, f"! {FINETUNE} --data task --output spelled --resume")
     assert said.count("upgrade myt5-hf") == len(refused), said
