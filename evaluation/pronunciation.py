@@ -4,7 +4,8 @@
     train       trains the mini model with the recipe `pronunciation`, and scores it on dev
     test        writes that model's predictions for the test words, and scores them
 
-Finished runs are kept, so the script can be stopped and started again.
+Finished runs are kept, so the script can be stopped and started again. It trains in bf16, which is slow on a
+processor without instructions for it.
 """
 
 import argparse
@@ -47,7 +48,8 @@ def trained(folder: Path, size: str, init_flags: list[str], flags: list[str]) ->
         start = folder.with_name(f"{folder.name}-start")
         myt5("init", start, "--size", size, "--force", *init_flags)
         places = ["--model", start, "--data", DATA, "--output", folder]
-        myt5("finetune", "--task", "pairs", "--recipe", "pronunciation", "--resume", *places, *flags)
+        recipe = ["--recipe", "pronunciation", "--set", "run.precision=bf16"]
+        myt5("finetune", "--task", "pairs", "--resume", *recipe, *places, *flags)
     return folder
 
 

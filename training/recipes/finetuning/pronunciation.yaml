@@ -2,7 +2,7 @@
 # docs/how-to/8-pronunciation.md has the commands.
 base: mini
 steps: null
-epochs: 10
+epochs: 14
 spelled: true
 # It splits Hangul syllables into their letters, and accents from theirs.
 normalise: nfd
