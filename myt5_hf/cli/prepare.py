@@ -57,9 +57,9 @@ def run(args: Namespace) -> None:
         note = f"Pass --data {args.folder} to `myt5 pretrain`."
     else:
         note = (
-            f"This part is done; {result['lanes_done']} of {result['lanes']} groups of files are now encoded. The "
-            f"last part to finish completes {args.folder}. If each machine has its own folder, copy them into one and "
-            "run this command once more."
+            f"This part is done; {result['lanes_done']} of {result['lanes']} lanes (groups of files) are now encoded. "
+            f"The last part to finish completes {args.folder}. If each machine has its own folder, copy them into one "
+            "and run this command once more."
         )
     rows = [{"language": language} | row for language, row in result["languages"].items()]
     deliver(args, result, rows, note)

@@ -33,7 +33,7 @@ from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
-from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.tokenizer.plain import encode_inputs, encode_texts, form_check, is_spelling
 
 if TYPE_CHECKING:
@@ -334,7 +334,7 @@ class _Job:
 
     def _does_not_fit(self, number: int, length: int) -> MyT5Error:
         which = f"a piece of input {number + 1:,}" if self.settings.chunk else f"input {number + 1:,}"
-        return MyT5Error(
+        return out_of_memory_error(
             f"the memory ran out for {which} alone, which has {length:,} tokens; {how_to_shorten(self.settings)}, "
             "or use fewer beams or outputs, a lower --max-new-tokens, or another --device"
         )

@@ -23,7 +23,7 @@ from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.finetuning.passes import Batch, passes
 from myt5_hf.finetuning.selection import STATE_FILE, checkpoint_folder
 from myt5_hf.model.batching import without_mask_checks
-from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class FittedTrainer(Seq2SeqTrainer):
             self._save_from_this_process()
             saved = f"step {step:,} is saved; "
         flags = self.micro_batches.smaller_settings(lengths)
-        return MyT5Error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
+        return out_of_memory_error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
 
     def _save_from_this_process(self) -> None:
         """Writes Trainer's checkpoint without waiting for the others, whose random state is therefore lost."""

@@ -40,7 +40,7 @@ from myt5_hf.finetuning.selection import (
 )
 from myt5_hf.finetuning.trainer_arguments import micro_batch_size, trainer_arguments
 from myt5_hf.model.batching import pad_rows
-from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import (
     DivergedError,
@@ -218,7 +218,8 @@ class RecipeTrainer(FittedTrainer):
                 if not is_out_of_memory(error):
                     raise
             if size == 1 or self.is_sharded:
-                raise MyT5Error(f"memory ran out in validation; lower run.micro_batch_size, or {MEMORY_ADVICE}")
+                advice = f"lower run.micro_batch_size, or {MEMORY_ADVICE}"
+                raise out_of_memory_error(f"memory ran out in validation; {advice}")
             release_memory()
             size //= 2
         rows = [row for generated, _ in results for row in generated.tolist()]

@@ -4,6 +4,9 @@ import errno
 import gc
 import re
 import sys
+from typing import Any
+
+from myt5_hf.errors import MyT5Error
 
 # Only a GPU has an exception of its own. The CPU's allocator, mmap, safetensors and CTranslate2 say it in words.
 _SIGNS = re.compile(
@@ -22,6 +25,18 @@ def is_out_of_memory(error: BaseException) -> bool:
         return True
     cause = error.__cause__ or error.__context__
     return cause is not None and is_out_of_memory(cause)
+
+
+def out_of_memory_error(message: str) -> MyT5Error:
+    """An error with our message, which a program that catches torch's `OutOfMemoryError` catches too."""
+    torch = sys.modules.get("torch")
+    usual_type: Any = torch.OutOfMemoryError if torch else RuntimeError
+
+    class OutOfMemoryError(MyT5Error, usual_type):
+        def __reduce__(self) -> tuple[Any, ...]:
+            return out_of_memory_error, self.args  # pickle cannot find a local class
+
+    return OutOfMemoryError(message)
 
 
 def release_memory() -> None:

@@ -14,6 +14,7 @@ import torch
 from accelerate.utils import gather_object
 
 from myt5_hf.errors import MyT5Error
+from myt5_hf.model.out_of_memory import out_of_memory_error
 from myt5_hf.optimising.memory import MemoryNeeds, free_bytes
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class MicroBatches:
         else:
             if not self.checkpointing:
                 advice = f"pass --set run.gradient_checkpointing=true, or {advice}"
-            raise MyT5Error(f"memory ran out on a single example of {_tokens(lengths)}; {advice}")
+            raise out_of_memory_error(f"memory ran out on a single example of {_tokens(lengths)}; {advice}")
         self.room = self.bytes_for(size, lengths, self.checkpointing)
         warnings.warn(f"memory ran out on examples of {_tokens(lengths)}; trying again with {change}", stacklevel=1)
 

@@ -11,7 +11,7 @@ from accelerate import PartialState
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
-from myt5_hf.model.out_of_memory import is_out_of_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error
 
 
 def choose_mixed_precision(precision: str) -> str:
@@ -74,7 +74,7 @@ def reading_checkpoint(folder: Path) -> Iterator[None]:
         raise
     except Exception as error:  # each format and library has exceptions of its own
         if is_out_of_memory(error):
-            raise MyT5Error(
+            raise out_of_memory_error(
                 f"ran out of memory while loading {folder}; keep that checkpoint, and resume when more memory is free"
             ) from error
         raise damaged_checkpoint(folder, str(error) or type(error).__name__) from error

@@ -27,7 +27,7 @@ from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
 from myt5_hf.model.devices import gpu_has_bf16, peak_memory_mb
-from myt5_hf.model.out_of_memory import is_out_of_memory, release_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers
@@ -244,7 +244,7 @@ class _Run:
             if is_out_of_memory(error):
                 flags = self.micro_batches.smaller_settings(widest_example(self.objective))
                 problem = f"memory ran out after step {self.step}"
-                raise MyT5Error(f"{problem}; {kept}; run it again with --resume {flags}") from error
+                raise out_of_memory_error(f"{problem}; {kept}; run it again with --resume {flags}") from error
             warnings.warn(f"the run failed after step {self.step}; {kept}", stacklevel=1)
             raise
         finally:

@@ -30,6 +30,6 @@ def test_training_shows_one_summary_and_one_bar(cli, monkeypatch):
     monkeypatch.setattr(dates, "_DRAWN_DATES", 20)
     monkeypatch.setattr(dates, "learn_dates", partial(dates.learn_dates, steps=2))
     printed = cli("demo", "--train")
-    assert "trained from nothing for 2 steps" in printed.out and "of 25 inputs" in printed.out
+    assert "trained from scratch for 2 steps" in printed.out and "of 25 inputs" in printed.out
     assert printed.err.count(" examples in ") == 1
     assert {line.partition(":")[0] for line in printed.err.splitlines() if "%|" in line} == {"fine-tuning"}

@@ -1,5 +1,7 @@
 """Fitting a run to the memory. `devices/check_training.py` runs under a real limit."""
 
+import pickle
+
 import pytest
 import torch
 from samples import largest_difference, settings_flags, two_processes, write_json_lines
@@ -60,6 +62,14 @@ def test_a_cpu_refuses_what_cannot_fit_and_a_gpu_tries(small):
         planned(small, 2, device=torch.device("cpu"))
     with pytest.warns(UserWarning, match="needs about"):
         assert planned(small, 2).size(LONGEST) == 1
+
+
+def test_a_program_that_catches_torchs_error_catches_ours(small):
+    plan = planned(small, 80, "run.micro_batch_size=1", "run.gradient_checkpointing=true")
+    with pytest.raises(torch.OutOfMemoryError, match="a single example") as caught:
+        plan.shrink(LONGEST, "use a smaller model")
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert isinstance(copy, MyT5Error) and str(copy) == str(caught.value)
 
 
 def test_a_containers_limit_counts(tmp_path, monkeypatch):

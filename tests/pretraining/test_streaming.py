@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import mc4
 import pytest
-import torch
 from pretraining_processes import log_of, two_ranks
 from samples import SENTENCES, free_port, largest_difference, settings_flags
 from stand_in_hub import Repo
@@ -178,12 +177,12 @@ def test_any_error_saves_the_last_whole_step(served, train, tmp_path, monkeypatc
 
     def failing(*arguments):
         if next(counted) == calls:
-            raise torch.OutOfMemoryError
+            raise FloatingPointError
         return real(*arguments)
 
     train("whole")
     monkeypatch.setattr(owner, name, failing)
-    with pytest.raises(torch.OutOfMemoryError):
+    with pytest.raises(FloatingPointError):
         train("broken")
     assert [int(path.name[5:]) for path in (tmp_path / "broken/checkpoints").iterdir()] == kept
     train("broken", "--resume")
