@@ -37,6 +37,7 @@ FORMS = {
 STEPS = 1100
 UNSEEN_DATES = 100
 _DRAWN_DATES = 4000
+_VALIDATION_SHARE = 0.01
 _FIRST_DAY = date(1990, 1, 1)
 _DAYS = 40 * 365
 _SETTINGS = {
@@ -66,6 +67,7 @@ def learn_dates(steps: int = STEPS) -> dict[str, Any]:
             recipe="tiny",
             max_steps=steps,
             settings=_SETTINGS,
+            validation_share=_VALIDATION_SHARE,
         )
         with _quietly():
             result = evaluate(trained, unseen, generation={"max_new_tokens": 16})
