@@ -6,7 +6,6 @@ An arm is named for its pretrained model, and then for how it is fine-tuned:
     +spelled      on spelled text
     +equal-time   for more steps, which take as long as the spelled arm's
     +dropout      with a tenth of the codes left out at random, as in BPE-dropout
-    +nfd          on text in that Unicode form
 """
 
 import argparse
@@ -36,9 +35,8 @@ ARMS_OF_TASK = {
     "ner": ("utf8", *CODED_ARMS, *SPELLED_ARMS, "bundled+equal-time"),
     "typos": ("utf8", *CODED_ARMS, *SPELLED_ARMS, "bundled+equal-time", "bundled+dropout"),
     "parsing": ("utf8", "bundled", "bundled+spelled", "bundled+equal-time"),
-    "korean": ("mixed+spelled", "mixed+spelled+nfd"),
 }
-STEPS = {"ner": 1200, "typos": 1200, "parsing": 800, "korean": 600}
+STEPS = {"ner": 1200, "typos": 1200, "parsing": 800}
 # Fixed, so that a run can be repeated. The results show how nearly the times agree.
 EQUAL_TIME_STEPS = {"ner": 2100, "typos": 1650, "parsing": 1100}
 DROPPED_SHARE = 0.1
@@ -71,12 +69,9 @@ def fine_tune_and_score(folder: Path, task: str, ways: Sequence[str], seed: int)
         examples = tasks.typo_examples()
         codecs = thinned(tokenizer.codec) if "dropout" in ways else ()
         train = partial(tasks.train_on_pairs, batch_size=48, max_new_tokens=48, codecs=codecs)
-    elif task == "parsing":
+    else:
         examples = tasks.parsing_examples()
         train = partial(tasks.train_on_pairs, batch_size=16, max_new_tokens=96)
-    else:
-        examples = tasks.korean_examples(decomposed="nfd" in ways)
-        train = partial(tasks.train_on_pairs, batch_size=32, max_new_tokens=96)
 
     started = time.process_time()
     scorer = train(folder, tokenizer, examples.train, steps)
@@ -102,15 +97,14 @@ def measured(runs: Path, task: str, arm: str, seed: int) -> dict[str, Any]:
 
 def summary(results: list[dict[str, Any]]) -> dict[str, Any]:
     """An arm's figures over its seeds. `score` and `languages` are those of the test set."""
-    figures = {
+    languages = results[0]["test"]
+    return {
         "steps": results[0]["steps"],
         "training_seconds": fmean(result["training_seconds"] for result in results),
         "validation": over_seeds([fmean(result["validation"].values()) for result in results]),
+        "score": over_seeds([fmean(result["test"].values()) for result in results]),
+        "languages": {name: fmean(result["test"][name] for result in results) for name in languages},
     }
-    if languages := results[0]["test"]:
-        figures["score"] = over_seeds([fmean(result["test"].values()) for result in results])
-        figures["languages"] = {name: fmean(result["test"][name] for result in results) for name in languages}
-    return figures
 
 
 def record_arm(results: Path, runs: Path, task: str, arm: str) -> None:

@@ -5,7 +5,6 @@ With the same seed, every model gets the same examples in the same batches.
 
 import random
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -244,15 +243,3 @@ def parsing_examples() -> Examples:
 
     validation, test = ({name: parses(name, split) for name in PARSING_LANGUAGES} for split in ("validation", "test"))
     return Examples([pair for name in PARSING_LANGUAGES for pair in parses(name, "train")], validation, test)
-
-
-def korean_examples(decomposed: bool) -> Examples:
-    """SIGMORPHON 2020's Korean words and their pronunciations. Its test set is not used."""
-
-    def pronunciations(split: str) -> list[Example]:
-        lines = read_lines(data(f"as_published/sigmorphon2020_g2p/{split}/kor_{split}.tsv"))
-        if decomposed:
-            lines = (unicodedata.normalize("NFD", line) for line in lines)
-        return [(word, phones) for word, phones in (line.split("\t") for line in lines)]
-
-    return Examples(pronunciations("train"), {"kor": pronunciations("dev")}, {})

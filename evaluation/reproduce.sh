@@ -51,6 +51,7 @@ training() {
 finetuning_costs() {
   python evaluation/finetuning_costs.py
   python evaluation/memory_on_cards.py
+  python evaluation/spelling_costs.py
   myt5 bench finetune --data "$data/as_published/sigmorphon2020_g2p" --force -o $results/finetuning-speed.json
 }
 
