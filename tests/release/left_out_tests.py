@@ -1,6 +1,6 @@
 """The releases' tests that today's code does not pass, each with the reason.
 
-A test is listed only if it expects a wrong result, depends on a private detail, or fails by chance.
+A test is listed only if it expects a wrong result or a former failure, depends on a private detail, or fails by chance.
 """
 
 _REPEATED_FLAG = "gives --data or --byte-maps twice and expects the first to be ignored, which is now refused"
@@ -17,6 +17,9 @@ LEFT_OUT = {
         "test_pretraining.py::test_resuming_with_other_settings_names_the_difference": _REPEATED_FLAG,
         "test_streaming.py::test_any_error_saves_the_last_whole_step": (
             "expects a traceback from the command when memory runs out; it now tries again, or names the settings"
+        ),
+        "test_task_files.py::test_refusals_name_the_format_and_what_to_do[a.tmx": (
+            "expects TMX to be refused as XML; it is now read, and this file is refused as empty"
         ),
         "test_reference.py::test_the_reference_is_current": "compares that release's page with today's docstrings",
         "test_reference.py::test_outside_inputs_only": "lists the source files that call open(), by their old names",
