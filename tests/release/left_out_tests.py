@@ -6,7 +6,9 @@ A test is listed only if it expects a wrong result or a former failure, depends 
 _REPEATED_FLAG = "gives --data or --byte-maps twice and expects the first to be ignored, which is now refused"
 
 LEFT_OUT = {
-    "06edacc": {},
+    "06edacc": {
+        "test_pretraining.py::test_resuming_with_other_settings_names_the_difference": _REPEATED_FLAG,
+    },
     "899b127": {
         "test_export.py::test_broken_codes_never_become_text": "has no seed, and fails if it draws eos first",
         "test_prepared.py::test_a_dry_run_tells_what_the_run_then_takes": _REPEATED_FLAG,
