@@ -70,12 +70,20 @@ data_costs() {
   python evaluation/tiny_step.py
 }
 
+generation_languages=eng_Latn,deu_Latn,fin_Latn,swh_Latn,vie_Latn,tur_Latn,rus_Cyrl,arb_Arab,hin_Deva,tel_Telu,mya_Mymr,zho_Hans,amh_Ethi
+
 generation() {
-  options=(--flores "$flores" --byte-maps "$released" --force --languages
-    eng_Latn,deu_Latn,fin_Latn,swh_Latn,vie_Latn,tur_Latn,rus_Cyrl,arb_Arab,hin_Deva,tel_Telu,mya_Mymr,zho_Hans,amh_Ethi)
+  options=(--flores "$flores" --byte-maps "$released" --force --languages "$generation_languages")
   myt5 bench generate "${options[@]}" -o $results/generate-small.json --sentences 16 --batches 3 --batch-size 12
   myt5 bench generate "${options[@]}" -o $results/generate-large.json --sentences 6 --batches 0 --size large \
     --contenders layers,ours,drafts
+}
+
+against_ctranslate2() {
+  options=(--flores "$flores" --byte-maps "$released" --force --languages "$generation_languages"
+    --contenders ctranslate2-fp32,ours --sentences 16 --batches 5 --batch-size 12)
+  myt5 bench generate "${options[@]}" -o $results/generate-greedy.json
+  myt5 bench generate "${options[@]}" -o $results/generate-beams.json --num-beams 4
 }
 
 typos() {
@@ -99,7 +107,7 @@ figures() {
   cp runs/report/time-change-1-forward.png docs/figures/time-change.png
 }
 
-all="lengths inventories wide tokenizer training pronunciation finetuning_costs small_step data_costs generation typos inference figures"
+all="lengths inventories wide tokenizer training pronunciation finetuning_costs small_step data_costs generation against_ctranslate2 typos inference figures"
 for part in ${@:-$all}; do
   "$part"
 done
