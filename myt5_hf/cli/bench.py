@@ -8,7 +8,7 @@ from myt5_hf.cli.data_options import add_columns, add_quotes, data_options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.outputs import check_writable
-from myt5_hf.reporting.cells import speedup_rows
+from myt5_hf.reporting.formatting import speedup_rows
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_csv
 from myt5_hf.files.streams import STDIO
-from myt5_hf.reporting.cells import Table
+from myt5_hf.reporting.formatting import Table
 
 # Compression is measured against UTF-8, so these say little. JSON and CSV have them.
 _HIDDEN_COLUMNS = ("utf8_compression_pct", "characters_compression_pct")

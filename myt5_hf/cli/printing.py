@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 from myt5_hf.diagnostics import progress_bar, visible
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.streams import STDIO
-from myt5_hf.reporting.cells import Table, cell_text
+from myt5_hf.reporting.formatting import Table, cell_text
 
 if TYPE_CHECKING:
     from tqdm import tqdm

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from myt5_hf.decoding.beam_rules import Beam, BeamRules
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
-from myt5_hf.decoding.scores import Processor, Processors, fetch
+from myt5_hf.decoding.processors import Processor, Processors, fetch
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.errors import MyT5Error
 

@@ -16,7 +16,7 @@ from myt5_hf.codec.layout import SENTINEL_IDS
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
 from myt5_hf.decoding.lengths import check_lengths
-from myt5_hf.decoding.scores import Processor
+from myt5_hf.decoding.processors import Processor
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.stops import settled_text, warn_of_cut_outputs
 from myt5_hf.decoding.texts import GAP

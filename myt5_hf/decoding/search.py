@@ -17,8 +17,8 @@ from torch import Tensor
 
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
+from myt5_hf.decoding.processors import Processor, Processors, fetch
 from myt5_hf.decoding.projections import has_only_avx2
-from myt5_hf.decoding.scores import Processor, Processors, fetch
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
 

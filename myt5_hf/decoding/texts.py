@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 
-from myt5_hf.decoding.chunked import ChunkedTexts
+from myt5_hf.decoding.chunks import ChunkedTexts
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
 from myt5_hf.decoding.lengths import check_lengths, how_to_shorten
@@ -28,7 +28,7 @@ from myt5_hf.decoding.stops import (
     output_text,
     warn_of_cut_outputs,
 )
-from myt5_hf.decoding.streams import OutputStream
+from myt5_hf.decoding.streamers import OutputStream
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches

@@ -20,7 +20,7 @@ from myt5_hf.decoding.constraints import (
     ValidCodesLogitsProcessor,
 )
 from myt5_hf.decoding.encoder import attention_in_blocks
-from myt5_hf.decoding.scores import Processor
+from myt5_hf.decoding.processors import Processor
 from myt5_hf.decoding.search import Output, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher

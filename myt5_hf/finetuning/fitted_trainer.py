@@ -7,33 +7,41 @@ step that runs out of memory can start again.
 
 from __future__ import annotations
 
+import copy
 import shutil
 import traceback
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from safetensors.torch import save_file, save_model
-from transformers import Seq2SeqTrainer
+from transformers import DataCollatorForSeq2Seq, Seq2SeqTrainer
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
-from myt5_hf.finetuning.passes import Batch, passes
-from myt5_hf.finetuning.selection import STATE_FILE, checkpoint_folder
+from myt5_hf.finetuning.best_checkpoint import STATE_FILE, checkpoint_folder
+from myt5_hf.finetuning.features import Feature
 from myt5_hf.model.batching import without_mask_checks
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing
 
 if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
     from myt5_hf.finetuning.features import InOrder
 
 MEMORY_ADVICE = "lower max_input_tokens and max_target_tokens, or use --lora or a smaller model"
 
+# Tensors, and under `lengths` an array with each example's input and target tokens.
+Batch = dict[str, Any]
+
 
 class FittedTrainer(Seq2SeqTrainer):
-    """Takes batches from `passes.Collator`, in the order of an `InOrder`. Other arguments are Trainer's."""
+    """Takes batches from `Collator`, in the order of an `InOrder`. Other arguments are Trainer's."""
 
     train_dataset: InOrder
 
@@ -135,3 +143,50 @@ def _save_weights(model: torch.nn.Module, folder: Path) -> None:
     model.active_peft_config.save_pretrained(str(folder))
     weights = peft.get_peft_model_state_dict(model, save_embedding_layers=False)
     save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})
+
+
+# Batches and their passes
+
+
+class Collator:
+    """Pads examples on the right, and notes their lengths.
+
+    The lengths stay on the host, so that cutting a batch into passes never waits for the device.
+    """
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, model: PreTrainedModel) -> None:
+        if tokenizer.padding_side != "right":
+            tokenizer = copy.copy(tokenizer)
+            tokenizer.padding_side = "right"
+        self._pad = DataCollatorForSeq2Seq(tokenizer, model)
+
+    def __call__(self, features: list[Feature]) -> Batch:
+        """Makes one batch."""
+        lengths = np.array([(len(feature["input_ids"]), len(feature["labels"])) for feature in features])
+        return {**self._pad(features), "lengths": lengths}
+
+
+def passes(batch: Batch, size: int) -> Iterator[dict[str, torch.Tensor]]:
+    """Cuts a batch into parts of `size` examples, each with no more padding than it needs."""
+    for start in range(0, len(batch["lengths"]), size):
+        rows = slice(start, start + size)
+        input_width, target_width = batch["lengths"][rows].max(axis=0).tolist()
+        part = {}
+        for key, tensor in batch.items():
+            if key in ("input_ids", "attention_mask"):
+                part[key] = tensor[rows, :input_width].contiguous()
+            elif key != "lengths":
+                part[key] = tensor[rows, :target_width].contiguous()
+        yield part
+
+
+def dealt_to_processes(order: list[int], batch_size: int, processes: int, micro_batch_size: int) -> list[int]:
+    """Reorders each batch, so that the processes take turns at its micro-batches.
+
+    A batch is sorted by length, so otherwise the last process would get all the long examples.
+    """
+    if processes == 1:
+        return order
+    turns = batch_size // processes // micro_batch_size
+    micro_batches = np.array(order).reshape(-1, turns, processes, micro_batch_size)
+    return micro_batches.transpose(0, 2, 1, 3).ravel().tolist()

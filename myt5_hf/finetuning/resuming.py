@@ -10,8 +10,8 @@ from myt5_hf.codec.unicode_form import form_of
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import as_plain
 from myt5_hf.files.records import Record, read_json
+from myt5_hf.finetuning.best_checkpoint import STATE_FILE, is_out_of_patience
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.selection import STATE_FILE, is_out_of_patience
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER, claim_run, stored_run
 from myt5_hf.tokenizer.plain import codec_of, is_spelling

@@ -20,12 +20,11 @@ from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
-from myt5_hf.finetuning.averaging import Average, try_average
+from myt5_hf.finetuning.best_checkpoint import Average, scores_in, try_average, validations
 from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE
 from myt5_hf.finetuning.plan import Plan
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
 from myt5_hf.finetuning.resuming import EarlierWork, last_whole_checkpoint, run_identity, text_form
-from myt5_hf.finetuning.selection import scores_in, validations
 from myt5_hf.finetuning.spelled_choice import set_spelled
 from myt5_hf.finetuning.trainer import RecipeTrainer
 from myt5_hf.finetuning.trainer_arguments import longest_lengths, micro_batch_size

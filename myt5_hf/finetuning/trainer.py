@@ -24,20 +24,19 @@ from transformers import (
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.averaging import KeepForAveraging
-from myt5_hf.finetuning.fast_cpu import FastCpuModel
-from myt5_hf.finetuning.features import Encoded, InOrder, training_order
-from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE, FittedTrainer
-from myt5_hf.finetuning.passes import Batch, Collator, dealt_to_processes, passes
-from myt5_hf.finetuning.progress import Progress, without_needless_warnings
-from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.selection import (
+from myt5_hf.finetuning.best_checkpoint import (
     LANGUAGE_SCORE,
     NORMALISED,
     STATE_FILE,
+    KeepForAveraging,
     checkpoint_folder,
     is_out_of_patience,
 )
+from myt5_hf.finetuning.fast_cpu import FastCpuModel
+from myt5_hf.finetuning.features import Encoded, InOrder, training_order
+from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE, Batch, Collator, FittedTrainer, dealt_to_processes, passes
+from myt5_hf.finetuning.progress import Progress, without_needless_warnings
+from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.trainer_arguments import micro_batch_size, trainer_arguments
 from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory

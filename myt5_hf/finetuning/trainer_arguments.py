@@ -7,9 +7,9 @@ import torch
 from transformers import Seq2SeqTrainingArguments
 
 from myt5_hf.errors import MyT5Error, require
+from myt5_hf.finetuning.best_checkpoint import NORMALISED
 from myt5_hf.finetuning.features import Encoded
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.selection import NORMALISED
 from myt5_hf.optimising.micro_batches import Lengths, MicroBatches
 from myt5_hf.optimising.run_setup import choose_mixed_precision, connect_processes
 from myt5_hf.scoring.metrics import METRICS

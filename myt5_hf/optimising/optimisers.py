@@ -2,14 +2,16 @@
 
 The order of the operations here fixes the rounding. Keep it, so that a run that an earlier
 release began still ends with the same weights.
+
+On a GPU, starting a kernel is costly. T5's weights have only a few shapes, so those of one shape are stacked
+and updated together. The results differ only by rounding.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-
-from myt5_hf.optimising.stacked_steps import rms_of_each, stacks, update_averages
 
 # A tensor that starts at zero must still move.
 _SMALLEST_SCALE = 1e-3
@@ -22,6 +24,9 @@ _ADAM_EPSILON = 1e-8
 
 # What an optimiser keeps for one parameter: the step count, and tensors. Checkpoints store its keys.
 _State = dict[str, Any]
+
+# A stack has a few temporary copies, which must stay small beside the model.
+_MOST_NUMBERS_IN_A_STACK = 1 << 25
 
 
 class _RelativeOptimiser(torch.optim.Optimizer):
@@ -62,7 +67,7 @@ class _RelativeOptimiser(torch.optim.Optimizer):
                     stackable.append(parameter)
                 else:
                     self._update(parameter, group["lr"], group["weight_decay"])
-            for stack in stacks(stackable, self.state):
+            for stack in _stacks(stackable, self.state):
                 self._update_stack(stack, group["lr"], group["weight_decay"])
 
     def _update(self, parameter: torch.Tensor, rate: float, weight_decay: float) -> None:
@@ -77,7 +82,7 @@ class _RelativeOptimiser(torch.optim.Optimizer):
         gradients = torch.stack([parameter.grad for parameter in parameters])
         updates = self.directions(gradients, [self.state[parameter] for parameter in parameters])
         if self.relative:
-            updates.mul_(rms_of_each(parameters).clamp(min=_SMALLEST_SCALE))
+            updates.mul_(_rms_of_each(parameters).clamp(min=_SMALLEST_SCALE))
         if weight_decay:
             torch._foreach_mul_(parameters, 1 - rate * weight_decay)
         torch._foreach_sub_(parameters, updates.unbind(), alpha=rate)
@@ -106,12 +111,12 @@ class Adafactor(_RelativeOptimiser):
         new_share = states[0]["step"] ** _ADAFACTOR_DECAY_EXPONENT
         squares = gradients.square().add_(_ADAFACTOR_EPSILON)
         if _is_factored(gradients.shape[1:]):
-            rows = update_averages(states, "rows", squares.mean(2, keepdim=True), new_share)
-            columns = update_averages(states, "columns", squares.mean(1, keepdim=True), new_share)
+            rows = _update_averages(states, "rows", squares.mean(2, keepdim=True), new_share)
+            columns = _update_averages(states, "columns", squares.mean(1, keepdim=True), new_share)
             updates = gradients.mul_((rows / rows.mean(1, keepdim=True)).rsqrt()).mul_(columns.rsqrt())
         else:
-            updates = gradients.mul_(update_averages(states, "squares", squares, new_share).rsqrt_())
-        return updates.div_(rms_of_each(updates.unbind()).clamp(min=1.0))
+            updates = gradients.mul_(_update_averages(states, "squares", squares, new_share).rsqrt_())
+        return updates.div_(_rms_of_each(updates.unbind()).clamp(min=1.0))
 
 
 class ScaledAdamW(_RelativeOptimiser):
@@ -129,8 +134,8 @@ class ScaledAdamW(_RelativeOptimiser):
 
     def directions(self, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
         """Does the same for a stack of gradients."""
-        means = update_averages(states, "mean", gradients, 1 - _ADAM_MEAN_DECAY)
-        squares = update_averages(states, "squares", gradients.square_(), 1 - _ADAM_SQUARES_DECAY)
+        means = _update_averages(states, "mean", gradients, 1 - _ADAM_MEAN_DECAY)
+        squares = _update_averages(states, "squares", gradients.square_(), 1 - _ADAM_SQUARES_DECAY)
         return _adam_direction(means, squares, states[0]["step"])
 
 
@@ -184,3 +189,35 @@ def _mean(matrix: torch.Tensor, dimension: int) -> torch.Tensor:
 
     placements = [Replicate() if place.is_partial() else place for place in mean.placements]
     return mean.redistribute(placements=placements)
+
+
+# Stacks of weights
+
+
+def _stacks(parameters: Sequence[torch.Tensor], states: Mapping[torch.Tensor, Any]) -> Iterator[list[torch.Tensor]]:
+    """Groups the parameters that can be updated together."""
+    alike = defaultdict(list)
+    for parameter in parameters:
+        alike[parameter.shape, parameter.dtype, parameter.device, states[parameter]["step"]].append(parameter)
+    for group in alike.values():
+        size = max(_MOST_NUMBERS_IN_A_STACK // group[0].numel(), 1)
+        for start in range(0, len(group), size):
+            yield group[start : start + size]
+
+
+def _update_averages(
+    states: Sequence[dict[str, Any]], name: str, values: torch.Tensor, new_share: float
+) -> torch.Tensor:
+    """Moves each state's running average, which starts at zero, towards its value. Returns them stacked."""
+    for state in states:
+        if name not in state:
+            state[name] = torch.zeros_like(values[0])
+    averages = [state[name] for state in states]
+    torch._foreach_lerp_(averages, values.unbind(), new_share)
+    return torch.stack(averages)
+
+
+def _rms_of_each(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Gives the root mean squares of tensors of one shape, in a shape that can scale their stack."""
+    norms = torch.stack(torch._foreach_norm(tensors))
+    return norms.view(-1, *[1] * tensors[0].dim()) * tensors[0].numel() ** -0.5

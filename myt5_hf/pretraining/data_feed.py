@@ -4,10 +4,12 @@ If only the process that reads had the error, the others would wait for it until
 """
 
 import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import torch
@@ -23,13 +25,14 @@ from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.pretraining.corpora import list_folder, pin_revision, with_earlier_quotes
 from myt5_hf.pretraining.mixture import Mixture
 from myt5_hf.pretraining.objectives import Batch
-from myt5_hf.pretraining.prefetching import Prefetcher
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.prepared.shards import is_prepared
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 from myt5_hf.pretraining.streamed import Batches
 
 Result = TypeVar("Result")
+
+Made = TypeVar("Made")
 
 
 class Feed:
@@ -170,3 +173,28 @@ def true_in_any_process(accelerator: Accelerator, flag: bool) -> bool:
         return flag
     own_count = torch.tensor(float(flag), device=accelerator.device)
     return bool(accelerator.reduce(own_count, "sum"))
+
+
+class Prefetcher(Generic[Made]):
+    """Calls `make` in a thread for the next step, while the device works on this one. It stops at `last_step`."""
+
+    def __init__(self, make: Callable[[int], Made], last_step: int) -> None:
+        self._make = make
+        self._last_step = last_step
+        self._coming: Future[Made] | None = None
+
+    def take(self, step: int) -> Made:
+        """Gives this step's result, or raises its error, and starts on the next."""
+        made = self._coming.result() if self._coming else self._make(step)
+        self._coming = None
+        if step < self._last_step:
+            self._coming = Future()
+            # A daemon, so that a run which has ended does not wait for the Hub.
+            threading.Thread(target=self._fill, args=(self._coming, step + 1), daemon=True).start()
+        return made
+
+    def _fill(self, future: Future[Made], step: int) -> None:
+        try:
+            future.set_result(self._make(step))
+        except BaseException as error:
+            future.set_exception(error)

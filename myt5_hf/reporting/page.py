@@ -15,7 +15,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_folder
 from myt5_hf.files.records import Result, read_result
 from myt5_hf.reporting import figures
-from myt5_hf.reporting.cells import Table, cell_text, speedup_rows
+from myt5_hf.reporting.formatting import Table, cell_text, speedup_rows
 
 PAGE = "report.html"
 _TEMPLATE = "report.html.jinja"

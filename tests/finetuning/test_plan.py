@@ -5,10 +5,10 @@ import warnings
 import pytest
 
 from myt5_hf import MyT5Error, create_model
+from myt5_hf.finetuning.best_checkpoint import steps_to_average
 from myt5_hf.finetuning.plan import Plan
 from myt5_hf.finetuning.progress import expected_time_line
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
-from myt5_hf.finetuning.selection import steps_to_average
 from myt5_hf.model.sizes import size_of
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 

@@ -8,14 +8,14 @@ from samples import largest_difference, settings_flags, two_processes, write_jso
 
 from myt5_hf import load_model
 from myt5_hf.errors import MyT5Error
-from myt5_hf.finetuning.passes import dealt_to_processes
+from myt5_hf.finetuning.fitted_trainer import dealt_to_processes
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.model.creating import create_config
 from myt5_hf.optimising import memory, run_setup
 from myt5_hf.optimising.memory import MemoryNeeds
 from myt5_hf.optimising.micro_batches import Lengths, fit_to_memory
 from myt5_hf.pretraining import run as pretraining_run
-from myt5_hf.pretraining.prefetching import Prefetcher
+from myt5_hf.pretraining.data_feed import Prefetcher
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 
 LONGEST = Lengths(1024, 512)

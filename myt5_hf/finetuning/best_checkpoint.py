@@ -1,9 +1,13 @@
-"""Averages the weights of several checkpoints at the end of a run, and keeps those checkpoints until then."""
+"""Chooses among a run's checkpoints by their validations: when to stop, and whether an average is better.
+
+All of it follows from Trainer's log, which each checkpoint holds, so resuming cannot lose it.
+"""
 
 from __future__ import annotations
 
 import shutil
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,16 +17,55 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from myt5_hf.diagnostics import logger
 from myt5_hf.files.records import Record
 from myt5_hf.finetuning.recipe import FinetuningRecipe
-from myt5_hf.finetuning.selection import (
-    DECIDING_SCORE,
-    STATE_FILE,
-    checkpoint_folder,
-    steps_to_average,
-    validations,
-)
 
 if TYPE_CHECKING:
     from myt5_hf.finetuning.trainer import RecipeTrainer
+
+# Trainer writes this file of a checkpoint last.
+STATE_FILE = "trainer_state.json"
+# Parts of the keys in Trainer's log, as in `eval_normalised_score_of_de`.
+LANGUAGE_SCORE = "score_of_"
+NORMALISED = "normalised_"
+DECIDING_SCORE = f"eval_{NORMALISED}score"
+
+
+def checkpoint_folder(checkpoints: str | Path, step: int) -> Path:
+    """Where Trainer saves this step."""
+    return Path(checkpoints, f"checkpoint-{step}")
+
+
+def validations(log: Sequence[Record]) -> list[Record]:
+    """Lists the log's entries that are validations, in order."""
+    return [entry for entry in log if "eval_score" in entry]
+
+
+def is_out_of_patience(log: Sequence[Record], best_step: int | None, patience: int | None) -> bool:
+    """Whether `patience` validations have followed the best one."""
+    if not patience or not best_step:
+        return False
+    return sum(entry["step"] > best_step for entry in validations(log)) >= patience
+
+
+def steps_to_average(log: Sequence[Record], recipe: FinetuningRecipe, lower_is_better: bool) -> list[int]:
+    """Lists the last or the best validated steps, as the recipe says. Of equal ones the later counts."""
+    ranked = validations(log)[::-1]
+    if recipe.average_of == "best":
+        ranked.sort(key=lambda entry: entry[DECIDING_SCORE], reverse=not lower_is_better)
+    return sorted(entry["step"] for entry in ranked[: recipe.average_checkpoints])
+
+
+def scores_in(validation: Record) -> Record:
+    """Gives a logged validation as the results have it. Version 0.1 logged no normalised scores."""
+    scores = {}
+    for kind in ("", NORMALISED):
+        prefix = f"eval_{kind}{LANGUAGE_SCORE}"
+        keys = [key for key in validation if key.startswith(prefix)]
+        scores[f"{kind}score"] = validation.get(f"eval_{kind}score")
+        scores[f"{kind}languages"] = {key.removeprefix(prefix): validation[key] for key in keys}
+    return scores
+
+
+# Averaging
 
 
 class Average(NamedTuple):
