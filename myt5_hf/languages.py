@@ -5,7 +5,7 @@ its English name. A pair is written as `en2yo`, `en-yo` or `en_yo`.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Literal, NamedTuple
 
@@ -27,9 +27,12 @@ _NOT_IN_ISO = {"greek": "ell", "farsi": "fas", "mandarin": "cmn", "cantonese": "
 # ISO 15924 has these, but Unicode has no such scripts.
 _COMPOSITE_SCRIPTS = ("Hans", "Hant", "Jpan")
 # Usual names of a language in a region, whose region is also the code of a language.
-_REGIONAL_NAMES = frozenset("pt_br pt-br zh_tw zh-tw en_ca en_ie en_ng en_sg en_za".split())
+_REGIONAL_NAMES = frozenset(
+    "pt_br pt-br zh_tw zh-tw en_ca en_ie en_ng en_sg en_za de-ch fr-ch it-ch fr-be nl-be sv-se ko-kr".split()
+)
 # XTREME-UP's mark of code-switched data, as in `bn_cs`.
 _CODE_SWITCHED = "cs"
+_LONGEST_CODE = 3
 
 _TAG = re.compile(r"(?P<code>[A-Za-z]{2,3})(?:[_-](?P<script>[A-Za-z]{4}))?(?:[_-](?:[A-Za-z]{2}|\d{3}))?")
 _TWO_CODES = re.compile(r"([a-z]{2,3})([_-])([a-z]{2})")
@@ -85,6 +88,8 @@ def iso_code(name: str, common_only: bool = False) -> str | None:
     """
     codes = _codes()
     key = name.strip().lower().replace("_", " ")
+    if key.replace("-", " ") in codes.by_name:  # old-english
+        key = key.replace("-", " ")
     script = None
     if key not in codes.by_name:
         tag = _TAG.fullmatch(name)
@@ -154,10 +159,45 @@ def target_code(language: str) -> str:
     return language
 
 
-def language_in(name: str, common_only: bool = False) -> str | None:
+def languages_among_words(name: str) -> list[str]:
+    """Lists the languages in a name such as `old-english-high`, if it has the English name of any.
+
+    The `to` of `english_to_luganda` counts too, as it shows that there is a second language.
+    """
+    words = list(re.finditer("[^_ -]+", name))
+    found = []
+    while words:
+        # The longest run of words wins, so that Old English is not English.
+        runs = [name[words[0].start() : word.end()] for word in words]
+        lengths = [count for count, run in enumerate(runs, 1) if _is_language_word(run)]
+        if lengths:
+            found.append(runs[max(lengths) - 1])
+        del words[: max(lengths, default=1)]
+
+    english_names = [word for word in found if len(word) > _LONGEST_CODE]
+    if not english_names:
+        return []
+    # `german_deu` names one language.
+    codes = [word for word in found if len(word) <= _LONGEST_CODE and not same_language(word, english_names[0])]
+    return english_names + codes
+
+
+def _is_language_word(word: str) -> bool:
+    """An English name, the three-letter code of a common language, or `to`."""
+    key = re.sub("[_-]", " ", word.lower())
+    is_long_enough = len(word) >= _LONGEST_CODE
+    return key == "to" or (is_long_enough and key in _codes().common and not has_other_meaning(key))
+
+
+def language_in(
+    name: str,
+    common_only: bool = False,
+    among_words: Callable[[str], list[str]] = languages_among_words,
+) -> str | None:
     """Returns the part of a name that is a language, or a pair of them. Of several, the last wins.
 
-    A code counts only between dots: `my_data` is not Burmese, and `no-dups` not Norwegian.
+    A code counts only between dots: `my_data` is not Burmese, and `no-dups` not Norwegian. An English name
+    counts among other words too, unless `among_words` finds a second language there.
     """
     for part in reversed(name.split(".")):
         treebank = _TREEBANK.fullmatch(part)
@@ -167,10 +207,15 @@ def language_in(name: str, common_only: bool = False) -> str | None:
             return code
         if iso_code(part, common_only) or language_pair(part):
             return part
-        english_names = [word for word in re.split("[_ -]", part) if len(word) > 3 and iso_code(word)]
-        if english_names:
-            return english_names[0] if len(english_names) == 1 else None
+        if found := among_words(part):
+            return found[0] if len(found) == 1 else None
     return None
+
+
+def is_among_other_words(language: str, names: Iterable[str]) -> bool:
+    """Tells whether `language_in` found this English name only inside a longer part of these names."""
+    parts = [part for name in names for part in name.split(".")]
+    return len(language) > _LONGEST_CODE and language not in parts
 
 
 def leipzig_language(name: str) -> str | None:

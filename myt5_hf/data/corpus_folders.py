@@ -112,7 +112,7 @@ def _describe(path: Path, root: Path, rules: PathRules) -> _CorpusFile:
     if mc4 := parse_mc4_name(path):
         return _CorpusFile(path, *mc4)
     folders = path.relative_to(root).parts[:-1] if root.is_dir() else ()
-    names = [parse_name(part) for part in (*folders, stem(path))]
+    names = [rules.parse(part) for part in (*folders, stem(path))]
     split = next((name.split for name in names if name.split), None)
     file_name, _ = rules.split_number(names[-1].rest)
     label = _label([name.rest for name in names[:-1]], file_name, rules)

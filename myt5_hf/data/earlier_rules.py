@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from myt5_hf import languages
 from myt5_hf.data.documents import PLAIN_SUFFIXES, CorpusListing, matching_files, parse_mc4_name
-from myt5_hf.data.file_names import SPLIT_NAMES, is_data
+from myt5_hf.data.file_names import SPLIT_NAMES, Name, is_data, parse_name
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.path_rules import RULES, PathRules
 from myt5_hf.data.tasks import UNNAMED_LANGUAGE
@@ -56,18 +56,29 @@ class _EarlierRules(PathRules):
     refuses_copies_of_shards = False
     knows_pair_formats = False
 
+    def parse(self, name: str, asked: str | None = None) -> Name:
+        """`test1` and `deu.tst` named no split."""
+        return parse_name(name, asked)
+
     def code(self, name: str, common_only: bool = False) -> str | None:
         """`run_Latn` and `bak_Cyrl` were no languages. `en_yo` was English in a region, and `pt-br` a pair."""
         if two_codes := _TWO_CODES.fullmatch(name):
             first, separator, second = two_codes.groups()
             is_pair = separator == "-" and languages.iso_code(second)
             return None if is_pair else super().code(first, common_only)
-        return None if _was_unknown(name) else super().code(name, common_only)
+        if _was_unknown(name) or _joins_words_by_hyphens(name):
+            return None
+        return super().code(name, common_only)
 
     def language_in(self, name: str, common_only: bool = False) -> str | None:
-        """`run_Latn` was not found in a name either, nor the code that begins a Leipzig corpus's name."""
-        parts = [part for part in name.split(".") if not _was_unknown(part) and not languages.leipzig_language(part)]
-        return super().language_in(".".join(parts), common_only)
+        """`run_Latn` was not found in a name either, nor a Leipzig corpus's code. `old-english` was English."""
+        parts = []
+        for part in name.split("."):
+            if _joins_words_by_hyphens(part):
+                parts.append(f"{part}-")  # so that only its words count
+            elif not _was_unknown(part) and not languages.leipzig_language(part):
+                parts.append(part)
+        return languages.language_in(".".join(parts), common_only, _one_word_names)
 
     def is_ambiguous(self, language: str) -> bool:
         """A folder `mt` was Maltese."""
@@ -94,7 +105,18 @@ class _EarlierRules(PathRules):
 EARLIER_RULES = _EarlierRules()
 
 
+def _joins_words_by_hyphens(name: str) -> bool:
+    """Whether this is an English name such as `old-english`, which was known only with spaces or underscores."""
+    return "-" in name and languages.iso_code(name.replace("-", " ")) is not None
+
+
+def _one_word_names(name: str) -> list[str]:
+    return [word for word in re.split("[_ -]", name) if len(word) > 3 and languages.iso_code(word)]
+
+
 def _was_unknown(name: str) -> bool:
+    if languages.iso_code(name.replace("_", " ")):  # `old_high_german` only looks like a code and a script
+        return False
     is_known_today = languages.iso_code(name) or languages.language_pair(name)
     return bool(is_known_today) and any(map(languages.has_other_meaning, _CODE_WITH_SCRIPT.findall(name)))
 

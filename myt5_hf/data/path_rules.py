@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from myt5_hf import languages
-from myt5_hf.data.file_names import parse_name, stem
+from myt5_hf.data.file_names import Name, parse_name, stem
 from myt5_hf.data.tasks import translation_prefix
 from myt5_hf.files.refused_formats import refuse_structured_text
 from myt5_hf.files.streams import PathLike
@@ -20,6 +20,18 @@ _AMBIGUOUS_CODES = frozenset("mt ml st cv ie nn sa io os ts my".split())
 # `0`, `de_0`, `train0`
 _NUMBERED = re.compile(r"(?:(?P<rest>.+)[._ -]|train|dev|valid|test|data)?(?P<number>\d+)")
 _LATIN_AMERICAN_SPANISH = ("es-419", "es_419")
+# How some data sets write a split or a shard, and the usual way to write it.
+_USUAL_SPELLINGS = (
+    # `train1`. A year, as in `test2016`, makes a test set of its own.
+    (re.compile(r"(?<![^._ -])(train|dev|valid|val|test)(\d{1,3})(?![^._ -])", re.IGNORECASE), r"\1_\2"),
+    # SIGMORPHON's `deu.trn` and `deu.tst`.
+    (re.compile(r"\.trn$"), ".train"),
+    (re.compile(r"\.tst$"), ".test"),
+    # Spark's `part-00000-<id>-c000.snappy`.
+    (re.compile(r"^(part-\d+)-[0-9a-f-]{36}[.-]c\d+(?:\.\w+)?$"), r"\1"),
+)
+# Universal Dependencies has `ru_syntagrus-ud-train-a` and `de_hdt-ud-train-a-1`.
+_LETTER_OF_A_SHARD = re.compile(r"(?<=-ud-train)-[a-z](?:-\d+)?$")
 
 
 class PathRules:
@@ -31,6 +43,17 @@ class PathRules:
     """Whether one shard in two formats is an error."""
     knows_pair_formats = True
     """Whether CoNLL-U, dictionaries, `a ||| b` and files such as `dev.ref.0` are recognised."""
+
+    def parse(self, name: str, asked: str | None = None) -> Name:
+        """Takes a name apart, however it writes its split or shard. `asked` is as for `parse_name`."""
+        if _LETTER_OF_A_SHARD.search(name):
+            return parse_name(_LETTER_OF_A_SHARD.sub("", name), asked)._replace(is_shard=True)
+        parsed = parse_name(name, asked)
+        if parsed.split:  # in `train.trn`, the suffix is Trinitario
+            return parsed
+        for spelling, usual in _USUAL_SPELLINGS:
+            name = spelling.sub(usual, name)
+        return parse_name(name, asked)
 
     def code(self, name: str, common_only: bool = False) -> str | None:
         """Returns the ISO 639-3 code of a name that is a language as a whole."""
@@ -60,7 +83,7 @@ class PathRules:
         # Shards have the same rest, so that there are few names to compare.
         by_rest: dict[tuple[Path, str], dict[str, list[Path]]] = {}
         for path in paths:
-            name = parse_name(stem(path), asked)
+            name = self.parse(stem(path), asked)
             if name.split:
                 by_rest.setdefault((path.parent, name.split), {}).setdefault(name.rest, []).append(path)
 

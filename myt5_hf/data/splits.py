@@ -15,7 +15,6 @@ from myt5_hf.data.file_names import (
     canonical_split,
     is_data,
     list_files,
-    parse_name,
     reference_suffix,
     skipped_for_suffix,
     stem,
@@ -30,7 +29,7 @@ from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
 from myt5_hf.files.streams import STDIO, PathLike, UnknownFormatError, format_suffix, rereadable
 from myt5_hf.files.text import sample_lines
 from myt5_hf.files.tmx import TMX, xml_root
-from myt5_hf.languages import language_pair, may_be_a_pair
+from myt5_hf.languages import is_among_other_words, language_pair, may_be_a_pair
 
 _MAX_DEPTH = 4
 # MUSE's `de-en.0-5000.txt` and `de-en.5000-6500.txt` are splits of `de-en.txt`, and no shards.
@@ -159,7 +158,7 @@ class _Finder:
         elif kind in PAIR_LAYOUTS:
             name = _RANGE_OF_WORDS.sub("", name)
 
-        rest, _ = self.rules.split_number(parse_name(name).rest)
+        rest, _ = self.rules.split_number(self.rules.parse(name).rest)
         group = self._new_group([rest])
         if len(aligned) > 1:
             group.sides = {self._side_of(stem(path))[1]: path for path in aligned}
@@ -204,7 +203,7 @@ class _Finder:
 
     def _describe(self, path: Path, asked: str) -> _File:
         parts = [*path.relative_to(self.root).parts[:-1], stem(path)]
-        parsed = [parse_name(part, asked) for part in parts]
+        parsed = [self.rules.parse(part, asked) for part in parts]
         # Of several parts that name a split, the first that says nothing else decides.
         with_split = [name for name in parsed if name.split]
         deciding = min(with_split, key=lambda name: bool(name.rest), default=None)
@@ -308,7 +307,7 @@ class _Finder:
         """Whether a file is named as no side of aligned text is: for a pair of languages, a split, or a dictionary."""
         name = stem(path)
         ending = self._side_of(name)[1]
-        if language_pair(ending) or parse_name(ending).split or _RANGE_OF_WORDS.search(name):
+        if language_pair(ending) or self.rules.parse(f".{ending}").split or _RANGE_OF_WORDS.search(name):
             return True
         return any(beside.exists() for beside in _beside_cmudict(path))
 
@@ -388,7 +387,7 @@ class _Finder:
 
     def _without_number(self, file: _File) -> tuple[list[str], int | None]:
         """The file's names without a shard's bare number, and that number. A folder's number stays."""
-        has_own_name = parse_name(stem(file.path), file.split).rest != ""
+        has_own_name = self.rules.parse(stem(file.path), file.split).rest != ""
         if not has_own_name:
             return file.names, None
         rest, number = self.rules.split_number(file.names[-1])
@@ -486,6 +485,8 @@ class _Finder:
 
         if not group.language:
             self._guess_from_outer_folder(group, outer_names)
+        elif is_among_other_words(group.language, names):
+            group.doubt = _guessed(group.language, "a part of the name")
         elif may_be_a_pair(group.language):
             pair = group.language.replace("_", "2")
             group.doubt = (
@@ -497,9 +498,9 @@ class _Finder:
     def _outer_names(self) -> list[str]:
         """The root's own name. If that is only a split, the name of the folder above it too."""
         root = self.root.resolve()
-        name = parse_name(root.name)
+        name = self.rules.parse(root.name)
         if name.split and not name.rest:
-            return [parse_name(root.parent.name).rest]
+            return [self.rules.parse(root.parent.name).rest]
         return [name.rest]
 
     def _guess_from_outer_folder(self, group: Group, outer_names: list[str]) -> None:

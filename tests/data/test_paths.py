@@ -16,6 +16,7 @@ from myt5_hf.languages import resource_level
 
 TODAY = DataOptions()
 EARLIER = options_for_run(TODAY, {})
+SPARK = [f"part-0000{number}-0f8e2a6c-51d7-4b39-9c0e-7a1d3e5b6f42-c000" for number in range(2)]
 GLOSSED = "\\t kutar zamna\n\\g {}\n\\l The dogs ran.\n\n"
 
 
@@ -61,6 +62,19 @@ def summary(split):
         ("run_Latn.jsonl", {"run_Latn": 1}, {"default": 1}),
         ("train/bak_Cyrl.jsonl", {"bak_Cyrl": 1}, {"default": 1}),
         ("mt/train.jsonl de/train.jsonl", {"mt": 1, "de": 1}, {"mt": 1, "de": 1}),
+        ("train1.jsonl train2.jsonl test1.jsonl", {"default": 2}, {"train1": 1, "train2": 1, "test1": 1}),
+        ("deu.trn.jsonl deu.tst.jsonl", {"deu": 1}, {"trn": 1, "tst": 1}),
+        ("train/trn.jsonl train.tst.jsonl", {"trn": 1, "tst": 1}, {"trn": 1, "tst": 1}),
+        ("ru_x-ud-train-a.jsonl ru_x-ud-train-b-1.jsonl", {"ru": 2}, {"ru_x-ud-a": 1, "ru_x-ud-b-1": 1}),
+        (f"{SPARK[0]}.jsonl {SPARK[1]}.jsonl", {"default": 2}, dict.fromkeys(SPARK, 1)),
+        (
+            "old-english-train.jsonl english-train.jsonl",
+            {"old-english": 1, "english": 1},
+            {"old-english": 1, "english": 1},
+        ),
+        ("middle-high-german-train-high.jsonl", {"middle-high-german": 1}, {"german": 1}),
+        ("english_to_luganda.jsonl", {"default": 1}, {"english": 1}),
+        ("English-Ewe.jsonl", {"default": 1}, {"English": 1}),
     ],
 )
 def test_languages_today_and_in_an_old_run(tmp_path, names, today, earlier):
@@ -70,6 +84,12 @@ def test_languages_today_and_in_an_old_run(tmp_path, names, today, earlier):
     for label in earlier.keys() - {"default"}:
         chosen = open_split("pairs", tmp_path, "train", DataOptions(languages=[label]))
         assert sum(counts(require_parts(chosen, tmp_path, [label])).values()) == 1, label
+
+
+def test_a_numbered_split_is_still_found_by_its_own_name(tmp_path):
+    make(tmp_path, "train.jsonl test1.jsonl test2.jsonl test2016.jsonl test2017.jsonl")
+    for split, rows in (("test", 2), ("test1", 1), ("test2016", 1)):
+        assert counts(open_split("pairs", tmp_path, split, TODAY)) == {"default": rows}
 
 
 @pytest.mark.filterwarnings("ignore:.*--target-language")
@@ -94,7 +114,8 @@ def test_the_prefix_that_a_folder_gives(tmp_path, folder, today, earlier):
 
 def test_a_guess_is_said_and_a_flag_ends_it(tmp_path):
     assert "--target-language mt" in summary(open_split("pairs", make(tmp_path / "mt", "train.jsonl"), "train", TODAY))
-    for folder, name in (("de", "train.jsonl"), ("a", "abc.jsonl"), ("b", "de_fr.jsonl")):
+    guesses = [("de", "train.jsonl"), ("a", "abc.jsonl"), ("b", "de_fr.jsonl"), ("c", "english_luganda.jsonl")]
+    for folder, name in guesses:
         data = make(tmp_path / folder, name)
         with pytest.warns(UserWarning, match="is a guess"):
             assign_prefixes(open_split("translation", data, "train", TODAY))
@@ -165,7 +186,7 @@ def test_a_corpus_today_and_in_an_old_run(tmp_path, names, today, earlier):
 @pytest.mark.parametrize(
     ("names", "level"),
     [
-        ("en-de pt-BR pt_br German fre dut en2de yo_en de_localized zho_Hans hi_cs en_us news.de", "high"),
+        ("en-de pt-BR pt_br German fre dut en2de yo_en de_localized zho_Hans hi_cs en_us news.de de-ch ko-kr", "high"),
         ("en_yo en-yo en2yo Yoruba ady run_Latn bak_Cyrl bn_cs eng_Latn-yor_Latn sw_ke", "low"),
         ("default news 0 src_Latn", None),
     ],
