@@ -22,6 +22,7 @@ from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.tasks import Answers
 from myt5_hf.data.text_lists import (
+    mostly_have_tabs,
     read_inputs_of_targets,
     read_model_inputs,
     read_predictions,
@@ -202,6 +203,7 @@ def evaluate(
     if folder:
         by_file_name = {part.label or part.name: texts[part.name] for part in found.parts}
         write_predictions(folder, by_file_name)
+        show([f"wrote the predictions to {folder}: {', '.join(f'{name}.jsonl' for name in by_file_name)}"])
     held_out_share = options.validation_share if scores_held_out else None
     result = Evaluation(figures | {"bad_records": found.bad_records, "validation_share": held_out_share})
     result.predictions = texts
@@ -254,6 +256,12 @@ def _read_predictions(predictions: PathLike | Iterable[str], gold: _Gold, option
     texts = list(read_predictions(predictions, options))
     gold.check_count(predictions, len(texts), "predictions")
     _warn_of_escapes(predictions, texts, gold.targets)
+    if mostly_have_tabs(texts) and not mostly_have_tabs(gold.targets):
+        warnings.warn(
+            f"the predictions in {predictions} have tabs and the targets do not, but each whole line is scored; "
+            "if the lines repeat their inputs, keep only the predictions, as with `cut -f2`",
+            stacklevel=3,
+        )
     return texts
 
 

@@ -7,12 +7,13 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
 from myt5_hf.data.columns import Example
 from myt5_hf.data.examples import open_split, require_parts
+from myt5_hf.data.file_names import stem
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import assign_prefixes
 from myt5_hf.diagnostics import show
@@ -23,9 +24,11 @@ from myt5_hf.files.records import TABLE_SUFFIXES, check_text_fields
 from myt5_hf.files.refused_formats import refuse_structured_text
 from myt5_hf.files.streams import PathLike, format_suffix, rereadable
 from myt5_hf.files.table import ReadOptions
-from myt5_hf.files.text import read_lines
+from myt5_hf.files.text import read_lines, sample_lines
+from myt5_hf.languages import language_pair
 
 _PREDICTION = "prediction"
+_INPUT_ENDINGS = (".src", ".source", ".input")
 # How `myt5 generate --scores` starts a line of plain text: the input's number and the score.
 _SCORED_LINE = re.compile(r"1\t-?\d+\.\d{4}\t")
 
@@ -58,6 +61,7 @@ def read_targets(
         refuse_structured_text(path, options.encoding)
         refuse_dividing(f"{path} is plain text", options)
         _warn_of_pairs(path, options.encoding, "a target", "--target-column 2")
+        _warn_of_inputs_as_targets(path)
         return list(read_lines(path, options.encoding))
     found = require_parts(open_split(task, path, split, options, "target"), path, options.languages)
     if len(found.parts) > 1:
@@ -172,11 +176,33 @@ def _json_prediction(line: str) -> str | None:
 
 
 def _warn_of_pairs(path: PathLike, encoding: str | None, role: str, flag: str) -> None:
-    """Warns of whole lines that look like pairs. Two words do not count, as many lists of phrases have two."""
+    """Warns of whole lines that look like pairs."""
     layout = find_pair_layout(path, encoding)
-    if layout in (BARS, CMUDICT):
+    # Many lists of phrases have two words, so those count only in a file that is named like `de-en.txt`.
+    is_named_as_dictionary = language_pair(stem(path).partition(".")[0]) is not None
+    if mostly_have_tabs(sample_lines(path, encoding)):
+        layout = "texts separated by a tab"
+    elif layout not in (BARS, CMUDICT) and not is_named_as_dictionary:
+        layout = None
+    if layout:
         message = f"each whole line of {path} is {role}, but it looks like {layout}; to take one side, pass {flag}"
         warnings.warn(message, stacklevel=1)
+
+
+def mostly_have_tabs(lines: Sequence[str]) -> bool:
+    """Whether these lines look like the rows of a table."""
+    filled = [line.strip() for line in lines if line.strip()]
+    return sum("\t" in line for line in filled) > len(filled) / 2
+
+
+def _warn_of_inputs_as_targets(path: PathLike) -> None:
+    """`dev.src` stands for all its aligned files as a task's data, but here it is only its own lines."""
+    if stem(path).lower().endswith(_INPUT_ENDINGS):
+        warnings.warn(
+            f"the lines of {path} are taken as the targets, but it is named like inputs; "
+            "give the file of references, or its folder and --split",
+            stacklevel=1,
+        )
 
 
 def _has_a_target_per_line(task: str, path: PathLike, options: DataOptions) -> bool:

@@ -36,6 +36,8 @@ _ARTICLES = re.compile(r"\b(a|an|the)\b")
 _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 _PUNCTUATION_OR_SPACE = regex.compile(r"[\p{P}\s]")
 _TASKS_WITH_CODE_SWITCHING = ("ner", "semantic_parsing")
+# Scores are printed with two decimals.
+_VISIBLE_DIFFERENCE = 0.005
 
 # The metrics that find words by spaces, and what to take where there are none.
 _WITHOUT_SPACES_USE = {"bleu": "chrf", "chrf++": "chrf", "wer": "cer"}
@@ -121,6 +123,13 @@ class Metric:
         second = self.scorer(others, targets)
         once = np.ones(len(targets))
         difference = first(once) - second(once)
+        normalised = self.normalised_score(predictions, targets) - self.normalised_score(others, targets)
+        if abs(normalised - difference) >= _VISIBLE_DIFFERENCE:
+            warnings.warn(
+                f"with all texts in the Unicode form NFKC, the difference is {normalised:+.2f} and not "
+                f"{difference:+.2f}; to test that one, convert all the files to NFKC first",
+                stacklevel=3,
+            )
         resampled = [first(counts) - second(counts) for counts in resampled_counts(len(targets), resamples)]
         return {
             "against_score": second(once),
@@ -224,7 +233,7 @@ def copying_note(metric_name: str, score: float, copy_score: float | None) -> st
 
 def normalisation_note(result: dict[str, Any]) -> str:
     """Explains why a result's two scores differ. It is empty if they look the same."""
-    if abs(result["normalised_score"] - result["score"]) < 0.005:
+    if abs(result["normalised_score"] - result["score"]) < _VISIBLE_DIFFERENCE:
         return ""
     return (
         f"With both sides in NFKC, the normalised score is {result['normalised_score']:.2f}. "

@@ -100,3 +100,30 @@ def test_evaluate_takes_the_recorded_metric_and_copies_inputs_without_their_pref
     result = evaluate(folder, data, generation={"max_new_tokens": 20})
     assert (result.metric, result.copy_score) == ("wer", 0)
     assert evaluate(folder, data, task="pairs").metric == "chrf"
+
+
+@pytest.mark.parametrize(
+    ("files", "warning"),
+    [
+        ({"gold.txt": "chat\tʃ a\neau\to\n"}, "a tab"),
+        ({"de-en.txt": "haus house\nhund dog\n"}, "two words"),
+        ({"dev.src": "she go\nit rain\n", "dev.ref0": "she goes\nit rains\n"}, "named like inputs"),
+    ],
+)
+def test_gold_that_holds_more_or_less_than_targets_gets_a_warning(tmp_path, files, warning):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    with pytest.warns(UserWarning, match=warning):
+        score(["a", "b"], tmp_path / next(iter(files)))
+
+
+def test_predictions_that_repeat_their_inputs_get_a_warning(tmp_path):
+    (tmp_path / "out.txt").write_text("chat\tʃ a\neau\to\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match="cut -f2"):
+        score(tmp_path / "out.txt", ["ʃ a", "o"])
+
+
+def test_a_difference_that_comes_from_the_unicode_form_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"NFKC.*\+0\.00"):
+        result = score(["é"], ["é"], against=["e\u0301"], metric="exact_match")
+    assert result.difference == 100
