@@ -58,6 +58,8 @@ class Fields:
     """Gives None for a row that is skipped and counted. Its errors do not say where the row is."""
     language: str | None = None
     """The target's language, if its column is named for one."""
+    joins_inputs: bool = False
+    """Whether the input is made of several columns."""
 
 
 @dataclass
@@ -263,7 +265,7 @@ def _text_fields(task: str, table: Table, choice: _Choice, language: str | None,
             return Example(text, _answers(record, targets))
         return Example(text, _target(table, record, targets, allow_numbers))
 
-    return Fields(_describe(choice.inputs, targets), convert, language)
+    return Fields(_describe(choice.inputs, targets), convert, language, joins_inputs=len(inputs) > 1)
 
 
 def _describe(inputs: Sequence[str | None], targets: Sequence[str]) -> str:

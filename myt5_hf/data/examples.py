@@ -93,6 +93,8 @@ class Part:
         if self.most_references > 1:
             use = "training uses the first, and scoring uses all"
             details.append(f"targets have up to {self.most_references} references; {use}")
+        if fields.joins_inputs:
+            details.append("a copy score copies all the input columns; to copy one, name only that one in `myt5 score`")
         if self.doubt:
             details.append(self.doubt)
         left_out = Counter({"bad records": self.bad_records})
@@ -141,7 +143,9 @@ class Split:
             self.first_example = self.first_example or example
             yield example
         if not part.input_sizes:
-            raise MyT5Error(f"{part.source} has no examples")
+            skipped = [f"{count:,} {what}" for table, _ in part.tables for what, count in table.passed_over.items()]
+            reason = f"; it has only {' and '.join(skipped)}" if skipped else ""
+            raise MyT5Error(f"{part.source} has no examples{reason}")
 
     def plain_examples(self, part: Part, on_error: OnError | None) -> Iterator[Example]:
         """Yields all examples in a part's files, held out or not, without a prefix."""
@@ -239,6 +243,8 @@ def require_parts(split: Split, data: PathLike, languages: Sequence[str] | None)
     clauses = [f"{data} has no {split.name} files, such as {layouts}"]
     if others := sorted(split.listing.splits - {canonical_split(split.name)}):
         clauses.append(f"it has the splits {', '.join(others)}")
+        if split.name != "train":  # training has no --split
+            clauses.append("choose one with --split")
     for name, reason in list(split.listing.skipped.items())[:_REASONS_IN_AN_ERROR]:
         clauses.append(f"{name}: {reason}")
     raise MyT5Error("; ".join(clauses))

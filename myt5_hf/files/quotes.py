@@ -49,6 +49,7 @@ class _Evidence:
     separator_in_cell_line: int = 0
     tabs_per_line: set[int] = field(default_factory=set)
     has_bare_words: bool = False
+    has_enclosed_words: bool = False
     has_bare_comma: bool = False
     encloses_without_comma: bool = False
 
@@ -73,6 +74,8 @@ class _Evidence:
                 self.doubled_quote_line = self.doubled_quote_line or number
             if "\t" in content or "\n" in content:
                 self.separator_in_cell_line = self.separator_in_cell_line or number
+            if _LETTER.search(content):
+                self.has_enclosed_words = True
             if "," not in content:
                 self.encloses_without_comma = True
 
@@ -90,8 +93,10 @@ class _Evidence:
             if lines_are_rows:
                 return QuoteStyle(False, "every line is a whole row")
             return QuoteStyle(True, f"a cell on line {self.separator_in_cell_line} holds a tab or a line break")
-        if not self.has_bare_words:
+        if not self.has_bare_words and self.has_enclosed_words:
             return QuoteStyle(True, "every text has them")
+        if not self.has_bare_words:
+            return QuoteStyle(True, "no cell has letters that could show otherwise", is_guess=True)
         if not self.encloses_without_comma and not self.has_bare_comma:
             return QuoteStyle(True, "only the cells with a comma have them, as Excel writes it", is_guess=True)
         return QuoteStyle(False, "no cell needs them", is_guess=True)

@@ -179,13 +179,20 @@ def detect_encoding(head: bytes, declared: str | None = None) -> str:
         except LookupError:
             raise MyT5Error(f"unknown text encoding {declared!r}") from None
         return declared
-    if b"\0" in head:  # UTF-8 text has no zero bytes, and UTF-16 text has many
+    if b"\0" in head and not _is_utf8_with_stray_zeros(head):
         for encoding in ("utf-16-le", "utf-16-be"):
             sample = codecs.getincrementaldecoder(encoding)(_MARK_UNDECODABLE).decode(head)
             looks_like_text = sample.isascii() or " " in sample or "\n" in sample
             if looks_like_text and not _CONTROLS.search(sample):
                 return encoding
     return "utf-8"
+
+
+def _is_utf8_with_stray_zeros(head: bytes) -> bool:
+    """UTF-16 has many zero bytes if its script is Latin, and is no valid UTF-8 if it is not."""
+    sample = codecs.getincrementaldecoder("utf-8")(_MARK_UNDECODABLE).decode(head)
+    has_few_zeros = head.count(0) < len(head) / 10
+    return has_few_zeros and not _CONTROLS.search(sample.replace("\0", ""))
 
 
 def report(error: MyT5Error, on_error: OnError | None) -> None:

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from xml.parsers import expat
 
 from myt5_hf.errors import MyT5Error
@@ -65,6 +66,9 @@ def open_tmx(path: PathLike, reading: ReadOptions) -> Table:
             yield unit.line, dict.fromkeys(languages, "") | unit.texts
 
     table = Table(display_name(path), TMX, languages, rows, by_language=True)
+    for one, other in combinations(languages, 2):
+        if one.partition("-")[0] == other.partition("-")[0]:
+            table.notes.append(f"{one} and {other} are separate columns; if they mean the same, give them one name")
     targets = [name for name in languages if not same_language(name, parser.source_language)]
     if len(languages) == 2 and len(targets) == 1:
         table.direction = (parser.source_language, targets[0])

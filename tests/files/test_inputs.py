@@ -17,7 +17,7 @@ from myt5_hf.files.outputs import write_csv, write_file, write_folder
 from myt5_hf.files.recipes import Settings, load_recipe
 from myt5_hf.files.records import read_json_lines
 from myt5_hf.files.table import ReadOptions
-from myt5_hf.files.text import read_lines
+from myt5_hf.files.text import detect_encoding, read_lines
 
 
 @dataclass
@@ -162,3 +162,10 @@ def test_a_failed_write_leaves_what_was_there(tmp_path):
 def test_csv_cells_stay_text(tmp_path):
     write_csv(tmp_path / "file", [{"=name": "=1+1", "value": -2}])
     assert (tmp_path / "file").read_text() == "'=name,value\n'=1+1,-2\n"
+
+
+def test_a_stray_zero_byte_does_not_make_a_file_utf_16():
+    assert detect_encoding(b"Hallo Welt\0\n") == "utf-8"
+    for text in ("a b\n", "今日は雨です。\n", "आज बारिश है\n"):
+        for encoding in ("utf-16-le", "utf-16-be"):
+            assert detect_encoding(text.encode(encoding)) == encoding

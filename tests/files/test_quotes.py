@@ -11,6 +11,7 @@ from myt5_hf.data.documents import read_documents
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.data.word_lists import read_frequencies
 from myt5_hf.files.formats import DELIMITED, open_table
+from myt5_hf.files.quotes import find_quote_style
 from myt5_hf.files.table import EARLIER_QUOTES, ReadOptions
 
 # In the layout of SIGMORPHON 2022's sentences.
@@ -124,3 +125,9 @@ def test_every_reader_takes_the_setting(tmp_path, quotes, word):
     assert next(read_documents(file, "de", quotes=quotes)) == word
     assert read_parallel(file, quotes=quotes)["de"][0] == word
     assert next(read_frequencies(file, quotes=quotes)) == (word, 9)
+
+
+def test_quotes_around_some_numbers_are_only_a_guess(tmp_path):
+    (tmp_path / "numbers.tsv").write_text('1\t"1"\n22\t22\n')
+    with pytest.warns(UserWarning, match="--quotes"):
+        assert find_quote_style(tmp_path / "numbers.tsv", None).is_guess
