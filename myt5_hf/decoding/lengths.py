@@ -45,7 +45,11 @@ def check_lengths(
                 "or raise --input-limit if you have the time and the memory"
             )
 
-    if max(map(len, inputs), default=0) <= max(trained or _USUAL_TRAINED_LENGTH, _NEVER_LONG):
+    longest = max(map(len, inputs), default=0)
+    if trained and settings.chunk and can_chunk and longest > trained:
+        # A piece holds as many sentences as fit, and a model that has seen only one may drop the rest.
+        advice = f"pass --chunk {trained} or less, or the model may leave out parts of the text"
+    elif longest <= max(trained or _USUAL_TRAINED_LENGTH, _NEVER_LONG):
         return
     if trained:
         problem = f"the {trained:,} tokens that this model was trained on"

@@ -140,6 +140,12 @@ def test_an_input_longer_than_in_training_gets_a_warning(model, tok, echo, entri
         generate(model, tok, "1" * length)
 
 
+def test_pieces_longer_than_in_training_get_a_warning_however_short(model, tok, echo):
+    update_record(model.config, finetuning={"longest_input": 10})
+    with pytest.warns(UserWarning, match="--chunk 10 "):
+        generate(model, tok, "1234 5678 9012 3456", chunk=30)
+
+
 @pytest.mark.slow
 def test_fine_tuning_records_its_longest_input(learned, tok):
     record = json.loads((learned / "config.json").read_text())["myt5_hf"]
