@@ -25,6 +25,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.finetuning.best_checkpoint import STATE_FILE, checkpoint_folder
 from myt5_hf.finetuning.features import Feature
+from myt5_hf.model.adapters import is_adapted, save_adapter_settings
 from myt5_hf.model.batching import without_mask_checks
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing
@@ -113,6 +114,13 @@ class FittedTrainer(Seq2SeqTrainer):
         flags = self.micro_batches.smaller_settings(lengths)
         return out_of_memory_error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
 
+    def _save(self, output_dir: str, state_dict: dict[str, torch.Tensor] | None = None) -> None:
+        """Writes a checkpoint's model, so that it can be used like the final one."""
+        super()._save(output_dir, state_dict)
+        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+        if self.args.should_save and is_adapted(model):
+            save_adapter_settings(model, Path(output_dir))
+
     def _save_from_this_process(self) -> None:
         """Writes Trainer's checkpoint without waiting for the others, whose random state is therefore lost."""
         final = checkpoint_folder(self.args.output_dir, self.state.global_step)
@@ -135,12 +143,13 @@ class FittedTrainer(Seq2SeqTrainer):
 
 def _save_weights(model: torch.nn.Module, folder: Path) -> None:
     """Writes the files that Trainer resumes from. `save_pretrained` would do so only in the first process."""
-    if not hasattr(model, "peft_config"):
+    if not is_adapted(model):
         save_model(model, str(folder / "model.safetensors"), {"format": "pt"})
         return
     import peft
 
     model.active_peft_config.save_pretrained(str(folder))
+    save_adapter_settings(model, folder)
     weights = peft.get_peft_model_state_dict(model, save_embedding_layers=False)
     save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})
 

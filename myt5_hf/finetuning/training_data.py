@@ -5,6 +5,7 @@ The training split is read once, in chunks, so that only its ids need to fit in 
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -185,4 +186,9 @@ def _assign_prefixes(recipe: FinetuningRecipe, train: Split, validation: Split) 
             # A language that only validation has gets its own prefix, as a test of transfer.
             if not assign(alone):
                 raise
+            warnings.warn(
+                f"{part.name} is validated on, but the training data has only {trained.listed}; "
+                "if it is one of those, give their files the same name",
+                stacklevel=1,
+            )
     return prefixes

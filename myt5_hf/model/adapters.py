@@ -91,6 +91,11 @@ def save_adapter(model: "PeftModel", weights: dict[str, torch.Tensor], folder: P
     # Left to decide, peft would ask the Hub whether the vocabulary has changed.
     model.save_pretrained(folder, state_dict=weights, save_embedding_layers=False)
     (folder / CARD_FILE).unlink(missing_ok=True)
+    save_adapter_settings(model, folder)
+
+
+def save_adapter_settings(model: "PeftModel", folder: Path) -> None:
+    """Saves what peft leaves out. Without it, an adapter would get its base's prefixes and Unicode form."""
     model.generation_config.save_pretrained(folder)
     write_json(folder / ADAPTER_RECORD, read_record(model.config))
 

@@ -138,3 +138,19 @@ def test_language_prefixes_in_any_task(cli, checkpoint, trained, asked, tmp_path
     cli("evaluate", "--model", model, "--data", unnamed, fails="pass --target-language with one of")
     cli("finetune", *flags, "--data", unnamed, "--output", tmp_path / "other", fails="pairs.jsonl names none")
     assert asked(trained("en2de.jsonl", flags=["--language-prefix"]), "de.jsonl") == "en2de: text 0"
+
+
+def test_validating_on_a_language_that_is_not_trained_gets_a_warning(cli, checkpoint, tmp_path):
+    for name in ("train/de.jsonl", "train/fr.jsonl", "dev/nl.jsonl"):
+        write_json_lines(tmp_path / "data" / name, RECORDS[:2])
+    flags = ["--task", "pairs", "--language-prefix", "--max-steps", 1, "--set", "batch_size=2"]
+    printed = cli("finetune", *flags, "--model", checkpoint, "--data", tmp_path / "data", "--output", tmp_path / "out")
+    assert "nl is validated on, but the training data has only de, fr" in printed.err
+
+
+def test_an_adapters_checkpoints_know_its_prefixes_and_unicode_form(cli, trained):
+    adapter = trained("train/de.jsonl", "train/fr.jsonl", flags=["--lora", "--language-prefix", "--normalise", "nfd"])
+    (step,) = adapter.glob("checkpoints/checkpoint-*")
+    for name in ("myt5_hf.json", "generation_config.json"):
+        assert (step / name).read_text() == (adapter / name).read_text()
+    cli("generate", step, "x", fails="pass --target-language with one of de, fr")
