@@ -81,7 +81,7 @@ def run(args: Namespace) -> None:
         "low-resource average": result.low_resource_score,
         "ms per example": result.ms_per_example,
     }
-    notes = [f"The metric is {metric_label(result.metric)}."]
+    notes = [f"The metric is {metric_label(result.metric)}. Scores are percentages."]
     notes += [normalisation_note(result), copying_note(result.metric, result.score, result.copy_score)]
     if result.validation_share:
         notes.append(f"Only the rows that --validation-share {result.validation_share} holds out were scored.")

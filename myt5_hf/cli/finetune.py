@@ -32,7 +32,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--recipe",
         metavar="RECIPE",
-        help="the training settings: tiny, mini or a YAML file (default: the paper's settings for the task)",
+        help="the training settings: a name such as tiny, mini or pronunciation, or a YAML file "
+        "(default: the paper's settings for the task)",
     )
     parser.add_argument(
         "--max-steps",

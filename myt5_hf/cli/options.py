@@ -66,7 +66,8 @@ def add_byte_maps(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--byte-maps",
         metavar="INVENTORY",
-        help="the inventory: a file, a checkpoint folder, a Hub name or myte-wide-v1 (default: the bundled inventory)",
+        help="the inventory: a file, a checkpoint folder, a Hub name, myte-wide-v1, or utf8 for ByT5 "
+        "(default: the bundled inventory)",
     )
 
 
