@@ -10,7 +10,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import IO, Any, NoReturn, cast
 
 from myt5_hf.codec.backend import core
@@ -184,6 +184,8 @@ def write_document(file: IO[bytes], decompose: bytes, merge: bytes, others: dict
     file.write(f'"merge_map": {_rules_as_json(merge)}\n}}\n'.encode())
 
 
+# Training writes the same tables into every checkpoint, and a large one takes a second to format.
+@lru_cache(maxsize=len(_TABLE_KEYS))
 def _rules_as_json(table: bytes) -> str:
     lines = (f'"{key.hex(" ")}":"{value.hex(" ")}"' for key, value in unpack_rules(table))
     return "{\n" + ",\n".join(lines) + "\n}"

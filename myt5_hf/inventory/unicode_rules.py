@@ -23,6 +23,7 @@ _SURROGATES = range(0xD800, 0xE000)
 _RUN_CODE_BYTES = max(CODE_LENGTHS)
 
 
+@cache
 def decompose_table(kind: Literal["canonical", "compatibility", "capitals"]) -> bytes:
     """Makes a decompose map: NFD, NFKD or neither, and then a marker for each capital."""
     rules = []
