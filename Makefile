@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/codec/native/*)
-INSTALL := $(BIN)/pip install -qq --disable-pip-version-check --constraint constraints-dev.txt --editable
+INSTALL := $(BIN)/pip install -qq --disable-pip-version-check $(PIP_OPTIONS) --constraint constraints-dev.txt --editable
 
 .PHONY: demo test test-fast test-gpu lint
 
@@ -11,10 +11,10 @@ demo: $(VENV)/demo-installed
 	$(BIN)/myt5 demo --train
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-fast: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 # With FLORES=PATH, it also runs the paper's benchmark.
 test-gpu: $(VENV)/installed

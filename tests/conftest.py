@@ -7,6 +7,7 @@ os.environ.setdefault("MYT5_TESTS_HUB_SETTINGS", json.dumps({k: v for k, v in os
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import gc
 import gzip
 import shutil
 import subprocess
@@ -31,6 +32,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Trainer often collects garbage, and would each time walk all of torch and transformers
 
 
 def pytest_unconfigure():

@@ -15,11 +15,14 @@ MODULES = [
     if path.stem != "__main__"
 ]
 # A new interpreter for each module would import torch each time. A fork of one that has imported neither us nor
-# transformers, whose import sets off our hooks, is as good and far quicker.
+# the parts of transformers that set off our hooks is as good, and far quicker.
 IMPORT_EACH_FIRST = """
 import gc, importlib, os, sys, traceback
-import accelerate, huggingface_hub.hf_api, numpy, pydantic, torch, torch._dynamo
-assert "transformers" not in sys.modules and "myt5_hf" not in sys.modules
+import accelerate, datasets, huggingface_hub.hf_api, jinja2, numpy, pydantic, scipy.optimize, sklearn.metrics
+import torch, torch._dynamo, torch.distributed.checkpoint, torch.distributed.tensor
+import transformers.configuration_utils, transformers.tokenization_utils_tokenizers
+assert not [name for name in sys.modules if name.startswith(("myt5_hf", "transformers.pipelines"))]
+assert not [name for name in sys.modules if name.endswith(("tokenization_auto", "modeling_auto", "configuration_t5"))]
 gc.freeze()
 for name in sys.argv[1:]:
     if os.fork() == 0:

@@ -13,12 +13,15 @@ from samples import write_json_lines
 import myt5_hf
 from myt5_hf import MyT5Error, MyT5Tokenizer
 from myt5_hf.cli.main import main
+from myt5_hf.codec.byte_maps import ByteMaps
 from myt5_hf.codec.codec import load_codec, utf8_codec
+from myt5_hf.codec.rules import pack_rules
 from myt5_hf.codec.unicode_form import FormCheck, settled_nfc
 from myt5_hf.data.examples import DataOptions
 from myt5_hf.data.tasks import Answers
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.training_data import read_training_data
+from myt5_hf.inventory.unicode_rules import decompose_table
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 from myt5_hf.pretraining.streamed import Batches
@@ -39,9 +42,11 @@ def write_pairs(path, pairs):
 
 @pytest.fixture(scope="module")
 def start(tmp_path_factory):
-    """An untrained model with the bundled inventory, which tells the forms apart."""
+    """An untrained model whose inventory tells the forms apart, as the bundled one does."""
     folder = tmp_path_factory.mktemp("forms") / "start"
-    assert main(["init", str(folder), "--size", "tiny"]) == 0
+    maps = folder.with_name("byte_maps.json")
+    ByteMaps(decompose_table("capitals"), pack_rules([(b"plain", b"\x42\x80")])).write(maps)
+    assert main(["init", str(folder), "--size", "tiny", "--byte-maps", str(maps)]) == 0
     return folder
 
 

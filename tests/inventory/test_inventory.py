@@ -143,13 +143,16 @@ def test_ordinary_text_comes_back_under_each_decomposition(decompose):
     assert codec.decode(codec.encode("ﬃ™②")) == ("ffiTM2" if decompose == "compatibility" else "ﬃ™②")
 
 
-@pytest.mark.parametrize("setting", ["morfessor.counts=log", "morfessor.counts=types", "lexicon.fold_case=true"])
 @pytest.mark.slow
-def test_other_settings_give_other_rules_that_still_shorten(build, tmp_path, setting):
-    assert build("other.json", "--set", setting)["fingerprint"] != build("usual.json")["fingerprint"]
-    codec, lines = load_codec(tmp_path / "other.json"), invented_language("yy")[1]
-    assert [codec.decode(codec.encode(line)) for line in lines] == lines
-    assert len(codec.encode_packed(lines)[0]) < len("".join(lines).encode())
+def test_other_settings_give_other_rules_that_still_shorten(build, tmp_path):
+    one_language = ["--set", "languages=[yy]"]
+    usual = build("usual.json", *one_language)["fingerprint"]
+    lines = invented_language("yy")[1]
+    for setting in ("morfessor.counts=log", "morfessor.counts=types", "lexicon.fold_case=true"):
+        assert build(f"{setting}.json", *one_language, "--set", setting)["fingerprint"] != usual, setting
+        codec = load_codec(tmp_path / f"{setting}.json")
+        assert [codec.decode(codec.encode(line)) for line in lines] == lines, setting
+        assert len(codec.encode_packed(lines)[0]) < len("".join(lines).encode()), setting
 
 
 @pytest.mark.slow

@@ -67,7 +67,7 @@ def train(cli):
 @pytest.mark.parametrize(("name", "count"), [("small", 101), ("small-authors", 108)])
 def test_all_of_mc4_is_listed_in_one_call(hub, name, count):
     hub.repos["allenai/c4"] = Repo()
-    hub.repos["allenai/c4"].commit(mc4.repository(lambda language: packed([language * 200] * 30)))
+    hub.repos["allenai/c4"].commit(mc4.repository(lambda language: packed([language * 50] * 400)))
     hub.faults += [("GET /api", 429), ("GET /api", 502), ("GET /api", "cut")]
     batches = Batches(load_pretraining_recipe(name), utf8_codec())
     assert batches.next(1)["input_ids"].shape == (256, 1024)
@@ -80,7 +80,7 @@ def test_all_of_mc4_is_listed_in_one_call(hub, name, count):
         and len(hub.repos["allenai/c4"].files) >= 59_042
     )
     if "authors" in name:
-        assert batches.sizes == {language: 30 * count for language, count in mc4.FILE_COUNTS.items()}
+        assert batches.sizes == {language: 400 * count for language, count in mc4.FILE_COUNTS.items()}
 
 
 @pytest.mark.parametrize("limit", [{"lists_sizes": False}, {"most_siblings": 3}])
