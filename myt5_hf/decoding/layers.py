@@ -43,7 +43,7 @@ class FeedForward:
         normed = self.norm(states)
         parts: list[Tensor] = []
         for project in self.inputs:
-            parts += project(normed).split(self.width, -1)
+            parts += project(normed).view(states.shape[0], -1, self.width).unbind(1)
         hidden = self.activation(parts[0])
         if len(parts) > 1:
             hidden.mul_(parts[1])
@@ -90,7 +90,7 @@ def position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
 
 def attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:
     """Attention over tensors by row, head, position and width. The result has a row per token."""
-    keys, values = keys_and_values
+    keys, values = keys_and_values.unbind()
     attended = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
     return attended.reshape(attended.shape[0] * attended.shape[1], -1)
 

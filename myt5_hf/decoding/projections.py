@@ -22,8 +22,6 @@ _LARGE_MATRIX = 1 << 18
 # oneDNN chooses its layout for products with this many rows.
 _USUAL_ROWS = 16
 _BLOCK_WIDTHS = (64, 32, 16)
-# From so many rows on, MKL is faster than oneDNN in fp32, unless the processor has AVX-512.
-_MANY_ROWS = 128
 # A product with one row reads the weights in so many places at once. More are slower again.
 _STREAMS = 4
 
@@ -56,14 +54,11 @@ class Projection:
         return _packed_weights(self._layers)
 
     def __call__(self, rows: torch.Tensor) -> torch.Tensor:
-        if self._streams and len(rows) == 1:
+        if self._streams and rows.shape[0] == 1:
             return self._streams(rows)
         if self._packs:
             return self._packed(rows)
-        product = self._product
-        if len(rows) >= _MANY_ROWS and rows.dtype == torch.float32 and has_only_avx2():
-            product = torch.nn.functional.linear
-        parts = [product(rows, weight) for weight in self._weights]
+        parts = [self._product(rows, weight) for weight in self._weights]
         if len(parts) == 1:
             return parts[0]
         return torch.cat(parts, dim=-1)
@@ -99,11 +94,17 @@ class _StreamedWeights:
 
     def __init__(self, weights: list[torch.Tensor]) -> None:
         self.batches = [weight.detach().unflatten(0, (_STREAMS, -1)).permute(1, 2, 0) for weight in weights]
+        self.batch_size = len(self.batches[0])
+        # Each product empties the processor's caches, which makes even a view slow. So these are made once.
+        products = weights[0].new_empty(len(weights), self.batch_size, 1, _STREAMS)
+        self.products = products.unbind()
+        self.in_order = products.permute(0, 3, 1, 2)
 
     def __call__(self, row: torch.Tensor) -> torch.Tensor:
-        repeated = row.expand(len(self.batches[0]), -1, -1)
-        products = [torch.bmm(repeated, batch).permute(1, 2, 0) for batch in self.batches]
-        return torch.cat(products).reshape(1, -1)
+        repeated = row.expand(self.batch_size, -1, -1)
+        for batch, product in zip(self.batches, self.products, strict=True):
+            torch.bmm(repeated, batch, out=product)
+        return self.in_order.reshape(1, -1)  # a copy, as the order changes
 
 
 class _PackedWeights:
