@@ -79,11 +79,19 @@ generation() {
     --contenders layers,ours,drafts
 }
 
+# A processor without AVX-512 is slower and takes other routes, so it gets fewer rounds and files of its own.
 against_ctranslate2() {
   options=(--flores "$flores" --byte-maps "$released" --force --languages "$generation_languages"
-    --contenders ctranslate2-fp32,ours --sentences 16 --batches 5 --batch-size 12)
-  myt5 bench generate "${options[@]}" -o $results/generate-greedy.json
-  myt5 bench generate "${options[@]}" -o $results/generate-beams.json --num-beams 4
+    --contenders ctranslate2-fp32,ours --batch-size 12)
+  if grep -q avx512f /proc/cpuinfo; then
+    options+=(--sentences 16 --batches 5)
+    suffix=
+  else
+    options+=(--sentences 8 --batches 3)
+    suffix=-avx2
+  fi
+  myt5 bench generate "${options[@]}" -o $results/generate-greedy$suffix.json
+  myt5 bench generate "${options[@]}" -o $results/generate-beams$suffix.json --num-beams 4
 }
 
 typos() {
