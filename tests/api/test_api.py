@@ -56,6 +56,7 @@ def checked(result):
     ],
     ids=lambda data: type(data).__name__,
 )
+@pytest.mark.slow
 def test_examples_in_any_container_are_read_alike(learned, data):
     result = checked(myt5_hf.evaluate(learned, data))
     assert (result.score, result["score"], result.predictions) == (100, 100, {"default": list(LEARNED.values())})
@@ -77,6 +78,7 @@ def test_bad_examples_are_named(learned, data, cause):
         myt5_hf.evaluate(learned, data)
 
 
+@pytest.mark.slow
 def test_a_loaded_model_is_measured_without_dropout_and_left_as_it_was(learned):
     model, tokenizer = myt5_hf.load_model(learned, dropout_rate=0.5).train(), MyT5Tokenizer.from_pretrained(learned)
     loaded = checked(myt5_hf.bpeb(model, SENTENCES, tokenizer=tokenizer, cache=False))
@@ -101,6 +103,7 @@ def test_scores_of_texts_answers_and_class_labels():
             myt5_hf.score(predictions, ["a"])
 
 
+@pytest.mark.slow
 def test_parity_in_memory_is_the_commands_and_needs_no_torch(cli, parallel_folder, maps_file):
     expected = json.loads(cli("parity", "--flores", parallel_folder, "--byte-maps", maps_file, "--json").out)
     for data in (parallel_folder, SENTENCES, datasets.Dataset.from_dict(SENTENCES), pd.DataFrame(SENTENCES)):
@@ -111,6 +114,7 @@ def test_parity_in_memory_is_the_commands_and_needs_no_torch(cli, parallel_folde
     assert python(code + "print({'torch'} & set(sys.modules))") == "set()"
 
 
+@pytest.mark.slow
 def test_runs_of_any_precision_follow_each_other_and_resume_from_memory(corpus, maps_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     texts = {file.stem: file.read_text(encoding="utf-8").splitlines() for file in corpus.iterdir()}
@@ -129,6 +133,7 @@ def test_runs_of_any_precision_follow_each_other_and_resume_from_memory(corpus, 
         myt5_hf.pretrain(data=texts, output="other", settings={"optimiser.rate": 1}, **common)
 
 
+@pytest.mark.slow
 def test_an_inventory_from_memory_is_the_one_from_files(cli, corpus, maps_file, tmp_path):
     texts = {file.stem: file.read_text(encoding="utf-8").splitlines() for file in sorted(corpus.iterdir())}
     built = checked(myt5_hf.build_inventory(texts, output=tmp_path / "mine.json"))

@@ -59,6 +59,7 @@ def inventory(request):
     return request.getfixturevalue(fixture) if fixture else request.param
 
 
+@pytest.mark.slow
 def test_everything_the_tokenizer_offers_is_spelled(inventory, tmp_path):
     coded = MyT5Tokenizer(inventory)
     tok = MyT5Tokenizer(coded.codec, spelled=True)
@@ -121,6 +122,7 @@ def test_datasets_tells_the_forms_apart(maps_file):
         assert hashes[0] != hashes[1] == hashes[2]
 
 
+@pytest.mark.slow
 def test_stock_transformers_spells_and_saves_it_again(spelled, tmp_path):
     code = """
 import sys, transformers
@@ -148,6 +150,7 @@ print(COMPILED, load_codec(sys.argv[1]).encode(sys.argv[2]))
 # Fine-tuning, and what follows the checkpoint
 
 
+@pytest.mark.slow
 def test_a_spelled_checkpoint_needs_no_flag_again(spelled, cli):
     model = myt5_hf.load_model(spelled)
     tokenizer = transformers.AutoTokenizer.from_pretrained(spelled)
@@ -170,6 +173,7 @@ def test_the_constraint_allows_no_codes(tok):
         assert bool(scores[0, lead].isinf()) == spelled
 
 
+@pytest.mark.slow
 def test_generate_gives_a_spelled_model_its_trained_length(checkpoint):
     model = myt5_hf.load_model(checkpoint)
     model.generation_config.max_length = 531
@@ -178,6 +182,7 @@ def test_generate_gives_a_spelled_model_its_trained_length(checkpoint):
     assert len(myt5_hf.generate(model, tokenizer, "a", min_new_tokens=530)) == 530
 
 
+@pytest.mark.slow
 def test_an_export_spells_without_torch(spelled, cli, tmp_path):
     cli("export", spelled, tmp_path / "served")
     code = "import sys; from myt5_hf.cli.main import main; main(sys.argv[1:]); assert 'torch' not in sys.modules"
@@ -185,6 +190,7 @@ def test_an_export_spells_without_torch(spelled, cli, tmp_path):
     assert load_codec(tmp_path / "served").spelled
 
 
+@pytest.mark.slow
 def test_push_and_pull_keep_the_form(spelled, checkpoint, hub, cli, tmp_path):
     cli("push", spelled, "me/spelled")
     cli("push", checkpoint, "me/coded")
@@ -200,6 +206,7 @@ def test_push_and_pull_keep_the_form(spelled, checkpoint, hub, cli, tmp_path):
 
 
 @pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.slow
 def test_further_runs_keep_the_form_until_told(checkpoint, tmp_path, lora):
     start = checkpoint
     for index, (asked, expected) in enumerate([(True, True), (None, True), (False, False), (None, False)]):
@@ -220,6 +227,7 @@ def test_further_runs_keep_the_form_until_told(checkpoint, tmp_path, lora):
         ("translation", {"input": TEXT, "target": "Witaj świecie"}),
     ],
 )
+@pytest.mark.slow
 def test_every_task_can_be_spelled(checkpoint, tmp_path, task, record):
     data = {"train": {"pl": [record]}, "validation": {"pl": [record]}}
     recipe = {"base": "tiny", "spelled": True, "batch_size": 1}
@@ -227,6 +235,7 @@ def test_every_task_can_be_spelled(checkpoint, tmp_path, task, record):
     assert result.spelled and load_codec(tmp_path / "m").spelled
 
 
+@pytest.mark.slow
 def test_resuming_refuses_the_other_form(checkpoint, tmp_path):
     def run(output, **options):
         return myt5_hf.finetune(checkpoint, list(PAIRS.items()), output=tmp_path / output, **QUICK, **options)
@@ -254,12 +263,14 @@ def test_models_without_codes_refuse_the_flag(cli, tmp_path):
         set_spelled(transformers.ByT5Tokenizer(), False, "byt5")
 
 
+@pytest.mark.slow
 def test_targets_that_spelling_makes_too_long_are_reported(checkpoint, tmp_path):
     options = QUICK | {"settings": {"max_target_tokens": 8}}
     with pytest.warns(UserWarning, match="1 targets are cut to 8 tokens"):
         myt5_hf.finetune(checkpoint, [("a", "international")], output=tmp_path / "m", spelled=True, **options)
 
 
+@pytest.mark.slow
 def test_new_models_and_inventories_go_back_to_codes(spelled, maps_file, corpus, cli, tmp_path):
     training = "--recipe", "debug", "--data", corpus, "--languages", "eng_Latn"
     commands = {
@@ -279,6 +290,7 @@ def test_new_models_and_inventories_go_back_to_codes(spelled, maps_file, corpus,
     assert load_codec(tmp_path / "more.json").encode(TEXT) == coded.encode(TEXT)
 
 
+@pytest.mark.slow
 def test_measures_say_spelled_and_keep_their_caches_apart(spelled, parallel_folder, cli, tmp_path):
     model = myt5_hf.load_model(spelled)
 
@@ -307,6 +319,7 @@ def test_an_unfinished_output_of_an_earlier_release_counts_as_coded(tmp_path):
 # Help with the choice
 
 
+@pytest.mark.slow
 def test_the_summary_gives_both_lengths_and_one_suggestion(checkpoint, cli, tmp_path):
     data = write_json_lines(tmp_path / "train.jsonl", [{"input": "world", "target": "world again"}])
     common = "finetune", "--task", "pairs", "--model", checkpoint, "--data", data, "--recipe", "tiny", "--max-steps", 1
@@ -389,6 +402,7 @@ def test_the_same_documents_are_spelled_from_files_the_hub_and_shards(run, hub, 
 
 
 @pytest.mark.parametrize("data", ["text", "prepared"])
+@pytest.mark.slow
 def test_a_run_with_a_share_resumes_exactly(run, data, tmp_path):
     run("prepare", "text", "--output", "prepared", *SHARE)
     run("pretrain", data, "--output", "whole", "--max-steps", 4, *SHARE)
@@ -400,6 +414,7 @@ def test_a_run_with_a_share_resumes_exactly(run, data, tmp_path):
     assert "30% were spelled" in (tmp_path / "whole/README.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_corpus_of_an_earlier_release_has_no_share(run, tmp_path):
     run("prepare", "text", "--output", "data")
     plan = layout.read_record(tmp_path / "data/plan.json")

@@ -77,6 +77,7 @@ def test_only_a_tokenizer_that_tells_the_forms_apart_is_warned_of(maps_file):
 
 
 @pytest.mark.parametrize("command", ["finetune", "evaluate", "generate", "bpeb", "pretrain", "adapt", "prepare"])
+@pytest.mark.slow
 def test_each_command_warns_once_unless_it_converts(command, start, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [nfd("tiếng Việt"), "plain words"] * 50
@@ -98,6 +99,7 @@ def test_each_command_warns_once_unless_it_converts(command, start, cli, tmp_pat
     assert WARNING not in cli(command, *arguments, "--output", "converted", "--normalise", "nfc").err
 
 
+@pytest.mark.slow
 def test_generation_converts_inputs_and_returns_nfc(decomposing, cli):
     model = myt5_hf.load_model(decomposing)
     tokenizer = MyT5Tokenizer.from_pretrained(decomposing)
@@ -114,6 +116,7 @@ def test_generation_converts_inputs_and_returns_nfc(decomposing, cli):
 
 
 @pytest.mark.parametrize("kind", ["greedy", "beams", "export"])
+@pytest.mark.slow
 def test_stop_strings_and_banned_words_match_in_either_form(decomposing, kind, cli, tmp_path):
     if kind == "export":
         cli("export", decomposing, tmp_path / "served")
@@ -145,6 +148,7 @@ def test_scores_do_not_depend_on_the_form_of_the_gold(decomposing):
     assert target_in_form(Answers.of(["a", nfd("é")]), "nfc").accepted == ("a", "é")
 
 
+@pytest.mark.slow
 def test_bpeb_converts_the_text_and_not_the_divisor(decomposing, start):
     def bpeb(model, text, **options):
         return myt5_hf.bpeb(model, {"en": ["café"], "vi": [text]}, cache=False, **options).languages["vi"].bpeb
@@ -154,6 +158,7 @@ def test_bpeb_converts_the_text_and_not_the_divisor(decomposing, start):
 
 
 @pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.slow
 def test_further_runs_keep_the_form_until_it_is_turned_off(decomposing, tmp_path, lora):
     model = decomposing
     for index, (asked, expected) in enumerate([(None, "nfd"), ("none", None), (None, None)]):
@@ -177,6 +182,7 @@ def test_spans_given_as_byte_offsets_stay_right(tmp_path):
     assert tokenizer.batch_decode(list(read.train.features[0].values())) == ["Ở Việt Nam</s>", "LOC: Việt Nam</s>"]
 
 
+@pytest.mark.slow
 def test_pretraining_on_converted_text_is_pretraining_on_nfc(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, convert in (("nfc", str), ("nfd", nfd)):

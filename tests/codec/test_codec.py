@@ -23,6 +23,7 @@ rule_sets = st.dictionaries(few_bytes, st.binary(min_size=1, max_size=20), max_s
 
 @given(rule_sets, st.lists(few_bytes, max_size=10).map(b"".join))
 @settings(max_examples=300)
+@pytest.mark.slow
 def test_compiled_rewriter_equals_its_python_reference(rules, data):
     table = pack_rules(rules.items())
     compiled, readable = (module.Rewriter(table, invalid=b"\x41\x42") for module in (_core, python_core))

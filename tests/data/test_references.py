@@ -105,6 +105,7 @@ def test_score_uses_every_reference(cli, tmp_path, gold):
     assert json.loads(output.out)["score"] == 100
 
 
+@pytest.mark.slow
 def test_evaluation_and_validation_use_every_reference(cli, learned, tmp_path):
     # The model knows only the second reference, which is longer than the first.
     sides = {"dev.src": LEARNED, "dev.ref0": ["zzz"] * len(LEARNED), "dev.ref1": LEARNED.values()}

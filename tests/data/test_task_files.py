@@ -333,6 +333,7 @@ def test_parquet_is_never_taken_for_text(cli, tmp_path):
         ("pt_br.jsonl", "translate to pt_br: "),
     ],
 )
+@pytest.mark.slow
 def test_the_language_comes_from_evidence(examples, tmp_path, name, prefix):
     file = write_json_lines(tmp_path / name, RECORDS[:1])
     for path in (file, tmp_path):
@@ -355,6 +356,7 @@ def test_a_held_out_share_is_exact_and_shares_no_input(examples, tmp_path):
     assert (len(train), len(held)) == (180, 20) and not dict(train).keys() & dict(held).keys()
 
 
+@pytest.mark.slow
 def test_examples_needs_no_torch(tmp_path):
     WRITERS["parquet"](tmp_path / "a")
     code = "import sys; from myt5_hf.cli.main import main; main(sys.argv[1:]); print('torch' in sys.modules)"

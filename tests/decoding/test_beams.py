@@ -55,6 +55,7 @@ def assert_same_as_in_transformers(runner, rows):
 
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)
+@pytest.mark.slow
 def test_a_random_model_gives_the_same_beams(model, decoder, settings):
     settings = {"max_new_tokens": 40, "num_return_sequences": settings["num_beams"], **settings}
     runner = BatchRunner(model, GenerationSettings(**settings), [], scored=True)
@@ -105,6 +106,7 @@ def test_a_batch_holds_no_memory_once_it_is_done(model, monkeypatch, num_beams):
     assert {storage() for storage in storages} == {None}
 
 
+@pytest.mark.slow
 def test_a_cut_beam_is_continued_as_by_greedy_search(model):
     settings = GenerationSettings(60, num_beams=2, repetition_penalty=1.5)
     beginnings = torch.randint(2, 12, (len(ROWS), 60)).tolist()  # more tokens than one pass reads

@@ -88,6 +88,7 @@ def test_where_a_text_is_cut(text, size, expected):
 
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from(regex.findall(r"\X", DOCUMENT)), max_size=60).map("".join), st.integers(24, 60))
+@pytest.mark.slow
 def test_pieces_fit_and_make_up_the_text(text, size):
     pieces = Chunker(size, lambda text: len(text.encode()) + 1).cut(text, "p: ")
     assert all(3 < len(piece.encode()) < size for piece in pieces.inputs)
@@ -164,6 +165,7 @@ def test_a_cut_piece_marks_its_text_and_scores_count_by_tokens(model, tok, copie
         ("translate to de: a", {"prefix": "translate to fr: "}, "has the prefix 'translate to de: ' already"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_done_is_refused(model, tok, text, options, message):
     with pytest.raises(MyT5Error, match=message):
         generate(model, tok, text, **options)

@@ -31,6 +31,7 @@ def model(request, maps_file):
 
 
 @torch.inference_mode()
+@pytest.mark.slow
 def test_logits_are_those_of_the_models_own_layers(model, tok):
     assert can_run_directly(model)
     rows = tok(["", *ALL_SENTENCES[::2], "long " * 60]).input_ids
@@ -49,6 +50,7 @@ def test_logits_are_those_of_the_models_own_layers(model, tok):
 
 
 @torch.inference_mode()
+@pytest.mark.slow
 def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok):
     decoder = DirectDecoder(model)
     decoder.start(tok(ALL_SENTENCES[:5]).input_ids)
@@ -63,6 +65,7 @@ def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok):
     torch.testing.assert_close(decoder.logits([[20]] * 3, [1] * 3), expected[kept], atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(model, tok):
     batch = tok(ALL_SENTENCES[:4], padding=True, return_tensors="pt")
     results = []
@@ -108,6 +111,7 @@ def test_every_route_for_one_row_gives_the_product(monkeypatch, only_avx2, outpu
     torch.testing.assert_close(Projection(*layers, repeated=True)(row), expected)
 
 
+@pytest.mark.slow
 def test_a_hook_is_not_skipped(model, tok):
     model.lm_head.register_forward_hook(lambda module, inputs, logits: logits + 1e4 * (torch.arange(384) == 100))
     assert generate(model, tok, "Hello", max_new_tokens=3, warn=False) == "aaa"
@@ -129,6 +133,7 @@ def searched(model, tok, texts, target, draft):
 
 
 @pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.slow
 def test_drafts_save_passes_on_copies_and_leave_every_score_as_it_was(model, tok, count):
     target = "zebras quiz 12 foxy jackals; 34 vexed pumas bark"
     texts = [target[:typo] + "#" + target[typo + 1 :] for typo in (9, 17, 25, 33)[:count]]
@@ -141,6 +146,7 @@ def test_drafts_save_passes_on_copies_and_leave_every_score_as_it_was(model, tok
         assert output.hypothesis().score == pytest.approx(-loss, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_drafts_back_off_where_nothing_is_copied(checkpoint, tok, monkeypatch):
     checked, logits = [], DirectDecoder.logits
     monkeypatch.setattr(DirectDecoder, "logits", lambda s, t, at: checked.append(len(t[0])) or logits(s, t, at))

@@ -33,6 +33,7 @@ class EndsOnFours:
 
 
 @pytest.mark.parametrize("num_beams", [1, 2])
+@pytest.mark.slow
 def test_batched_output_equals_transformers_own_in_input_order(model, tok, num_beams):
     inputs, expected = tok(ALL_SENTENCES).input_ids, []
     for row in inputs:
@@ -82,12 +83,14 @@ def test_real_text_is_never_forbidden(shared_tokenizer, text):
 
 
 @pytest.mark.parametrize("options", [{"do_sample": True, "temperature": 3.0}, {"num_beams": 3}])
+@pytest.mark.slow
 def test_the_processor_works_in_plain_generate(model, tok, options):
     batch = tok(ALL_SENTENCES, padding=True, return_tensors="pt")
     ids = model.generate(**batch, max_new_tokens=15, logits_processor=[ValidCodesLogitsProcessor(tok, 15)], **options)
     assert len(tok.batch_decode(ids, errors="strict")) == len(ALL_SENTENCES)
 
 
+@pytest.mark.slow
 def test_the_command_takes_an_argument_a_file_or_a_pipe(cli, checkpoint, model, tok, tmp_path, monkeypatch):
     expected = generate(model, tok, ALL_SENTENCES[:3], max_new_tokens=8)
     content = "\n".join(ALL_SENTENCES[:3]).encode()

@@ -90,6 +90,7 @@ def test_blocks_give_the_states_of_the_models_own_layers(model, monkeypatch, kin
 
 @pytest.mark.parametrize("num_beams", [1, 2])
 @pytest.mark.parametrize("change", [lambda model: model, with_hook, with_prompts], ids=["plain", "hook", "prompts"])
+@pytest.mark.slow
 def test_no_tensor_grows_with_the_square_of_the_length(model, tok, monkeypatch, change, num_beams):
     model = change(model)
     texts = ["1234567890" * 100, "987" * 310]

@@ -64,6 +64,7 @@ def write_stand_ins(folder, corpus, parallel_folder):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, corpus, parallel_folder, tmp_path):
     write_stand_ins(tmp_path, corpus, parallel_folder)
     text, names = page.read_text(encoding="utf-8"), {}

@@ -25,6 +25,7 @@ def example_folder(tmp_path_factory, maps_file):
 
 
 @pytest.mark.parametrize("name", myt5_hf.__all__)
+@pytest.mark.slow
 def test_each_export_has_types_its_arguments_and_an_example_that_runs(name, example_folder, monkeypatch):
     monkeypatch.chdir(example_folder)
     value = getattr(myt5_hf, name)

@@ -32,6 +32,7 @@ def pairs(tmp_path):
 
 
 @pytest.mark.parametrize("split", ["train", "validation", "test"])
+@pytest.mark.slow
 def test_conll_files_equal_the_same_data_as_json_lines(reference, split):
     conll = read_split("ner", reference / "tasks/masakhaner_conll", split)
     json_lines = read_split("ner", reference / "tasks", split, ["am", "bbj"])

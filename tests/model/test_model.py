@@ -64,6 +64,7 @@ def test_a_folder_saved_again_by_plain_transformers_still_loads_untied(checkpoin
     assert torch.equal(model(**batch_of(tok)).logits, load_model(checkpoint)(**batch_of(tok)).logits)
 
 
+@pytest.mark.slow
 def test_init_makes_the_name_work_as_written(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cli("init", "myt5-large", "--size", "large", "--no-weights")

@@ -22,6 +22,7 @@ def run_bpeb(cli, parallel_folder):
 
 
 @pytest.mark.parametrize("encoding", ["myte", "utf8"])
+@pytest.mark.slow
 def test_a_uniform_model_gives_the_formula(cli, run_bpeb, maps_file, tok, tmp_path, encoding):
     cli("init", tmp_path, "--size", "tiny", "--byte-maps", maps_file if encoding == "myte" else "utf8")
     model = load_model(tmp_path)
@@ -73,6 +74,7 @@ def test_a_missing_translation_is_left_out(cli, checkpoint, maps_file, tmp_path)
 
 
 @pytest.mark.parametrize("dtype", ["auto", "fp32", "bf16", "fp16"])
+@pytest.mark.slow
 def test_each_dtype_gives_about_the_same_loss(run_bpeb, checkpoint, dtype):
     result = run_bpeb(checkpoint, "--dtype", dtype, "--no-cache")
     assert result["dtype"] == {"bf16": "bfloat16", "fp16": "float16"}.get(dtype, "float32")
