@@ -28,7 +28,7 @@ _USUAL_SPELLINGS = (
     (re.compile(r"\.trn$"), ".train"),
     (re.compile(r"\.tst$"), ".test"),
     # Spark's `part-00000-<id>-c000.snappy`.
-    (re.compile(r"^(part-\d+)-[0-9a-f-]{36}[.-]c\d+(?:\.\w+)?$"), r"\1"),
+    (re.compile(r"^(part-\d+)-.+[.-]c\d{3}(?:\.\w+)?$"), r"\1"),
 )
 # Universal Dependencies has `ru_syntagrus-ud-train-a` and `de_hdt-ud-train-a-1`.
 _LETTER_OF_A_SHARD = re.compile(r"(?<=-ud-train)-[a-z](?:-\d+)?$")
