@@ -35,7 +35,7 @@ from myt5_hf.files.formats import (
     open_table,
     with_languages_as_columns,
 )
-from myt5_hf.files.pair_lines import WORD_PAIRS, WORD_VALUES
+from myt5_hf.files.pair_lines import BARS, WORD_PAIRS, WORD_VALUES, find_pair_layout
 from myt5_hf.files.streams import PathLike, Spooled, format_suffix
 from myt5_hf.files.table import ReadOptions, Table
 from myt5_hf.files.text import OnError, ignore_error
@@ -319,6 +319,12 @@ def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Tabl
             # Short phrases look the same. A name such as `de-en.txt` leaves no doubt.
             advice = "to confirm it, pass --input-column 1 --target-column 2"
             warnings.warn(f"each line of {path} is read as a word and its value; {advice}", stacklevel=1)
+        elif kind == DELIMITED and not reading.columns and find_pair_layout(path, reading.encoding) == BARS:
+            warnings.warn(
+                f"{path} is read as a table, so the ||| stays in the texts. If it separates the pairs, save "
+                "them as a .txt file without tabs. If it is text, pass --input-column and --target-column",
+                stacklevel=1,
+            )
         yield open_table(path, kind, reading, _HEADER)
 
 

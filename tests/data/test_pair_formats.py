@@ -4,6 +4,7 @@ import gzip
 import json
 import re
 import tarfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -188,6 +189,19 @@ def test_bars(tmp_path):
     write(tmp_path / "train.align", "0-0\n")
     assert read(path, input_column=2, target_column=1)[1] == ("Nein.", "No.")
     assert read(write(tmp_path / "b.txt", "source ||| target\na ||| b\n")) == [("a", "b")]
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("a.txt", "Rain fell.\t||| Es regnete."), ("a.csv", "Yes, it rains. ||| Es regnet.")],
+)
+def test_bars_in_a_table_give_a_warning(tmp_path, name, line):
+    path = write(tmp_path / name, f"{line}\n" * 3)
+    with pytest.warns(UserWarning, match=r"\|\|\| stays in the texts"):
+        assert "|||" in read(path)[0][1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "|||" in read(path, input_column=1, target_column=2)[0][1]
 
 
 @pytest.mark.parametrize(("good", "bad"), [("a b ||| c", "a b"), ("a ||| b", "a ||| b ||| c"), ("ja yes", "ja o yes")])
