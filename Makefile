@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/codec/native/*)
+SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/*/native/*)
 INSTALL := $(BIN)/pip install -qq --disable-pip-version-check $(PIP_OPTIONS) --constraint constraints-dev.txt --editable
 
 .PHONY: demo test test-fast test-gpu lint

@@ -42,8 +42,6 @@ _IN_TRANSLATION = ("ours", "drafts")
 # The hardware is measured on square matrices of this side, and the best of so many tries is taken.
 _SIDE = 2048
 _TRIES = 8
-# The fastest routes need a number of outputs that is a multiple of this, as a model's are.
-_ROUND_OUTPUTS = 64
 _FP32_BYTES = 4
 
 
@@ -273,10 +271,9 @@ def measure_limits(model: "PreTrainedModel", device: torch.device) -> Limits:
 
     rows = torch.rand(_SIDE, _SIDE, device=device)
     # One matrix with as many weights as a decoder step reads.
-    outputs = _ROUND_OUTPUTS * math.ceil(step_weights / _SIDE / _ROUND_OUTPUTS)
+    outputs = math.ceil(step_weights / _SIDE)
     decoder = torch.nn.Linear(_SIDE, outputs, bias=False, device=device)
-    packed_decoder = Projection(decoder, repeated=True)
-    reading = [decoder.weight.sum, lambda: decoder(rows[:1]), lambda: packed_decoder(rows[:1])]
+    reading = [decoder.weight.sum, lambda: decoder.weight.sum(1), lambda: decoder(rows[:1])]
     step_seconds = _best_seconds(reading, device)
 
     square = torch.nn.Linear(_SIDE, _SIDE, bias=False, device=device)

@@ -2,7 +2,8 @@
 
 `DirectDecoder` computes straight from the model's weights. Unlike transformers' layers, it has no
 padding in its matrix products, makes masks and position biases once per pass, and writes its cache in
-place. Each row of a batch can be at a position of its own, as drafts need.
+place. Each row of a batch can be at a position of its own, as drafts need. Where it can, it hands
+a pass to the C code of `compiled.py`.
 
 `LayeredDecoder` calls the model's own layers. It serves where `can_run_directly` says no.
 """
@@ -19,6 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from transformers import DynamicCache, EncoderDecoderCache
 
+from myt5_hf.decoding.compiled import MOST_TOKENS, compiled_pass_for
 from myt5_hf.decoding.encoder import attention_in_blocks, encode
 from myt5_hf.decoding.layers import FeedForward, Norm, attend, padding_bias, position_bias
 from myt5_hf.decoding.projections import Projection
@@ -119,9 +121,12 @@ class DirectDecoder:
         self.model = model
         self.config = model.config
         self.stack = model.get_decoder()
-        self.layers = [_DecoderLayer(block, self.config.dense_act_fn) for block in self.stack.block]
+        self.compiled_pass = compiled_pass_for(model)
+        # Beside a compiled pass, torch gets only the few large passes, which are not worth a packed copy.
+        repeated = self.compiled_pass is None
+        self.layers = [_DecoderLayer(block, repeated) for block in self.stack.block]
         self.final_norm = Norm(self.stack.final_layer_norm)
-        self.head = Projection(model.lm_head, repeated=True)
+        self.head = Projection(model.lm_head, repeated=repeated)
 
     def start(self, rows: Sequence[Sequence[int]], beams: int = 1) -> None:
         """Encodes a new batch of inputs, and empties the cache. Each input gets so many rows of it."""
@@ -178,13 +183,23 @@ class DirectDecoder:
         What the cache held from a row's start on is overwritten or masked. That is how the rejected
         part of a draft is forgotten.
         """
-        batch = len(tokens)
-        count = len(tokens[0])
+        length = max(starts) + len(tokens[0])
+        self._make_room(length)
+        self.used_length = max(self.used_length, length)
+
+        embeddings = self.stack.embed_tokens.weight[torch.tensor(tokens, device=self.cache.device)]
+        if self.compiled_pass and len(tokens) * len(tokens[0]) <= MOST_TOKENS:
+            return self.compiled_pass(
+                embeddings, starts, self.cache, self.source, self.source_lengths, self.bias_by_distance
+            )
+        return self._pass_in_torch(embeddings, starts)
+
+    def _pass_in_torch(self, embeddings: Tensor, starts: list[int]) -> Tensor:
+        """The logits for embeddings by row and token."""
+        batch, count, _ = embeddings.shape
         head_width = self.config.d_kv
         device = self.cache.device
         length = max(starts) + count
-        self._make_room(length)
-        self.used_length = max(self.used_length, length)
 
         # Without drafts all rows are at one position. Slices then do, which are faster than indices.
         in_step = count == 1 and min(starts) == max(starts)
@@ -196,7 +211,7 @@ class DirectDecoder:
             distances = (positions[:, :, None] - torch.arange(length, device=device)).clamp_(min=-1)
             bias = self.bias_by_distance[:, distances].transpose(0, 1).contiguous()
 
-        states = self.stack.embed_tokens.weight[torch.tensor(tokens, device=device).flatten()]
+        states = embeddings.flatten(0, 1)
         for layer, cache, source in zip(self.layers, self.cache, self.source, strict=True):
             # Self-attention. The third axis holds the queries, the keys and the values.
             projected = layer.self_in(layer.self_norm(states)).view(batch, count, 3, -1, head_width)
@@ -302,19 +317,19 @@ class LayeredDecoder:
 class _DecoderLayer:
     """The weights of one decoder block, ready for use at every step."""
 
-    def __init__(self, block: T5Block, activation_name: str) -> None:
+    def __init__(self, block: T5Block, repeated: bool) -> None:
         attention = block.layer[0].SelfAttention
         self.self_norm = Norm(block.layer[0].layer_norm)
-        self.self_in = Projection(attention.q, attention.k, attention.v, repeated=True)
-        self.self_out = Projection(attention.o, repeated=True)
+        self.self_in = Projection(attention.q, attention.k, attention.v, repeated=repeated)
+        self.self_out = Projection(attention.o, repeated=repeated)
 
         cross_attention = block.layer[1].EncDecAttention
         self.cross_norm = Norm(block.layer[1].layer_norm)
-        self.cross_in = Projection(cross_attention.q, repeated=True)
-        self.cross_out = Projection(cross_attention.o, repeated=True)
+        self.cross_in = Projection(cross_attention.q, repeated=repeated)
+        self.cross_out = Projection(cross_attention.o, repeated=repeated)
         self.from_encoder = Projection(cross_attention.k, cross_attention.v)
 
-        self.feed_forward = FeedForward(block.layer[-1], activation_name, repeated=True)
+        self.feed_forward = FeedForward(block.layer[-1], repeated=repeated)
 
 
 def _rows_of_beams(places: list[int], beams: int) -> list[int]:

@@ -57,7 +57,7 @@ def encode(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> Tensor:
         attended = attention(torch.cat([project_in(norm(part)) for part in parts]))
 
         project_out = Projection(weights.o)
-        feed_forward = FeedForward(block.layer[-1], model.config.dense_act_fn, repeated=False)
+        feed_forward = FeedForward(block.layer[-1], repeated=False)
         for part, attended_part in zip(parts, attended.tensor_split(len(parts)), strict=True):
             part.add_(project_out(attended_part))  # the parts are views, so this changes `states`
             feed_forward.add_to(part)

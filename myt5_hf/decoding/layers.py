@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import gelu, rms_norm, scaled_dot_product_attention
+from transformers.activations import NewGELUActivation
 
 from myt5_hf.decoding.projections import Projection
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 class FeedForward:
     """T5's feed-forward layer, gated or not."""
 
-    def __init__(self, layer: T5LayerFF, activation_name: str, repeated: bool) -> None:
+    def __init__(self, layer: T5LayerFF, repeated: bool) -> None:
         dense = layer.DenseReluDense
         self.norm = Norm(layer.layer_norm)
         self.width = dense.wo.in_features
@@ -33,7 +34,7 @@ class FeedForward:
             self.inputs = [Projection(linear) for linear in inputs]
 
         self.activation = dense.act
-        if activation_name == "gelu_new":  # transformers computes this one in eight operations
+        if isinstance(dense.act, NewGELUActivation):  # transformers computes this one in eight operations
             self.activation = partial(gelu, approximate="tanh")
             if not repeated and dense.wo.weight.device.type == "cpu" and dense.wo.weight.dtype == torch.float32:
                 self.activation = _gelu_by_sigmoid

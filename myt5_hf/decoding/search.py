@@ -15,10 +15,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from myt5_hf.decoding.compiled import instruction_set
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
 from myt5_hf.decoding.processors import Processor, Processors, fetch
-from myt5_hf.decoding.projections import has_only_avx2
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
 
@@ -262,6 +262,6 @@ def _fetch_choices(tokens: Tensor, log_probabilities: Tensor) -> list[_Choice]:
 def _planner_for(device: torch.device) -> DraftPlanner:
     if device.type != "cpu":
         return DraftPlanner(free_rows=256)
-    if has_only_avx2():
-        return DraftPlanner(free_rows=12, lone_row_cost=0.65)
-    return DraftPlanner(free_rows=20, lone_row_cost=0.75)
+    if instruction_set() == "AVX2":
+        return DraftPlanner(free_rows=12)
+    return DraftPlanner(free_rows=16)

@@ -30,9 +30,16 @@ def model(request, maps_file):
     return MODELS[request.param](maps_file).eval()
 
 
+@pytest.fixture(params=["compiled", "torch"])
+def either_pass(request, monkeypatch):
+    """Runs a test with the compiled pass, and again with the one that GPUs and other processors get."""
+    if request.param == "torch":
+        monkeypatch.setattr("myt5_hf.decoding.compiled._library", lambda: None)
+
+
 @torch.inference_mode()
 @pytest.mark.slow
-def test_logits_are_those_of_the_models_own_layers(model, tok):
+def test_logits_are_those_of_the_models_own_layers(model, tok, either_pass):
     assert can_run_directly(model)
     rows = tok(["", *ALL_SENTENCES[::2], "long " * 60]).input_ids
     written = torch.randint(3, 259, (len(rows), 600), generator=torch.Generator().manual_seed(0))
@@ -51,7 +58,7 @@ def test_logits_are_those_of_the_models_own_layers(model, tok):
 
 @torch.inference_mode()
 @pytest.mark.slow
-def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok):
+def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok, either_pass):
     decoder = DirectDecoder(model)
     decoder.start(tok(ALL_SENTENCES[:5]).input_ids)
     decoder.logits([[10 + row] for row in range(5)], [0] * 5)
@@ -66,7 +73,7 @@ def test_a_row_leaves_the_batch_without_a_copy_of_the_cache(model, tok):
 
 
 @pytest.mark.slow
-def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(model, tok):
+def test_outputs_are_those_of_model_generate_even_after_the_weights_are_edited(model, tok, either_pass):
     batch = tok(ALL_SENTENCES[:4], padding=True, return_tensors="pt")
     results = []
     for _ in range(2):
@@ -97,18 +104,6 @@ def test_packed_weights_follow_an_edit_that_keeps_their_sum(edit):
     assert Projection(layer, repeated=True)._packed is first._packed
     EDITS[edit](layer.weight.data)
     torch.testing.assert_close(Projection(layer, repeated=True)(rows), layer(rows))
-
-
-@pytest.mark.parametrize("only_avx2", [False, True])
-@pytest.mark.parametrize("outputs", [[512], [640, 640, 640], [512, 640], [514]], ids=str)
-@torch.no_grad()
-def test_every_route_for_one_row_gives_the_product(monkeypatch, only_avx2, outputs):
-    monkeypatch.setattr("myt5_hf.decoding.projections.has_only_avx2", lambda: only_avx2)
-    torch.manual_seed(0)
-    layers = [torch.nn.Linear(512, count, bias=False) for count in outputs]
-    row = torch.randn(1, 512)
-    expected = torch.cat([layer(row) for layer in layers], dim=1)
-    torch.testing.assert_close(Projection(*layers, repeated=True)(row), expected)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 CHECKS = """
-import importlib.metadata, sys
+import importlib.metadata, importlib.util, sys, sysconfig
 import myt5_hf
 from myt5_hf.codec.backend import COMPILED
 from myt5_hf.scoring.evaluate_modules import load_metric
@@ -22,6 +22,8 @@ from myt5_hf.inventory.recipe import load_inventory_recipe
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 
 assert COMPILED and myt5_hf.__file__.startswith(sys.prefix)
+if sysconfig.get_platform() == "linux-x86_64":
+    assert importlib.util.find_spec("myt5_hf.decoding._decoder")
 top = {file.parts[0] for file in importlib.metadata.files("myt5-hf")}
 assert {name for name in top if name != ".." and not name.endswith(".dist-info")} == {"myt5_hf"}, top
 assert load_pretraining_recipe("large") and load_finetuning_recipe("ner") and load_inventory_recipe("paper")

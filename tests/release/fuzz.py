@@ -1,6 +1,7 @@
 """Fuzzes the compiled core under AddressSanitizer and UBSan, and compares it with the Python reference.
 
 python tests/release/fuzz.py --seconds 600        (needs gcc with its sanitizers)
+python tests/release/fuzz.py --decoder            (runs the compiled decoder's tests under them)
 """
 
 import argparse
@@ -17,19 +18,26 @@ from array import array
 from contextlib import suppress
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[2] / "myt5_hf"
+PACKAGE = Path(__file__).resolve().parents[2] / "myt5_hf"
 SYMBOLS = [b"a", b"b", b"A", b"B", b"R", b"\x80", b"\xbf", b"\xff", b"\0", b"\n", "é".encode(), "😀".encode()]
 TOKENS = (b"", b"</s>", b"<unk>", *[None] * 256, b"", None, b"<x>")
 KINDS = bytes(point % 5 for point in range(300))
 ROW_FORMS = [(1, 0, False), (-1, 7, True)]
 
 
-def run_sanitized():
+def run_sanitized(decoder):
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(PACKAGE, Path(folder, "myt5_hf"), ignore=shutil.ignore_patterns("*.so"))
         flags = ["-O1", "-g", "-shared", "-fPIC", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
         sources, include = copy.glob("codec/native/*.c"), sysconfig.get_path("include")
         subprocess.run(["gcc", *flags, f"-I{include}", *sources, "-o", copy / "codec/_core.so"], check=True)
+        command = [__file__, *sys.argv[1:], "--inside"]
+        if decoder:
+            sources = [*copy.glob("decoding/native/*.c"), "-mavx2", "-mfma"]
+            subprocess.run(["gcc", *flags, f"-I{include}", *sources, "-o", copy / "decoding/_decoder.so"], check=True)
+            for data in ("tokenizer_files", "training", "model_cards"):
+                Path(folder, data).symlink_to(PACKAGE.parent / data)
+            command = ["-m", "pytest", "-s", PACKAGE.parent / "tests/decoding/test_compiled.py"]
         runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
         # Python's own allocator would hide overruns of its objects, and it leaks by design at exit.
         variables = {
@@ -38,9 +46,7 @@ def run_sanitized():
             "PYTHONMALLOC": "malloc",
             "PYTHONPATH": folder,
         }
-        return subprocess.run(
-            [sys.executable, __file__, *sys.argv[1:], "--inside"], env=os.environ | variables
-        ).returncode
+        return subprocess.run([sys.executable, *command], env=os.environ | variables, cwd=folder).returncode
 
 
 def noise(rng, most):
@@ -156,6 +162,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--iterations", type=int, default=sys.maxsize)
     parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--decoder", action="store_true")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    sys.exit(fuzz(args.seed, args.iterations, args.seconds) if args.inside else run_sanitized())
+    sys.exit(fuzz(args.seed, args.iterations, args.seconds) if args.inside else run_sanitized(args.decoder))
