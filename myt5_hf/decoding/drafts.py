@@ -83,10 +83,12 @@ class DraftPlanner:
 
     Args:
         free_rows: A pass with so many tokens spends as long computing as reading the weights.
+        lone_row_cost: The relative time of a pass with one token, which may read them faster.
     """
 
-    def __init__(self, free_rows: int) -> None:
+    def __init__(self, free_rows: int, lone_row_cost: float = 1.0) -> None:
         self._free_rows = free_rows
+        self._lone_row_cost = lone_row_cost
         # Decaying counts of guesses, by the length of the match that they came from.
         self._right = [chance * _PRIOR_WEIGHT for chance in _PRIOR_CHANCES]
         self._seen = [_PRIOR_WEIGHT] * len(_PRIOR_CHANCES)
@@ -126,5 +128,7 @@ class DraftPlanner:
 
     def _cost(self, rows: int) -> float:
         """The time of a pass with so many tokens, where reading the weights takes 1."""
+        if rows == 1:
+            return self._lone_row_cost
         # Reading and computing mostly overlap. The last term is for attention, and for what does not.
         return math.hypot(1, rows / self._free_rows) + 0.3 * rows / self._free_rows
