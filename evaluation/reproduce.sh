@@ -79,17 +79,14 @@ generation() {
     --contenders layers,ours,drafts
 }
 
+# A processor without AVX-512 has results of its own.
 against_ctranslate2() {
+  suffix=-avx2
+  if grep -q avx512f /proc/cpuinfo; then suffix=; fi
   options=(--flores "$flores" --byte-maps "$released" --force --languages "$generation_languages"
     --contenders ctranslate2-fp32,ours --sentences 16 --batches 5 --batch-size 12)
-  myt5 bench generate "${options[@]}" -o "$results/generate-greedy${1:-}.json"
-  myt5 bench generate "${options[@]}" -o "$results/generate-beams${1:-}.json" --num-beams 4
-}
-
-# The same, with every library restricted to the instructions of an older processor.
-against_ctranslate2_avx2() {
-  ATEN_CPU_CAPABILITY=avx2 CT2_FORCE_CPU_ISA=AVX2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2 \
-    against_ctranslate2 -avx2
+  myt5 bench generate "${options[@]}" -o "$results/generate-greedy$suffix.json"
+  myt5 bench generate "${options[@]}" -o "$results/generate-beams$suffix.json" --num-beams 4
 }
 
 typos() {
@@ -114,7 +111,7 @@ figures() {
 }
 
 all="lengths inventories wide tokenizer training pronunciation finetuning_costs small_step data_costs generation"
-all+=" against_ctranslate2 against_ctranslate2_avx2 typos inference figures"
+all+=" against_ctranslate2 typos inference figures"
 for part in ${@:-$all}; do
   "$part"
 done

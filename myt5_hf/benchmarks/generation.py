@@ -270,10 +270,16 @@ def measure_limits(model: "PreTrainedModel", device: torch.device) -> Limits:
             step_weights += layer.weight.numel()
 
     rows = torch.rand(_SIDE, _SIDE, device=device)
-    # One matrix with as many weights as a decoder step reads.
-    outputs = math.ceil(step_weights / _SIDE)
+    # One matrix with as many weights as a decoder step reads. The compiled product needs a multiple of 8.
+    outputs = 8 * math.ceil(step_weights / _SIDE / 8)
     decoder = torch.nn.Linear(_SIDE, outputs, bias=False, device=device)
-    reading = [decoder.weight.sum, lambda: decoder.weight.sum(1), lambda: decoder(rows[:1])]
+    projection = Projection(decoder)
+    reading = [
+        decoder.weight.sum,
+        lambda: decoder.weight.sum(1),
+        lambda: decoder(rows[:1]),
+        lambda: projection(rows[:1]),
+    ]
     step_seconds = _best_seconds(reading, device)
 
     square = torch.nn.Linear(_SIDE, _SIDE, bias=False, device=device)

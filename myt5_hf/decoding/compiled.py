@@ -4,6 +4,8 @@ A pass has few tokens, so it mostly waits for the weights to come from memory. T
 place and asks for them ahead of time. It also spares torch's hundreds of small operations, each of
 which would find the processor's caches emptied by the last matrix product.
 
+`compiled_product` is the pass's matrix product on its own, for the encoder.
+
 The C code trusts every address and size that it gets, so this module checks them.
 """
 
@@ -11,7 +13,7 @@ from __future__ import annotations
 
 import ctypes
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
@@ -35,8 +37,13 @@ _PLAIN_RELU = (False, torch.nn.ReLU)
 
 class _Library(NamedTuple):
     run_pass: Callable[[tuple[object, ...], tuple[object, ...], tuple[object, ...]], None]
+    run_product: Callable[[tuple[object, ...], tuple[object, ...]], None]
     gomp_parallel: int | None
     """The address of the function that starts torch's OpenMP threads."""
+
+    def processor(self, has_avx512: bool) -> tuple[object, ...]:
+        """The fields of `Processor` in `decoder.h`."""
+        return self.gomp_parallel, torch.get_num_threads(), has_avx512
 
 
 class _Sizes(NamedTuple):
@@ -62,7 +69,26 @@ def _library() -> _Library | None:
         gomp_parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (ImportError, OSError, AttributeError):
         return None
-    return _Library(extension.run_pass, ctypes.cast(gomp_parallel, ctypes.c_void_p).value)
+    return _Library(extension.run_pass, extension.run_product, ctypes.cast(gomp_parallel, ctypes.c_void_p).value)
+
+
+def compiled_product(rows: Tensor, matrices: Sequence[Tensor]) -> Tensor | None:
+    """`linear(rows, matrix)` for each matrix, side by side, or None if the C code does not serve these tensors."""
+    library = _library()
+    tensors = [rows, *(matrix.detach() for matrix in matrices)]  # a detached parameter is a plain tensor
+    if library is None or not all(_is_plain(tensor) and tensor.is_contiguous() for tensor in tensors):
+        return None
+    outputs, inputs = matrices[0].shape
+    if rows.shape[1:] != (inputs,) or any(matrix.shape != (outputs, inputs) for matrix in matrices):
+        return None
+    if rows.numel() == 0 or inputs % _WIDTH_MULTIPLE or outputs % _WIDTH_MULTIPLE:
+        return None
+
+    result = rows.new_empty(len(rows), len(matrices) * outputs)
+    addresses = _array(matrix.data_ptr() for matrix in matrices)
+    product = (rows.data_ptr(), len(rows), inputs, addresses, len(matrices), outputs, result.data_ptr(), False)
+    library.run_product(library.processor(instruction_set() == "AVX512"), product)
+    return result
 
 
 def compiled_pass_for(model: PreTrainedModel) -> CompiledPass | None:
@@ -172,7 +198,6 @@ class CompiledPass:
             raise ValueError("the tensors of a decoder pass do not match each other, or the model")
 
         logits = embeddings.new_empty(rows, count, self.sizes.vocabulary)
-        processor = (self.library.gomp_parallel, torch.get_num_threads(), self.has_avx512)
         this_pass = (
             rows,
             count,
@@ -186,7 +211,7 @@ class CompiledPass:
             embeddings.data_ptr(),
             logits.data_ptr(),
         )
-        self.library.run_pass(processor, self.model, this_pass)
+        self.library.run_pass(self.library.processor(self.has_avx512), self.model, this_pass)
         return logits
 
     def _holds(self, keys_and_values: Tensor, rows: int, length: int) -> bool:

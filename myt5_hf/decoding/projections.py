@@ -1,7 +1,10 @@
-"""Matrix products with a model's weights, by the fastest route that torch has on the device.
+"""Matrix products with a model's weights, by the fastest route on the device.
 
-On an x86 CPU that is oneDNN. Weights that are used at every step are copied once into oneDNN's own
-layout ("packed"), and the copy is kept between calls for as long as the weights stay the same.
+On an x86 CPU that is mostly oneDNN. Weights that are used at every step are copied once into oneDNN's
+own layout ("packed"), and the copy is kept between calls for as long as the weights stay the same.
+
+With AVX2 alone, oneDNN is slow on fp32 weights that are not packed. The rows of a sentence or two then
+go to our own C code, and more rows to the BLAS.
 """
 
 from dataclasses import dataclass
@@ -12,12 +15,15 @@ import torch
 from torch.nn import Linear
 from torch.nn.functional import embedding_bag
 
+from myt5_hf.decoding.compiled import compiled_product, instruction_set
 from myt5_hf.model.devices import has_onednn, onednn_product
 
 # Below this many weights, oneDNN's cost per call is more than it saves.
 _LARGE_MATRIX = 1 << 18
 # oneDNN chooses its layout for products with this many rows.
 _USUAL_ROWS = 16
+# With more rows, the BLAS is faster than our C code.
+_MOST_COMPILED_ROWS = 256
 
 # By the first of the layers that were packed together. An entry lives as long as that layer.
 _packed_copies: "WeakKeyDictionary[Linear, _PackedCopy]" = WeakKeyDictionary()
@@ -34,14 +40,22 @@ class Projection:
         self._weights = [layer.weight for layer in layers]
         self._product = torch.nn.functional.linear
         self._packed: torch.Tensor | None = None
+        self._tries_compiled = False
         if all(map(_suits_onednn, self._weights)):
-            self._product = onednn_product
             if repeated:
                 self._packed = _packed_weights(layers)
+            elif instruction_set() == "AVX2" and self._weights[0].dtype == torch.float32:
+                self._tries_compiled = True
+            else:
+                self._product = onednn_product
 
     def __call__(self, rows: torch.Tensor) -> torch.Tensor:
         if self._packed is not None:
             return onednn_product(rows, self._packed)
+        if self._tries_compiled and len(rows) <= _MOST_COMPILED_ROWS:
+            product = compiled_product(rows, self._weights)
+            if product is not None:
+                return product
         parts = [self._product(rows, weight) for weight in self._weights]
         if len(parts) == 1:
             return parts[0]

@@ -10,8 +10,9 @@ import pytest
 import torch
 from transformers import T5Config, T5ForConditionalGeneration
 
-from myt5_hf.decoding.compiled import MOST_TOKENS, instruction_set
+from myt5_hf.decoding.compiled import MOST_TOKENS, compiled_product, instruction_set
 from myt5_hf.decoding.decoders import DirectDecoder
+from myt5_hf.decoding.projections import Projection
 
 INSTRUCTION_SETS = {"AVX2": ["AVX2"], "AVX512": ["AVX2", "AVX512"]}.get(instruction_set(), [])
 pytestmark = pytest.mark.skipif(
@@ -115,6 +116,55 @@ def test_the_threads_do_not_change_a_result(set_threads):
         set_threads(threads)
         results.append(decoder.logits([[0, 7, 8, 9] * 6] * 5, [0] * 5))
     assert all(torch.equal(result, results[0]) for result in results)
+
+
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
+@pytest.mark.parametrize(("matrix_count", "outputs", "inputs"), [(1, 8, 8), (3, 200, 136), (2, 40, 2056)])
+def test_a_row_of_a_product_is_the_same_in_any_batch(
+    monkeypatch, set_threads, instructions, matrix_count, outputs, inputs
+):
+    monkeypatch.setattr("myt5_hf.decoding.compiled.instruction_set", lambda: instructions)
+    torch.manual_seed(0)
+    rows = torch.randn(130, inputs)
+    matrices = [torch.randn(outputs, inputs) for _ in range(matrix_count)]
+    whole = compiled_product(rows, matrices)
+    expected = rows.double() @ torch.cat(matrices).double().T
+    torch.testing.assert_close(whole, expected.float(), rtol=0, atol=1e-3)
+
+    for threads in (1, 2, 7):
+        set_threads(threads)
+        for count in (1, 2, 3, 4, 5, 13):
+            assert torch.equal(compiled_product(rows[:count], matrices), whole[:count])
+
+
+@pytest.mark.parametrize(
+    ("rows", "matrices"),
+    [
+        (torch.ones(2, 16), [torch.ones(8, 8)]),
+        (torch.ones(2, 8), [torch.ones(16, 8), torch.ones(8, 8)]),
+        (torch.ones(2, 8, 8), [torch.ones(8, 8)]),
+        (torch.ones(0, 8), [torch.ones(8, 8)]),
+        (torch.ones(2, 8), [torch.ones(12, 8)]),
+        (torch.ones(2, 12), [torch.ones(8, 12)]),
+        (torch.ones(8, 2).T, [torch.ones(8, 8)]),
+        (torch.ones(2, 8), [torch.ones(8, 8).T]),
+        (torch.ones(2, 8).bfloat16(), [torch.ones(8, 8)]),
+        (torch.ones(2, 8), [torch.ones(8, 8, device="meta")]),
+    ],
+)
+def test_a_product_of_other_tensors_is_left_to_torch(rows, matrices):
+    assert compiled_product(rows, matrices) is None
+
+
+@pytest.mark.parametrize("outputs", [512, 516])
+@pytest.mark.parametrize("count", [1, 256, 257])
+def test_a_projection_with_avx2_alone(monkeypatch, count, outputs):
+    monkeypatch.setattr("myt5_hf.decoding.projections.instruction_set", lambda: "AVX2")
+    layers = [torch.nn.Linear(512, outputs, bias=False) for _ in range(2)]
+    rows = torch.randn(count, 512)
+    with torch.inference_mode():
+        expected = torch.cat([layer(rows) for layer in layers], dim=1)
+        torch.testing.assert_close(Projection(*layers)(rows), expected)
 
 
 def test_several_python_threads_share_a_model():

@@ -223,6 +223,14 @@ static float *allocate(Py_ssize_t count) {
     return posix_memalign(&memory, LINE_BYTES, count * sizeof(float)) ? NULL : memory;
 }
 
+int run_product(const Processor *processor, const Product *product) {
+    float *scratch = allocate((product->row_count + SPARE_ROWS) * product->inputs);
+    if (!scratch) return -1;
+    multiply(processor, product, scratch);
+    free(scratch);
+    return 0;
+}
+
 int run_pass(const Processor *processor, const Model *model, const Pass *pass) {
     Work work = {.processor = processor, .model = model, .pass = pass, .tokens = pass->rows * pass->count};
     for (Py_ssize_t row = 0; row < pass->rows; row++) {

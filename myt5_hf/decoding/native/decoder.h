@@ -68,5 +68,6 @@ void run_tasks(const Processor *processor, Task task, const void *context, Py_ss
 #define SPARE_ROWS 3
 void multiply(const Processor *processor, const Product *product, float *scratch);
 
-/* Returns 0, or -1 if there is not enough memory. */
+/* These two return 0, or -1 if there is not enough memory. */
 int run_pass(const Processor *processor, const Model *model, const Pass *pass);
+int run_product(const Processor *processor, const Product *product);

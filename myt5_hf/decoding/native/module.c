@@ -40,7 +40,14 @@ static int read_pass(PyObject *tuple, Pass *pass) {
                             &pass->bias_stride, read_address, &pass->states, read_address, &pass->logits);
 }
 
-/* Its three arguments are tuples, with the fields of the structs in `decoder.h`. */
+static int read_product(PyObject *tuple, Product *product) {
+    return PyArg_ParseTuple(tuple, "O&nnO&nnO&p", read_address, &product->rows, &product->row_count, &product->inputs,
+                            read_array, &product->matrices, &product->matrix_count, &product->outputs_per_matrix,
+                            read_address, &product->result, &product->adds_to_result);
+}
+
+/* The arguments of the module's functions are tuples, with the fields of the structs in `decoder.h`. */
+
 static PyObject *python_run_pass(PyObject *module, PyObject *arguments) {
     Processor processor;
     Model model;
@@ -56,7 +63,24 @@ static PyObject *python_run_pass(PyObject *module, PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
-static PyMethodDef functions[] = {{"run_pass", python_run_pass, METH_VARARGS, NULL}, {NULL}};
+static PyObject *python_run_product(PyObject *module, PyObject *arguments) {
+    Processor processor;
+    Product product;
+    if (!PyArg_ParseTuple(arguments, "O&O&", read_processor, &processor, read_product, &product)) return NULL;
+
+    int status;
+    Py_BEGIN_ALLOW_THREADS
+    status = run_product(&processor, &product);
+    Py_END_ALLOW_THREADS
+    if (status < 0) return PyErr_NoMemory();
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef functions[] = {
+    {"run_pass", python_run_pass, METH_VARARGS, NULL},
+    {"run_product", python_run_product, METH_VARARGS, NULL},
+    {NULL},
+};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_decoder", .m_methods = functions};
 

@@ -19,12 +19,16 @@
 #define TASKS_PER_THREAD 4
 /* Rows are taken in blocks of about this size, which stay in a core's second-level cache. */
 #define BLOCK_BYTES (400 * 1024)
+/* Up to so many rows, `multiply_far_apart` is the faster way. It prefetches so many bytes ahead. */
+#define FEW_ROWS 4
+#define STREAM_AHEAD_BYTES 512
 #define INTO_SECOND_CACHE 2
 #define UNROLLED _Pragma("GCC unroll 8")
 
 typedef struct {
     const float *packed_rows, *weights;
     Py_ssize_t rows, inputs;
+    Py_ssize_t spacing; /* from one of the tile's outputs to the next; 1 if they are neighbours */
     float *result;
     Py_ssize_t result_width;
     int adds_to_result;
@@ -61,6 +65,7 @@ typedef struct {
     const Kernel *kernel;
     const float *packed_rows;
     Py_ssize_t outputs, tasks;
+    int reads_far_apart;
 } Plan;
 
 static Py_ssize_t divide_up(Py_ssize_t count, Py_ssize_t size) { return (count + size - 1) / size; }
@@ -87,13 +92,22 @@ static const float *weights_of(const Product *product, Py_ssize_t output) {
     return matrix + output % product->outputs_per_matrix * product->inputs;
 }
 
+static Tile new_tile(const Plan *plan) {
+    return (Tile){
+        .inputs = plan->product->inputs,
+        .spacing = 1,
+        .result_width = plan->outputs,
+        .adds_to_result = plan->product->adds_to_result,
+    };
+}
+
 /* Computes the rows from `first_row` up to `end_row`, for the outputs from `first_output` up to `end_output`. */
 static void multiply_block(const Plan *plan, Py_ssize_t first_row, Py_ssize_t end_row, Py_ssize_t first_output,
                            Py_ssize_t end_output) {
     const Product *product = plan->product;
     const Py_ssize_t tile_outputs = plan->kernel->tile_outputs;
     const Py_ssize_t tile_rows = TILE_VECTORS * plan->kernel->rows_per_vector;
-    Tile tile = {.inputs = product->inputs, .result_width = plan->outputs, .adds_to_result = product->adds_to_result};
+    Tile tile = new_tile(plan);
     /* The tiles that share their weights also share the prefetching of the next ones, so memory is never idle. */
     tile.ahead_step = GROUP * sizeof(float) / divide_up(end_row - first_row, tile_rows);
 
@@ -111,6 +125,33 @@ static void multiply_block(const Plan *plan, Py_ssize_t first_row, Py_ssize_t en
     }
 }
 
+/* Computes `FEW_ROWS` or fewer, for the outputs from `first_output` up to `end_output`.
+ *
+ * A tile's outputs lie far apart here, and the next tile has the neighbour of each. So the weights are read in a
+ * few long streams, which memory delivers faster than many short ones.
+ */
+static void multiply_far_apart(const Plan *plan, Py_ssize_t first_output, Py_ssize_t end_output) {
+    const Product *product = plan->product;
+    Tile tile = new_tile(plan);
+    tile.rows = product->row_count;
+    tile.packed_rows = plan->packed_rows;
+    tile.ahead_step = GROUP * sizeof(float);
+
+    while (first_output < end_output) {
+        /* A tile's outputs must all be in one matrix. */
+        const Py_ssize_t left_in_matrix = product->outputs_per_matrix - first_output % product->outputs_per_matrix;
+        const Py_ssize_t outputs = Py_MIN(end_output - first_output, left_in_matrix);
+        tile.spacing = outputs / plan->kernel->tile_outputs;
+        for (Py_ssize_t output = first_output; output < first_output + tile.spacing; output++) {
+            tile.weights = weights_of(product, output);
+            tile.ahead = (const char *)tile.weights + STREAM_AHEAD_BYTES;
+            tile.result = product->result + output;
+            plan->kernel->multiply_tile(&tile);
+        }
+        first_output += outputs;
+    }
+}
+
 /* One task: all rows, for a share of the outputs. */
 static void multiply_share(const void *context, Py_ssize_t share, int thread) {
     const Plan *plan = context;
@@ -118,6 +159,10 @@ static void multiply_share(const void *context, Py_ssize_t share, int thread) {
     const Py_ssize_t tiles = plan->outputs / tile_outputs;
     const Py_ssize_t first_output = tiles * share / plan->tasks * tile_outputs;
     const Py_ssize_t end_output = tiles * (share + 1) / plan->tasks * tile_outputs;
+    if (plan->reads_far_apart) {
+        multiply_far_apart(plan, first_output, end_output);
+        return;
+    }
 
     const Py_ssize_t rows = plan->product->row_count;
     const Py_ssize_t tile_rows = TILE_VECTORS * plan->kernel->rows_per_vector;
@@ -134,6 +179,8 @@ void multiply(const Processor *processor, const Product *product, float *scratch
         .packed_rows = scratch,
         .outputs = product->matrix_count * product->outputs_per_matrix,
         .tasks = processor->threads * TASKS_PER_THREAD,
+        /* The gain has been measured only for AVX2's four streams. */
+        .reads_far_apart = product->row_count <= FEW_ROWS && !processor->has_avx512,
     };
     const double multiplications = (double)product->row_count * product->inputs * plan.outputs;
     pack_rows(product, plan.kernel->rows_per_vector, scratch);

@@ -8,6 +8,7 @@
 __attribute__((target(TARGET), always_inline)) static inline void NAME(multiply_vectors)(const Tile *tile,
                                                                                          const int vectors) {
     const Py_ssize_t inputs = tile->inputs;
+    const Py_ssize_t weights_stride = tile->spacing * inputs;
     const Vector *packed = (const Vector *)tile->packed_rows;
     const char *ahead = tile->ahead;
     Vector sums[TILE_OUTPUTS][TILE_VECTORS] = {0};
@@ -16,7 +17,7 @@ __attribute__((target(TARGET), always_inline)) static inline void NAME(multiply_
         /* A cache line lasts for four steps. So each step prefetches for a quarter of the next outputs, in turn. */
         const size_t turn = (size_t)input / GROUP % GROUPS_PER_LINE;
         UNROLLED for (int output = 0; output < TILE_OUTPUTS; output += GROUPS_PER_LINE)
-            __builtin_prefetch(ahead + (output + turn) * inputs * sizeof(float), 0, INTO_SECOND_CACHE);
+            __builtin_prefetch(ahead + (output + turn) * weights_stride * sizeof(float), 0, INTO_SECOND_CACHE);
         ahead += tile->ahead_step;
 
         Vector rows[TILE_VECTORS];
@@ -26,7 +27,7 @@ __attribute__((target(TARGET), always_inline)) static inline void NAME(multiply_
             rows[vector] = loaded;
         }
         UNROLLED for (int output = 0; output < TILE_OUTPUTS; output++) {
-            Vector weights = BROADCAST(tile->weights + output * inputs + input);
+            Vector weights = BROADCAST(tile->weights + output * weights_stride + input);
             UNROLLED for (int vector = 0; vector < vectors; vector++)
                 sums[output][vector] = MULTIPLY_ADD(rows[vector], weights, sums[output][vector]);
         }
@@ -41,11 +42,11 @@ __attribute__((target(TARGET), always_inline)) static inline void NAME(multiply_
         UNROLLED for (int vector = 0; vector < vectors; vector++)
             stored[output].by_vector[vector] = sums[output][vector];
     for (Py_ssize_t row = 0; row < tile->rows; row++) {
-        float *result = tile->result + row * tile->result_width;
         for (int output = 0; output < TILE_OUTPUTS; output++) {
+            float *result = tile->result + row * tile->result_width + output * tile->spacing;
             const float *parts = stored[output].by_row[row];
             const float sum = (parts[0] + parts[1]) + (parts[2] + parts[3]);
-            result[output] = tile->adds_to_result ? result[output] + sum : sum;
+            *result = tile->adds_to_result ? *result + sum : sum;
         }
     }
 }
