@@ -15,10 +15,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from myt5_hf.decoding.compiled import instruction_set
-from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
+from myt5_hf.decoding.decoders import DirectDecoder, decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
 from myt5_hf.decoding.processors import Processor, Processors, fetch
+from myt5_hf.decoding.projections import has_only_avx2
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
 
@@ -86,7 +86,8 @@ class Search:
 
         self.planner: DraftPlanner | None = None
         if settings.draft and not settings.do_sample and self.decoder.takes_drafts:
-            self.planner = _planner_for(model.device)
+            is_compiled = isinstance(self.decoder, DirectDecoder) and self.decoder.compiled_pass is not None
+            self.planner = _planner_for(model.device, is_compiled)
 
     def run(self, outputs: list[Output]) -> None:
         """Writes all the outputs to their ends, as one batch."""
@@ -259,9 +260,12 @@ def _fetch_choices(tokens: Tensor, log_probabilities: Tensor) -> list[_Choice]:
     return [(token, log_probability) for (token,), (log_probability,) in rows]
 
 
-def _planner_for(device: torch.device) -> DraftPlanner:
+def _planner_for(device: torch.device, is_compiled: bool) -> DraftPlanner:
+    """A planner that knows what a pass costs on this device, in the compiled decoder or in torch."""
     if device.type != "cpu":
         return DraftPlanner(free_rows=256)
-    if instruction_set() == "AVX2":
-        return DraftPlanner(free_rows=12)
-    return DraftPlanner(free_rows=16)
+    if is_compiled:
+        return DraftPlanner(free_rows=12 if has_only_avx2() else 16)
+    if has_only_avx2():
+        return DraftPlanner(free_rows=12, lone_row_cost=0.65)
+    return DraftPlanner(free_rows=20, lone_row_cost=0.75)

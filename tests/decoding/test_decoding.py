@@ -106,6 +106,18 @@ def test_packed_weights_follow_an_edit_that_keeps_their_sum(edit):
     torch.testing.assert_close(Projection(layer, repeated=True)(rows), layer(rows))
 
 
+@pytest.mark.parametrize("only_avx2", [False, True])
+@pytest.mark.parametrize("outputs", [[512], [640, 640, 640], [512, 640], [514]], ids=str)
+@torch.no_grad()
+def test_every_route_for_one_row_gives_the_product(monkeypatch, only_avx2, outputs):
+    monkeypatch.setattr("myt5_hf.decoding.projections.has_only_avx2", lambda: only_avx2)
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(512, count, bias=False) for count in outputs]
+    row = torch.randn(1, 512)
+    expected = torch.cat([layer(row) for layer in layers], dim=1)
+    torch.testing.assert_close(Projection(*layers, repeated=True)(row), expected)
+
+
 @pytest.mark.slow
 def test_a_hook_is_not_skipped(model, tok):
     model.lm_head.register_forward_hook(lambda module, inputs, logits: logits + 1e4 * (torch.arange(384) == 100))
