@@ -21,6 +21,7 @@ import torch
 from myt5_hf.benchmarks.contenders import CONTENDERS, EXPORTS, Timing, load, time_batch
 from myt5_hf.benchmarks.timing import fresh_worker, in_turn, seconds
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.decoding.compiled import WIDTH_MULTIPLE
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error, require
@@ -270,8 +271,8 @@ def measure_limits(model: "PreTrainedModel", device: torch.device) -> Limits:
             step_weights += layer.weight.numel()
 
     rows = torch.rand(_SIDE, _SIDE, device=device)
-    # One matrix with as many weights as a decoder step reads. The compiled product needs a multiple of 8.
-    outputs = 8 * math.ceil(step_weights / _SIDE / 8)
+    # One matrix with as many weights as a decoder step reads, in a shape that every route takes.
+    outputs = WIDTH_MULTIPLE * math.ceil(step_weights / _SIDE / WIDTH_MULTIPLE)
     decoder = torch.nn.Linear(_SIDE, outputs, bias=False, device=device)
     projection = Projection(decoder)
     reading = [

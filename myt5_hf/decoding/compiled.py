@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 # With more tokens in a pass, torch's own products are as fast.
 MOST_TOKENS = 128
 # The C code has no case for widths that are not multiples of this.
-_WIDTH_MULTIPLE = 8
+WIDTH_MULTIPLE = 8
 # The feed-forward layers that it has: whether they are gated, and their activation.
 _GATED_GELU = (True, NewGELUActivation)
 _PLAIN_RELU = (False, torch.nn.ReLU)
@@ -81,12 +81,14 @@ def compiled_product(rows: Tensor, matrices: Sequence[Tensor]) -> Tensor | None:
     outputs, inputs = matrices[0].shape
     if rows.shape[1:] != (inputs,) or any(matrix.shape != (outputs, inputs) for matrix in matrices):
         return None
-    if rows.numel() == 0 or inputs % _WIDTH_MULTIPLE or outputs % _WIDTH_MULTIPLE:
+    if rows.numel() == 0 or inputs % WIDTH_MULTIPLE or outputs % WIDTH_MULTIPLE:
         return None
 
     result = rows.new_empty(len(rows), len(matrices) * outputs)
     addresses = _array(matrix.data_ptr() for matrix in matrices)
-    product = (rows.data_ptr(), len(rows), inputs, addresses, len(matrices), outputs, result.data_ptr(), False)
+    adds_to_result = False
+    # The fields of `Product` in `decoder.h`.
+    product = (rows.data_ptr(), len(rows), inputs, addresses, len(matrices), outputs, result.data_ptr(), adds_to_result)
     library.run_product(library.processor(instruction_set() == "AVX512"), product)
     return result
 
@@ -107,7 +109,7 @@ def compiled_pass_for(model: PreTrainedModel) -> CompiledPass | None:
         return None
     sizes = _Sizes(config.d_model, config.num_heads, config.d_kv, config.d_ff, len(model.lm_head.weight))
     widths = (sizes.width, sizes.head_width, sizes.dense_width, sizes.vocabulary)
-    if any(width % _WIDTH_MULTIPLE for width in widths):
+    if any(width % WIDTH_MULTIPLE for width in widths):
         return None
 
     # A model that was pruned or edited can differ from its config.
@@ -162,13 +164,15 @@ class CompiledPass:
         self.has_avx512 = instruction_set() == "AVX512"
         # These views keep the memory alive, even if the model is given other weights.
         self.weights = [weight.detach() for weight in weights]
-        final_norm, head, *of_layers = [weight.data_ptr() for weight in self.weights]
+        final_norm, head, *layer_addresses = [weight.data_ptr() for weight in self.weights]
 
         stack = model.get_decoder()
         self.layer_count = len(stack.block)
         output_scale = sizes.width**-0.5 if getattr(model.config, "scale_decoder_outputs", False) else 1.0
         epsilon = stack.final_layer_norm.variance_epsilon
-        self.model = (*sizes, is_gated, epsilon, output_scale, final_norm, head, _array(of_layers), self.layer_count)
+        layers = _array(layer_addresses)
+        # The fields of `Model` in `decoder.h`.
+        self.model_fields = (*sizes, is_gated, epsilon, output_scale, final_norm, head, layers, self.layer_count)
 
     def __call__(
         self,
@@ -198,7 +202,8 @@ class CompiledPass:
             raise ValueError("the tensors of a decoder pass do not match each other, or the model")
 
         logits = embeddings.new_empty(rows, count, self.sizes.vocabulary)
-        this_pass = (
+        # The fields of `Pass` in `decoder.h`.
+        pass_fields = (
             rows,
             count,
             beams,
@@ -211,7 +216,7 @@ class CompiledPass:
             embeddings.data_ptr(),
             logits.data_ptr(),
         )
-        self.library.run_pass(self.library.processor(self.has_avx512), self.model, this_pass)
+        self.library.run_pass(self.library.processor(self.has_avx512), self.model_fields, pass_fields)
         return logits
 
     def _holds(self, keys_and_values: Tensor, rows: int, length: int) -> bool:

@@ -31,13 +31,15 @@ def run_sanitized(decoder):
         flags = ["-O1", "-g", "-shared", "-fPIC", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
         sources, include = copy.glob("codec/native/*.c"), sysconfig.get_path("include")
         subprocess.run(["gcc", *flags, f"-I{include}", *sources, "-o", copy / "codec/_core.so"], check=True)
-        command = [__file__, *sys.argv[1:], "--inside"]
         if decoder:
-            sources = [*copy.glob("decoding/native/*.c"), "-mavx2", "-mfma"]
+            flags += ["-mavx2", "-mfma"]
+            sources = copy.glob("decoding/native/*.c")
             subprocess.run(["gcc", *flags, f"-I{include}", *sources, "-o", copy / "decoding/_decoder.so"], check=True)
             for data in ("tokenizer_files", "training", "model_cards"):
                 Path(folder, data).symlink_to(PACKAGE.parent / data)
             command = ["-m", "pytest", "-s", PACKAGE.parent / "tests/decoding/test_compiled.py"]
+        else:
+            command = [__file__, *sys.argv[1:], "--inside"]
         runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
         # Python's own allocator would hide overruns of its objects, and it leaks by design at exit.
         variables = {
