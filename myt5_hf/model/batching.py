@@ -58,16 +58,24 @@ def pad_rows(
     device: "torch.device | str" = "cpu",
 ) -> "tuple[torch.Tensor, torch.Tensor]":
     """Pads rows on the right with the id `padding`, and returns them and their attention mask."""
-    import numpy as np
     import torch
+
+    ids, mask = padded_array(rows, padding)
+    return torch.from_numpy(ids).to(device), torch.from_numpy(mask).to(device)
+
+
+def padded_array(
+    rows: "Sequence[Sequence[int] | NDArray[np.integer]]", padding: int
+) -> "tuple[NDArray[np.int64], NDArray[np.int64]]":
+    """Does the same in NumPy."""
+    import numpy as np
 
     lengths = np.array([len(row) for row in rows])
     width = lengths.max()
     ids = np.full((len(rows), width), padding, np.int64)
     for padded, row in zip(ids, rows, strict=True):
         padded[: len(row)] = row
-    mask = (np.arange(width) < lengths[:, None]).astype(np.int64)
-    return torch.from_numpy(ids).to(device), torch.from_numpy(mask).to(device)
+    return ids, (np.arange(width) < lengths[:, None]).astype(np.int64)
 
 
 def without_mask_checks(mask: "torch.Tensor", config: "PreTrainedConfig") -> "torch.Tensor":

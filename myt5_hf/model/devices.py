@@ -2,6 +2,7 @@
 
 import platform
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -77,9 +78,15 @@ def choose_dtype(name: str, device: torch.device) -> torch.dtype:
         return DTYPES[name]
     if device.type == "cuda" and gpu_has_bf16():
         return torch.bfloat16
-    if device.type == "cpu" and _CPU_INFO.exists() and "_bf16" in _CPU_INFO.read_text():
+    if device.type == "cpu" and cpu_has_bf16():
         return torch.bfloat16
     return torch.float32
+
+
+@cache
+def cpu_has_bf16() -> bool:
+    """Whether the processor is known to compute in bf16 without emulating it."""
+    return _CPU_INFO.exists() and "_bf16" in _CPU_INFO.read_text()
 
 
 def gpu_has_bf16() -> bool:

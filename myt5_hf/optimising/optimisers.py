@@ -9,9 +9,14 @@ and updated together. The results differ only by rounding.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
+
+from myt5_hf.model.devices import choose_dtype
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
 # A tensor that starts at zero must still move.
 _SMALLEST_SCALE = 1e-3
@@ -21,9 +26,16 @@ _ADAFACTOR_EPSILON = 1e-30
 _ADAM_MEAN_DECAY = 0.9
 _ADAM_SQUARES_DECAY = 0.999
 _ADAM_EPSILON = 1e-8
+_MUON_MEAN_DECAY = 0.95
+# About the root mean square of Adam's directions, so that both take the same rates.
+_MUON_RMS = 0.2
+_NEWTON_SCHULZ_STEPS = 5
+_NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 
 # What an optimiser keeps for one parameter: the step count, and tensors. Checkpoints store its keys.
 _State = dict[str, Any]
+# Some parameters, under `params`, and the options for them.
+_Group = dict[str, Any]
 
 # A stack has a few temporary copies, which must stay small beside the model.
 _MOST_NUMBERS_IN_A_STACK = 1 << 25
@@ -37,7 +49,7 @@ class _RelativeOptimiser(torch.optim.Optimizer):
 
     def __init__(
         self,
-        parameters: Iterable[torch.Tensor],
+        parameters: Iterable[torch.Tensor] | Iterable[_Group],
         lr: float,
         weight_decay: float = 0.0,
         relative: bool = True,
@@ -66,11 +78,13 @@ class _RelativeOptimiser(torch.optim.Optimizer):
                 if _gains_from_stacking(parameter):
                     stackable.append(parameter)
                 else:
-                    self._update(parameter, group["lr"], group["weight_decay"])
+                    self._update(parameter, group)
             for stack in _stacks(stackable, self.state):
-                self._update_stack(stack, group["lr"], group["weight_decay"])
+                self._update_stack(stack, group)
 
-    def _update(self, parameter: torch.Tensor, rate: float, weight_decay: float) -> None:
+    def _update(self, parameter: torch.Tensor, group: _Group) -> None:
+        rate = group["lr"]
+        weight_decay = group["weight_decay"]
         update = self.direction(parameter.grad, self.state[parameter])
         if self.relative:
             update.mul_(_rms(parameter).clamp(min=_SMALLEST_SCALE))
@@ -78,14 +92,19 @@ class _RelativeOptimiser(torch.optim.Optimizer):
             parameter.mul_(1 - rate * weight_decay)
         parameter.sub_(update, alpha=rate)
 
-    def _update_stack(self, parameters: list[torch.Tensor], rate: float, weight_decay: float) -> None:
+    def _update_stack(self, parameters: list[torch.Tensor], group: _Group) -> None:
+        rate = group["lr"]
+        weight_decay = group["weight_decay"]
         gradients = torch.stack([parameter.grad for parameter in parameters])
-        updates = self.directions(gradients, [self.state[parameter] for parameter in parameters])
+        updates = self._directions_in(group, gradients, [self.state[parameter] for parameter in parameters])
         if self.relative:
             updates.mul_(_rms_of_each(parameters).clamp(min=_SMALLEST_SCALE))
         if weight_decay:
             torch._foreach_mul_(parameters, 1 - rate * weight_decay)
         torch._foreach_sub_(parameters, updates.unbind(), alpha=rate)
+
+    def _directions_in(self, group: _Group, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
+        return self.directions(gradients, states)
 
 
 class Adafactor(_RelativeOptimiser):
@@ -139,13 +158,47 @@ class ScaledAdamW(_RelativeOptimiser):
         return _adam_direction(means, squares, states[0]["step"])
 
 
-OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW}
+class Muon(ScaledAdamW):
+    """Muon (Jordan et al., 2024) for the groups that are marked `orthogonal`, and `ScaledAdamW` for the rest.
+
+    torch's own Muon cannot scale a step by its tensor's size, which T5 needs.
+    """
+
+    def _update(self, parameter: torch.Tensor, group: _Group) -> None:
+        if group["orthogonal"]:
+            self._update_stack([parameter], group)
+        else:
+            super()._update(parameter, group)
+
+    def _directions_in(self, group: _Group, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
+        """Gives all singular values of each gradient's running mean about the same size."""
+        if not group["orthogonal"]:
+            return self.directions(gradients, states)
+        means = _update_averages(states, "mean", gradients, 1 - _MUON_MEAN_DECAY)
+        ahead = means.lerp_(gradients, 1 - _MUON_MEAN_DECAY)  # Nesterov's momentum
+        return _orthogonalised(ahead).mul_(_MUON_RMS * max(gradients.shape[1:]) ** 0.5)
+
+
+OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW, "muon": Muon}
+
+
+def parameter_groups(kind: str, model: "PreTrainedModel") -> list[_Group]:
+    """A model's parameters as this optimiser takes them. Muon is only for the matrices inside the blocks."""
+    if kind != "muon":
+        return [{"params": list(model.parameters())}]
+    head = model.get_output_embeddings()
+    linear_layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
+    matrices = {layer.weight: None for layer in linear_layers if layer is not head}
+    others = [parameter for parameter in model.parameters() if parameter not in matrices]
+    return [{"params": list(matrices), "orthogonal": True}, {"params": others, "orthogonal": False}]
 
 
 def state_size(kind: str, shape: torch.Size) -> int:
     """Counts the numbers that an optimiser keeps for a parameter of this shape."""
     if kind == "adamw_scaled":
         return 2 * shape.numel()
+    if kind == "muon":
+        return shape.numel() if _is_factored(shape) else 2 * shape.numel()
     if _is_factored(shape):
         return sum(shape)
     return shape.numel()
@@ -161,6 +214,20 @@ def _adam_direction(mean: torch.Tensor, squares: torch.Tensor, step: int) -> tor
     mean = mean / (1 - _ADAM_MEAN_DECAY**step)
     squares = squares / (1 - _ADAM_SQUARES_DECAY**step)
     return mean.div_(squares.sqrt_().add_(_ADAM_EPSILON))
+
+
+def _orthogonalised(matrices: torch.Tensor) -> torch.Tensor:
+    """Moves the singular values of a stack of matrices near 1, by a Newton-Schulz iteration."""
+    if matrices.shape[1] > matrices.shape[2]:  # the products are then smaller
+        return _orthogonalised(matrices.mT).mT
+    linear, cubic, quintic = _NEWTON_SCHULZ_COEFFICIENTS
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=_ADAM_EPSILON)
+    result = (matrices / norms).to(choose_dtype("auto", matrices.device))
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        gram = result @ result.mT
+        factor = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        result = torch.baddbmm(result, factor, result, beta=linear)
+    return result.to(matrices.dtype)
 
 
 def _is_factored(shape: torch.Size) -> bool:

@@ -23,16 +23,20 @@ _RANDOM_VALUES = 1 << 16
 _MASKED = -1e30
 
 
-def pack_stacks(model: PreTrainedModel) -> None:
+def pack_stacks(model: PreTrainedModel, autocasts_attention: bool = False) -> None:
     """Makes a T5 skip padding while it trains, in place.
 
     It must then be given `decoder_attention_mask`, with the padding on the right. The logits of
     real tokens differ by rounding, and dropout draws other random numbers. The weights, their names
     and the config stay as they are.
+
+    Attention computes in fp32, unless `autocasts_attention` is set. In bf16 each new shape needs a
+    new kernel, so that pays only if the batches have few shapes.
     """
     for module in model.modules():
         if type(module) is T5Stack:
             module.__class__ = _PackedStack
+            module.autocasts_attention = autocasts_attention
 
 
 class _PackedStack(T5Stack):
@@ -49,10 +53,11 @@ class _PackedStack(T5Stack):
             return super().forward(input_ids, attention_mask, encoder_hidden_states, encoder_attention_mask, **others)
 
         rate = self.config.dropout_rate
-        layout = _Layout(attention_mask, self.config.num_heads)
+        dtype = _product_dtype() if self.autocasts_attention else torch.float32
+        layout = _Layout(attention_mask, self.config.num_heads, dtype)
         bias = self._self_attention_bias(layout)
         if encoder_hidden_states is not None and encoder_attention_mask is not None:
-            source_layout = _Layout(encoder_attention_mask, self.config.num_heads)
+            source_layout = _Layout(encoder_attention_mask, self.config.num_heads, dtype)
             source = _in_product_precision(source_layout.pack(encoder_hidden_states))
 
         states = _dropped(self.embed_tokens(layout.pack(input_ids)), rate)
@@ -84,7 +89,8 @@ class _PackedStack(T5Stack):
 class _Layout:
     """Moves a batch between padded rows and tokens that lie end to end."""
 
-    def __init__(self, mask: Tensor, heads: int) -> None:
+    def __init__(self, mask: Tensor, heads: int, dtype: torch.dtype) -> None:
+        self.dtype = dtype
         self.rows, self.width = mask.shape
         self.heads = heads
         self.bias = (1.0 - mask[:, None, None, :].float()) * _MASKED
@@ -107,8 +113,8 @@ class _Layout:
         return self._tokens.unpack(packed).unflatten(0, (self.rows, self.width))
 
     def split_heads(self, packed: Tensor) -> Tensor:
-        """From tokens to rows, heads and positions, in fp32."""
-        padded = self._by_head.unpack(packed.reshape(len(packed) * self.heads, -1).float())
+        """From tokens to rows, heads and positions, in the type that attention computes in."""
+        padded = self._by_head.unpack(packed.reshape(len(packed) * self.heads, -1).to(self.dtype))
         return padded.unflatten(0, (self.rows, self.heads, self.width))
 
     def join_heads(self, padded: Tensor) -> Tensor:
@@ -145,7 +151,8 @@ class _Placement:
 
     def _padded(self, packed: Tensor) -> Tensor:
         padded = packed.index_select(0, self._sources)
-        padded.numpy()[self._padding] = 0  # numpy fills whole rows, and torch each number in turn
+        # NumPy fills whole rows, and torch each number in turn. It has no bf16, so it is given bytes.
+        padded.view(torch.uint8).numpy()[self._padding] = 0
         return padded
 
 
@@ -181,9 +188,8 @@ def _attend(
     queries = layout.split_heads(attention.q(states))
     keys = source_layout.split_heads(attention.k(source))
     values = source_layout.split_heads(attention.v(source))
-    # In bf16 these small products would need a new kernel for nearly every batch.
     with torch.autocast("cpu", enabled=False):
-        weights = (queries @ keys.mT + bias).softmax(-1)
+        weights = (queries @ keys.mT + bias).softmax(-1).to(layout.dtype)
         mixed = _dropped(weights, attention.dropout) @ values
     return attention.o(layout.join_heads(mixed))
 
@@ -197,8 +203,12 @@ def _feed_forward(layers: torch.nn.Module, states: Tensor, rate: float) -> Tenso
 def _in_product_precision(states: Tensor) -> Tensor:
     """Converts once what autocast would convert for each layer that reads it."""
     if torch.is_autocast_enabled("cpu"):
-        return states.to(torch.get_autocast_dtype("cpu"))
+        return states.to(_product_dtype())
     return states
+
+
+def _product_dtype() -> torch.dtype:
+    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
 
 
 def _dropped(states: Tensor, rate: float) -> Tensor:

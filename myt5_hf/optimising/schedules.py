@@ -13,8 +13,8 @@ from myt5_hf.files.recipes import Settings
 class OptimiserSettings(Settings):
     """The `optimiser` section of a recipe."""
 
-    kind: Literal["adafactor", "adamw_scaled"] = "adafactor"
-    """The optimiser. Both kinds scale each update by the root mean square (RMS) of its tensor."""
+    kind: Literal["adafactor", "adamw_scaled", "muon"] = "adafactor"
+    """The optimiser. All kinds scale each update by the root mean square (RMS) of its tensor."""
     schedule: Literal["inverse_sqrt", "cosine", "constant"] = "inverse_sqrt"
     """How the learning rate falls after the warm-up."""
     learning_rate: PositiveFloat = 0.01

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from myt5_hf.codec.layout import IGNORED_LABEL, PAD_ID
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.checkpoint import update_record
-from myt5_hf.pretraining.objectives import Integers, Objective, PrefixLM, SpanCorruption
+from myt5_hf.pretraining.objectives import PADDING, Integers, Objective, PrefixLM, SpanCorruption
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
-
-_PADDING = {"input_ids": PAD_ID, "attention_mask": 0, "labels": IGNORED_LABEL}
 
 _Feature = Mapping[str, Sequence[int]] | Sequence[int]
 
@@ -33,7 +30,7 @@ class _Collator:
         # its own, and restores its state on resuming.
         random = np.random.default_rng(int(torch.randint(1 << 62, ())))
 
-        rows: dict[str, list[Sequence[int]]] = {key: [()] * len(examples) for key in _PADDING}
+        rows: dict[str, list[Sequence[int]]] = {key: [()] * len(examples) for key in PADDING}
         # An objective takes rows of one length, so it is called once for each length.
         for length in sorted({len(example) for example in examples}):
             self._check_length(length)
@@ -44,7 +41,7 @@ class _Collator:
             for key, array in batch.items():
                 for index, row in zip(indices, array, strict=True):
                     rows[key][index] = row
-        return {key: pad_rows(rows[key], padding)[0] for key, padding in _PADDING.items()}
+        return {key: pad_rows(rows[key], padding)[0] for key, padding in PADDING.items()}
 
     def _check_length(self, length: int) -> None:
         if not 2 <= length <= self.example_length:

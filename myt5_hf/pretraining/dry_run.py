@@ -1,6 +1,7 @@
 """Estimates what a run would read and need, without training: tokens, FLOP, memory and disk."""
 
 import math
+from statistics import fmean
 
 import numpy as np
 from transformers import T5Config
@@ -16,9 +17,10 @@ from myt5_hf.optimising.micro_batches import Lengths
 from myt5_hf.optimising.run_setup import computes_in_half
 from myt5_hf.pretraining.data_feed import takes_prepared
 from myt5_hf.pretraining.mixture import Mixture, run_tokens
-from myt5_hf.pretraining.objectives import Objective, SpanCorruption
+from myt5_hf.pretraining.objectives import Batch, Objective, SpanCorruption, row_lengths
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
 from myt5_hf.pretraining.recipe import PretrainingRecipe
+from myt5_hf.pretraining.repair import Repair
 from myt5_hf.pretraining.starting_point import choose_codec, with_inherited_form
 from myt5_hf.pretraining.streamed import Batches
 
@@ -77,6 +79,16 @@ def estimate_costs(mixture: Mixture) -> Result:
     }
 
 
+def batch_costs(config: T5Config, objective: Objective, rows: Batch, batch_size: int) -> tuple[int, float]:
+    """The tokens of text that a whole batch trains on, and its operations, to judge by some of its rows."""
+    if not isinstance(objective, Repair):
+        flops = example_flops(config, rows["input_ids"].shape[1], rows["labels"].shape[1])
+        return batch_size * objective.example_length, batch_size * flops
+    lengths = row_lengths(rows)
+    flops = fmean(example_flops(config, inputs, targets) for inputs, targets in lengths.T.tolist())
+    return round(batch_size * lengths[1].mean()), batch_size * flops
+
+
 def example_flops(config: T5Config, inputs: int, targets: int) -> float:
     """The operations of one example's matrix products, forwards and backwards.
 
@@ -120,6 +132,8 @@ def _model_config(recipe: PretrainingRecipe) -> T5Config:
 def widest_example(objective: Objective) -> Lengths:
     """The most input tokens, and the most target tokens, that a batch can have."""
     length = objective.example_length
+    if isinstance(objective, Repair):
+        return Lengths(length, length)
     if not isinstance(objective, SpanCorruption):
         return Lengths(length // 2 + 1, length)
     example = objective(np.zeros((1, length), np.int64), np.random.default_rng(0))

@@ -44,7 +44,7 @@ class Mixture(ABC):
     def __init__(self, recipe: PretrainingRecipe, codec: Codec, sizes: dict[str, float]) -> None:
         self.recipe = recipe
         self.codec = codec
-        self.objective = create_objective(recipe.objective)
+        self.objective = create_objective(recipe.objective, codec, recipe.data.spelled_share)
         self.sizes = sizes
         self.shares = language_shares(recipe, sizes)
         self.form_check = FormCheck(codec.encode, recipe.data.normalise, "sampled documents")
@@ -88,16 +88,17 @@ class Mixture(ABC):
 
     def validation(self) -> dict[str, ValidationBatch]:
         """A fixed batch for each language that has enough held-out text."""
+        objective = create_objective(self.recipe.objective, self.codec)  # it spells nothing
         batches = {}
         for language in self.shares:
             documents = self.held_out(language)
             ids = pack(self.codec, documents)
-            length = min(self.objective.example_length, len(ids))
+            length = min(objective.example_length, len(ids))
             if length < 2:
                 continue
             count = min(len(ids) // length, self.recipe.run.validation_examples)
             rows = ids[: count * length].reshape(count, length)
-            batch = self.objective(rows, np.random.default_rng(0))
+            batch = objective(rows, np.random.default_rng(0))
             text_bytes = sum(len(document.encode()) + 1 for document in documents)  # 1 for the eos
             batches[language] = ValidationBatch(batch, text_bytes / len(ids))
         return batches

@@ -1,7 +1,7 @@
-"""The two objectives, span corruption and the prefix LM. Needs only NumPy.
+"""The objectives: span corruption and the prefix LM here, and `repair` in its own module. Needs no torch.
 
 An objective is called with a matrix of packed ids, one example in each row, and returns the model's
-inputs and labels. It works on the whole batch at once, as a loop over rows would be too slow.
+inputs and labels. Those here work on the whole batch at once, as a loop over rows would be too slow.
 """
 
 from dataclasses import dataclass
@@ -11,13 +11,16 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from myt5_hf.codec.codec import Codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID, SENTINEL_IDS
 from myt5_hf.errors import MyT5Error
 from myt5_hf.pretraining.recipe import ObjectiveSettings
+from myt5_hf.pretraining.repair import Repair
 
 Integers = NDArray[np.integer]
 Batch = dict[str, Integers]
 """`input_ids` and `labels`, and if the rows are padded `attention_mask`."""
+PADDING = {"input_ids": PAD_ID, "attention_mask": 0, "labels": IGNORED_LABEL}
 
 
 class RandomSource(Protocol):
@@ -151,11 +154,13 @@ class PrefixLM:
         return {"input_ids": input_ids, "attention_mask": attention_mask, "labels": labels}
 
 
-Objective = SpanCorruption | PrefixLM
+Objective = SpanCorruption | PrefixLM | Repair
 
 
-def create_objective(settings: ObjectiveSettings) -> Objective:
-    """The objective that a recipe asks for."""
+def create_objective(settings: ObjectiveSettings, codec: Codec | None = None, spelled_share: float = 0.0) -> Objective:
+    """The objective that a recipe asks for. Only `repair` needs the codec of the ids; None is plain UTF-8."""
+    if settings.kind == "repair":
+        return Repair(settings, codec or utf8_codec(), spelled_share)
     if settings.kind == "prefix_lm":
         return PrefixLM(settings.input_length, settings.empty_prefix_share)
     return SpanCorruption(settings.input_length, settings.noise_density, settings.mean_span_length, settings.sentinels)
@@ -192,3 +197,27 @@ def _with_sentinels(tokens: Integers, positions: Integers, sentinels: Integers) 
     result[rows, columns] = sentinels
     result[:, -1] = EOS_ID
     return result.astype(np.int64)
+
+
+def without_spare_padding(batch: Batch) -> Batch:
+    """Some rows of a batch, without the padding that only its other rows needed."""
+    if "attention_mask" not in batch:
+        return batch
+    input_width, label_width = row_lengths(batch).max(axis=1)
+    widths = {"input_ids": input_width, "attention_mask": input_width}
+    return {key: array[:, : widths.get(key, label_width)] for key, array in batch.items()}
+
+
+def with_width(batch: Batch, width: int) -> Batch:
+    """A padded batch with more or less padding, so that its inputs and its targets have this width."""
+    resized = {}
+    for key, array in batch.items():
+        missing = max(width - array.shape[1], 0)
+        resized[key] = np.pad(array[:, :width], [(0, 0), (0, missing)], constant_values=PADDING[key])
+    return resized
+
+
+def row_lengths(batch: Batch) -> Integers:
+    """The lengths of a padded batch's inputs, and below them those of its targets up to the last label."""
+    trailing_padding = (batch["labels"][:, ::-1] != IGNORED_LABEL).argmax(axis=1)
+    return np.stack([batch["attention_mask"].sum(axis=1), batch["labels"].shape[1] - trailing_padding])

@@ -104,21 +104,49 @@ class DataSettings(Settings):
 
 
 @dataclass(frozen=True)
+class DamageSettings(Settings):
+    """The chance of each kind of damage, in an example of `repair` that is not left clean."""
+
+    typos: Share = 0.6
+    """The chance of random typos."""
+    marks: Share = 0.3
+    """The chance that accents and other marks are lost."""
+    case: Share = 0.2
+    """The chance that capitals are lost."""
+    spaces: Share = 0.1
+    """The chance that spaces are lost."""
+    punctuation: Share = 0.2
+    """The chance that punctuation is lost."""
+    masks: Share = 0.4
+    """The chance that spans are masked."""
+
+
+@dataclass(frozen=True)
 class ObjectiveSettings(Settings):
     """What the model learns to predict."""
 
-    kind: Literal["span_corruption", "prefix_lm"] = "span_corruption"
-    """Fill in spans that were removed, or continue a prefix."""
+    kind: Literal["span_corruption", "prefix_lm", "repair"] = "span_corruption"
+    """Fill in spans that were removed, continue a prefix, or write a whole text from a damaged copy."""
     input_length: Annotated[int, Field(ge=8)] = 1024
-    """The length in tokens: of the encoder's input for span corruption, or of prefix and target for the prefix LM."""
+    """The length in tokens: of the encoder's input, or for the prefix LM of prefix and target.
+
+    For `repair` it is the maximum.
+    """
     noise_density: Annotated[float, Field(gt=0, lt=1)] = 0.15
-    """The share of tokens that span corruption removes."""
+    """The share of tokens that span corruption removes, or of characters that `repair` masks."""
     mean_span_length: Annotated[float, Field(ge=1)] = 20.0
-    """The mean length of a removed span, in tokens."""
+    """The mean length of a removed span, in tokens, or for `repair` in characters."""
     empty_prefix_share: Share = 0.5
     """The share of the prefix LM's examples in which the encoder reads nothing."""
     sentinels: Literal["bytes", "extra_ids"] | None = None
     """The ids that mark spans. None uses the bytes if there are enough of them."""
+    median_length: PositiveInt = 24
+    """For `repair`: the median length of a passage, in tokens. Lengths range from one word to `input_length`."""
+    clean_share: Share = 0.1
+    """For `repair`: the share of passages that are left as they are."""
+    typo_rate: Annotated[float, Field(ge=0, le=0.5)] = 0.08
+    """For `repair`: the mean share of characters that get a typo, in a passage that has typos."""
+    damage: DamageSettings = field(default_factory=DamageSettings)
 
 
 @dataclass(frozen=True)

@@ -30,14 +30,15 @@ from myt5_hf.model.devices import gpu_has_bf16, peak_memory_mb
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
-from myt5_hf.optimising.fused_layers import fuse_layers
+from myt5_hf.optimising.fused_layers import fuse_layers, is_narrow
 from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
-from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
+from myt5_hf.optimising.packed_stacks import pack_stacks
 from myt5_hf.optimising.run_setup import choose_mixed_precision
 from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
 from myt5_hf.pretraining.corpora import changed_languages, changed_text_message
 from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
-from myt5_hf.pretraining.dry_run import example_flops, memory_needs, widest_example
+from myt5_hf.pretraining.dry_run import batch_costs, memory_needs, widest_example
 from myt5_hf.pretraining.mixture import ValidationBatch
 from myt5_hf.pretraining.monitor import Monitor, last_logged_step
 from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
@@ -173,12 +174,16 @@ class _Run:
         accelerator = self.accelerator
         if self._fuses_layers():
             fuse_layers(model)
+            if self._skips_padding(model):
+                pack_stacks(model, autocasts_attention=True)
+                self.micro_batches.may_checkpoint = False  # the packed stacks would ignore it
         if not self._is_sharded():  # on some devices, moving replaces the parameters that the optimiser holds
             model.to(accelerator.device)
         reduce_gradients_in_fp32(accelerator)
         settings = self.recipe.optimiser
         create_optimiser = OPTIMISERS[settings.kind]
-        optimiser = create_optimiser(model.parameters(), settings.learning_rate, settings.weight_decay)
+        groups = parameter_groups(settings.kind, model)
+        optimiser = create_optimiser(groups, settings.learning_rate, settings.weight_decay)
         self.guard = StepGuard(optimiser, accelerator.device, bool(self.recipe.model.dropout))
         self.model, self.optimiser = accelerator.prepare(model, optimiser)
 
@@ -187,6 +192,11 @@ class _Run:
         if self.began_in_first_release or self.recipe.run.compile:
             return False
         return self.accelerator.device.type == "cpu" and not self._is_sharded()
+
+    def _skips_padding(self, model: PreTrainedModel) -> bool:
+        """The rows of the other objectives have little padding or none."""
+        is_repair = self.recipe.objective.kind == "repair"
+        return is_repair and is_narrow(model) and not self.recipe.run.gradient_checkpointing
 
     def _is_sharded(self) -> bool:
         return self.accelerator.distributed_type == DistributedType.FSDP
@@ -333,10 +343,7 @@ class _Run:
             self._use_micro_batches()
 
     def _report_step(self, monitor: Monitor, batch: Batch, figures: dict[str, float], last_step: int) -> None:
-        examples = self.recipe.batch_size
-        tokens = examples * self.objective.example_length
-        input_length = batch["input_ids"].shape[1]
-        flops = examples * example_flops(self.config, input_length, batch["labels"].shape[1])
+        tokens, flops = batch_costs(self.config, self.objective, batch, self.recipe.batch_size)
         monitor.count_step(figures.pop("loss"), tokens, flops)
         if self.step % self.recipe.run.log_every_steps == 0 or self.step == last_step:
             monitor.log_training(self.step, **figures, bad_records=self.feed.bad_records)

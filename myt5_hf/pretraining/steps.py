@@ -1,25 +1,31 @@
 """One update, and one round of validation, over all processes."""
 
 import math
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 
 import numpy as np
 import torch
-from accelerate import Accelerator
+from accelerate import Accelerator, DistributedType
 from accelerate.utils import extract_model_from_parallel
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.records import Record
-from myt5_hf.model.batching import decoder_inputs, without_mask_checks
+from myt5_hf.model.batching import decoder_inputs, length_batches, without_mask_checks
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.pretraining.mixture import ValidationBatch
-from myt5_hf.pretraining.objectives import Batch, Integers
+from myt5_hf.pretraining.objectives import Batch, Integers, row_lengths, with_width
 from myt5_hf.pretraining.recipe import PretrainingRecipe
 
 _Tensors = dict[str, torch.Tensor]
+
+# A pass of its own costs more than padding a row to this length does.
+_SHORTEST_PASS = 32
+_MOST_PADDING = 0.5
+_WIDTH_MULTIPLE = 16
 
 
 def train_step(
@@ -69,7 +75,7 @@ def _accumulate_gradients(
     accelerator: Accelerator,
 ) -> torch.Tensor:
     """Runs this process's rows forwards and backwards. Returns the global batch's loss per token."""
-    parts = list(_micro_batches(batch, recipe.run.micro_batch_size, accelerator.device))
+    parts = list(_training_passes(batch, recipe, accelerator))
     loss = torch.zeros((), device=accelerator.device)
     for part in parts:
         # Processes exchange their gradients only once, in the last backward pass.
@@ -145,6 +151,7 @@ def _losses(model: torch.nn.Module, batch: _Tensors) -> tuple[torch.Tensor, torc
         input_ids=batch["input_ids"],
         attention_mask=mask,
         decoder_input_ids=decoder_input_ids,
+        decoder_attention_mask=batch.get("decoder_attention_mask"),
         use_cache=False,
     )
     return summed_losses(output.logits, batch["labels"])
@@ -153,6 +160,25 @@ def _losses(model: torch.nn.Module, batch: _Tensors) -> tuple[torch.Tensor, torc
 def _rows_of_this_process(batch: Batch, accelerator: Accelerator) -> Batch:
     rows = slice(accelerator.process_index, None, accelerator.num_processes)
     return {key: array[rows] for key, array in batch.items()}
+
+
+def _training_passes(batch: Batch, recipe: PretrainingRecipe, accelerator: Accelerator) -> Iterator[_Tensors]:
+    """Divides this process's rows. Those of `repair` vary in length, so similar ones share a pass."""
+    size = recipe.run.micro_batch_size
+    device = accelerator.device
+    if recipe.objective.kind != "repair":
+        yield from _micro_batches(batch, size, device)
+        return
+    lengths = row_lengths(batch).max(axis=0).clip(min=_SHORTEST_PASS)
+    # Under FSDP all processes must make equally many passes.
+    most_padding = 1.0 if accelerator.distributed_type == DistributedType.FSDP else _MOST_PADDING
+    for rows in length_batches(lengths.tolist(), size, sys.maxsize, most_padding):
+        # Kernels are compiled for each shape, so there are only a few widths.
+        width = _WIDTH_MULTIPLE * math.ceil(lengths[rows].max() / _WIDTH_MULTIPLE)
+        part = with_width({key: array[rows] for key, array in batch.items()}, width)
+        if device.type == "cpu":  # the packed stacks skip the padding that this shows them
+            part["decoder_attention_mask"] = (part["labels"] != IGNORED_LABEL).astype(np.int64)
+        yield from _micro_batches(part, size, device)
 
 
 def _micro_batches(batch: Batch, size: int, device: torch.device) -> Iterator[_Tensors]:

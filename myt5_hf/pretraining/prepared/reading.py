@@ -25,13 +25,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec
-from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, IGNORED_LABEL
+from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.files.records import Record
 from myt5_hf.pretraining.corpora import setup_progress, sizes_of
 from myt5_hf.pretraining.mixture import SHOWN_CHARACTERS, Mixture, run_tokens, treatment_lines
-from myt5_hf.pretraining.objectives import Batch, Integers
+from myt5_hf.pretraining.objectives import Batch, Integers, without_spare_padding
 from myt5_hf.pretraining.prepared import shards
 from myt5_hf.pretraining.prepared.shuffle import RowRandom, shuffled_positions, splitmix64
 from myt5_hf.pretraining.recipe import DataSettings, PretrainingRecipe
@@ -109,7 +109,7 @@ class PreparedBatches(Mixture):
         for index in range(step_count):
             step_rows = slice(index * len(own_rows), (index + 1) * len(own_rows))
             batch = {key: array[step_rows] for key, array in all_steps.items()}
-            self._ready.append(_ReadyBatch(_trimmed(batch), rows_taken[index]))
+            self._ready.append(_ReadyBatch(without_spare_padding(batch), rows_taken[index]))
 
     def _draw_counts(self, steps: range) -> Integers:
         """How many rows each language gives at each step, with shape (steps, languages)."""
@@ -310,19 +310,6 @@ class _ShardRing:
                 raise MyT5Error(f"{self.paths[shard]} was cut short during the run")
             start += size
             row = row[size:]
-
-
-def _trimmed(batch: Batch) -> Batch:
-    """The batch without the padding that only the rows of other steps needed."""
-    if "attention_mask" not in batch:
-        return batch
-    input_width = batch["attention_mask"].sum(axis=1).max()
-    label_width = (batch["labels"] != IGNORED_LABEL).sum(axis=1).max()
-    return {
-        "input_ids": batch["input_ids"][:, :input_width],
-        "attention_mask": batch["attention_mask"][:, :input_width],
-        "labels": batch["labels"][:, :label_width],
-    }
 
 
 def _as_setting(value: object) -> str:
