@@ -34,16 +34,20 @@ COMMON = {
     "data.spelled_share": 0.75,
     "data.validation_documents": 50,
 }
-ARMS = {
-    "muon": {},
-    "adamw": {"optimiser.kind": "adamw_scaled", "steps": 760},
-    "muon, higher rate": {"optimiser.learning_rate": 0.08},
-    "adamw, lower rate": {"optimiser.kind": "adamw_scaled", "optimiser.learning_rate": 0.015, "steps": 760},
-    "shorter": {"objective.median_length": 10, "steps": 1150},
-    "more damage": {"objective.typo_rate": 0.15, "objective.noise_density": 0.3, "objective.damage.masks": 0.7},
-    "half spelled": {"data.spelled_share": 0.5},
-    "less damage": {"objective.typo_rate": 0.04, "objective.damage.masks": 0.15},
+ADAMW = {"optimiser.kind": "adamw_scaled"}
+# A model needs 400 to 600 steps to find out how to copy, and in a short run that decides the score.
+# So only these arms start from scratch, and the others go on from the first of them.
+FROM_SCRATCH = {"adamw": ADAMW | {"steps": 760}, "muon": {}}
+FURTHER = {
+    "then adamw": ADAMW | {"steps": 500},
+    "then muon": {"steps": 450},
+    "then adamw, shorter": ADAMW | {"objective.median_length": 10, "steps": 800},
+    "then adamw, more damage": ADAMW
+    | {"objective.typo_rate": 0.15, "objective.noise_density": 0.3, "objective.damage.masks": 0.7, "steps": 500},
+    "then adamw, half spelled": ADAMW | {"data.spelled_share": 0.5, "steps": 500},
+    "then adamw, lower rate": ADAMW | {"optimiser.learning_rate": 0.012, "steps": 500},
 }
+ARMS = FROM_SCRATCH | FURTHER
 FINETUNING = {"recipe": "tiny", "spelled": True, "normalise": "nfd"}
 QUICK = {"batch_size": 32, "run.micro_batch_size": 32, "run.precision": "bf16", "validation_examples": 400}
 
@@ -66,6 +70,8 @@ def inflection(language: str) -> dict[str, list[tuple[str, str]]]:
 def run_arm(arm: str, runs: Path) -> dict[str, float]:
     folder = runs / arm
     settings = COMMON | ARMS[arm]
+    if arm in FURTHER:
+        settings |= {"init_from": runs / "adamw/base", "seed": 1}
     base = myt5_hf.pretrain("myt5-mini", DATA / "corpus", output=folder / "base", settings=settings, resume=True)
     figures = {"pretraining seconds": base.training_seconds}
 

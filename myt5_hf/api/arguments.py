@@ -40,6 +40,8 @@ class DataArguments(TypedDict, total=False):
     """Skip and count records that cannot be read, instead of stopping."""
     validation_share: float | None
     """The share of the training data to hold out for validation."""
+    corrupt: str | Sequence[str] | None
+    """Make the inputs from clean text, by losing its `marks`, `case`, `spaces` or `punctuation`, or by `typos`."""
 
 
 class HubArguments(TypedDict, total=False):

@@ -34,7 +34,7 @@ def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> PreTr
     from the checkpoint is run.
 
     Args:
-        name_or_folder: A folder, a Hub name, or `myt5-small`, `myt5-base` or `myt5-large`.
+        name_or_folder: A folder, a Hub name, or `myt5-mini`, `myt5-small`, `myt5-base` or `myt5-large`.
         kwargs: Passed to `from_pretrained`, or for an export to `ctranslate2.Translator`.
 
     Example:

@@ -190,6 +190,10 @@ class FinetuningResult(Result):
     """Whether `patience` ended the run."""
     averaged_steps: list[int] | None
     """The steps whose mean weights were saved, if an average was kept."""
+    minutes: float | None
+    """The time that the steps were fitted to, if one was given."""
+    corrupt: list[str] | None
+    """The kinds of damage that made the inputs, if the data was clean text."""
     validation: ValidationScores | None
     peak_memory_mb: float | None
     recipe: dict[str, object]

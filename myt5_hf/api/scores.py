@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -82,6 +84,8 @@ def score(
     check_positive(resamples=resamples)
     chosen_metric = choose_metric(task, metric)
     options = data_options(reading)
+    if options.corrupt:
+        raise MyT5Error("score takes the clean text itself as the targets, so it has no use for corrupt")
     gold = _read_gold(task, targets, split, options)
     texts = _read_predictions(predictions, gold, options)
 
@@ -173,8 +177,9 @@ def evaluate(
     check_writable(folder, force)
 
     options = options_for_checkpoint(options, record)
-    with task_files(data) as path:
-        found = require_parts(open_split(task, path, split, options), path, options.languages)
+    trained_kinds = finetuning.get("corrupt", ()) if task == "pairs" else ()
+    with task_files(data, may_be_texts=bool(options.corrupt or trained_kinds)) as path:
+        found = _open_pairs_or_text(task, path, split, options, trained_kinds)
         if task == "translation" or finetuning.get("language_prefix"):
             _assign_prefixes(found, opened)
         all_examples = found.read()
@@ -208,6 +213,17 @@ def evaluate(
     result = Evaluation(figures | {"bad_records": found.bad_records, "validation_share": held_out_share})
     result.predictions = texts
     return result
+
+
+def _open_pairs_or_text(task: str, path: PathLike, split: str, options: DataOptions, kinds: Sequence[str]) -> Split:
+    """Opens the data. For a model that was trained with `--corrupt kinds`, what has no pairs is clean text."""
+    if kinds and not options.corrupt and len(options.columns) < 2:
+        path = rereadable(path)
+        if not options.columns:
+            with suppress(MyT5Error):
+                return require_parts(open_split(task, path, split, options), path, options.languages)
+        options = replace(options, corrupt=kinds)
+    return require_parts(open_split(task, path, split, options), path, options.languages)
 
 
 def _assign_prefixes(split: Split, model: Checkpoint | Model) -> None:

@@ -28,7 +28,7 @@ from myt5_hf.data.in_memory import Corpus, TaskData, corpus_files, task_files
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.recipes import RecipeSource
 from myt5_hf.files.streams import PathLike
-from myt5_hf.finetuning.recipe import load_finetuning_recipe
+from myt5_hf.finetuning.recipe import default_recipe, load_finetuning_recipe
 from myt5_hf.hub.locations import hub_options
 from myt5_hf.pretraining.recipe import PretrainingRecipe, load_pretraining_recipe
 
@@ -149,6 +149,7 @@ def finetune(
     recipe: RecipeSource | None = None,
     max_steps: int | None = None,
     epochs: float | None = None,
+    minutes: float | None = None,
     patience: int | None = None,
     metric: str | None = None,
     language_prefix: bool | None = None,
@@ -165,12 +166,14 @@ def finetune(
     Args:
         model: A MyT5, ByT5, mT5 or T5 checkpoint or an adapter: a folder or Hub name.
         data: A file, folder or Hub name; pairs or dicts in a list, a `Dataset` or a `DataFrame`; or a dict of those by
-            split, by language, or by split and then language.
+            split, by language, or by split and then language. With `corrupt`, texts take the place of pairs.
         output: The folder for the model and its checkpoints.
         task: `pairs` for your own inputs and targets, or one of the paper's tasks.
-        recipe: `tiny`, `mini`, a YAML file or a dict. None uses the paper's settings for the task.
+        recipe: `tiny`, `mini`, a YAML file or a dict. None uses the one that the model names, or else the paper's
+            settings for the task.
         max_steps: Train for this many steps. None follows the recipe.
         epochs: Train for this many epochs instead of a number of steps.
+        minutes: Train for about this long instead of a number of steps. The schedule is fitted to it.
         patience: Stop early after this many validations in a row without a better score.
         metric: The metric that selects the best checkpoint, such as `cer`. None uses the recipe's, or else the task's.
         language_prefix: Start each input with its language, as in `kor: `. None follows the recipe.
@@ -179,7 +182,7 @@ def finetune(
             None follows the checkpoint.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
-        resume: Resume from the last checkpoint, if there is one. More steps or epochs extend the run.
+        resume: Resume from the last checkpoint, if there is one. More steps, epochs or minutes extend the run.
         hub: The revision, token and cache folder for the Hub.
         reading: How to read the data.
 
@@ -194,12 +197,13 @@ def finetune(
     options = data_options(reading, hub.get("token"))
     name = _name_of(model)
     require("torch", "accelerate")
-    open_checkpoint(name, hub)  # reports a wrong name before torch loads
+    start = open_checkpoint(name, hub)  # reports a wrong name before torch loads
 
     named = {
         "task": task,
         "steps": max_steps,
         "epochs": epochs,
+        "minutes": minutes,
         "patience": patience,
         "metric": metric,
         "language_prefix": language_prefix,
@@ -208,15 +212,18 @@ def finetune(
         "normalise": normalise,
     }
     overrides = list(overrides_of(settings, named))
+    if recipe is None:
+        # An adapter's rates are absolute, and those of a checkpoint's own recipe are not.
+        recipe = task if lora else default_recipe(task, start.record)
     if lora:
         # Activations take more memory than LoRA saves on gradients, so they are recomputed too.
         overrides = ["lora={}", "run.gradient_checkpointing=true", *overrides]
-    loaded = load_finetuning_recipe(recipe or task, overrides)
+    loaded = load_finetuning_recipe(recipe, overrides)
 
     from myt5_hf.finetuning import run
 
     access = hub_options(dict(hub))
-    with task_files(data) as path:
+    with task_files(data, may_be_texts=bool(options.corrupt)) as path:
         results = run.finetune(loaded, name, path, Path(output), resume, options=options, **access)
     return FinetuningResult(results)
 

@@ -31,6 +31,17 @@ def add_task_data(parser: ArgumentParser) -> None:
     )
 
 
+def add_corrupt(parser: ArgumentParser, default: str = "the data has pairs") -> None:
+    """Adds `--corrupt`, for a command that can make its examples from clean text."""
+    parser.add_argument(
+        "--corrupt",
+        action="append",
+        metavar="KIND",
+        help="read clean text, and make the inputs by losing its marks, case, spaces or punctuation, or by typos; "
+        f"may be repeated (default: {default})",
+    )
+
+
 def add_model_inputs(parser: ArgumentParser) -> None:
     """Adds the flags of a command that reads only the inputs of examples."""
     add = parser.add_argument

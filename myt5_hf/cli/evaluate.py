@@ -45,6 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="show the COUNT worst examples, with the differences marked",
     )
     data_options.add_task_data(parser)
+    data_options.add_corrupt(parser, "as in the model's training, unless the data has pairs")
     options.add_normalise(parser)
     generation_options.add_generation(parser)
     options.add_result(parser)

@@ -11,7 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Adds the flags of `myt5 examples`."""
     add = parser.add_argument
     add("data", metavar="PATH", help="the data to show: a folder, a file or a Hub dataset")
-    add("--task", choices=options.TASKS, required=True, help="the task; pairs is for your own inputs and targets")
+    add("--task", choices=options.TASKS, default="pairs", help="the task (default: pairs, which is for your own inputs and targets)")
     add("--split", default="train", help="the split to show (default: train, or the single file that is given)")
     add("--limit", type=options.positive, metavar="COUNT", help="print only the first COUNT examples of each language")
     add(
@@ -22,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--language-prefix", action="store_true", help="start each input with its language, as in 'kor: '")
     add("--token", help="your Hub access token (default: HF_TOKEN or the stored login)")
     data_options.add_task_data(parser)
+    data_options.add_corrupt(parser)
 
 
 def run(args: Namespace) -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
     parser.add_argument(
-        "--task", choices=options.TASKS, required=True, help="the task; pairs is for your own inputs and targets"
+        "--task", choices=options.TASKS, default="pairs", help="the task (default: pairs, which is for your own inputs and targets)"
     )
     parser.add_argument("--model", required=True, metavar="MODEL", help="the model to fine-tune: a folder or Hub name")
     parser.add_argument(
@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--recipe",
         metavar="RECIPE",
         help="the training settings: a name such as tiny, mini or pronunciation, or a YAML file "
-        "(default: the paper's settings for the task)",
+        "(default: the one that the model names, or else the paper's settings for the task)",
     )
     parser.add_argument(
         "--max-steps",
@@ -43,6 +43,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--epochs", type=float, metavar="COUNT", help="train for this many epochs instead of a number of steps"
+    )
+    parser.add_argument(
+        "--minutes",
+        type=float,
+        metavar="NUMBER",
+        help="train for about this long instead of a number of steps; the schedule is fitted to it",
     )
     parser.add_argument(
         "--patience",
@@ -57,7 +63,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="start each input with its language, as in 'kor: ' (default: from the recipe)",
     )
     parser.add_argument(
-        "--resume", action="store_true", help="resume from the last checkpoint; more steps or epochs extend the run"
+        "--resume", action="store_true", help="resume from the last checkpoint; more steps, epochs or minutes extend the run"
     )
     parser.add_argument(
         "--lora", action="store_true", help="train and save only a LoRA adapter, with gradient checkpointing on"
@@ -70,6 +76,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     options.add_normalise(parser)
     data_options.add_task_data(parser)
+    data_options.add_corrupt(parser)
     options.add_overrides(parser, "fine-tuning")
     options.add_hub(parser)
     options.add_pushing(parser)
@@ -91,6 +98,7 @@ def run(args: Namespace) -> None:
         recipe=args.recipe,
         max_steps=args.max_steps,
         epochs=args.epochs,
+        minutes=args.minutes,
         patience=args.patience,
         metric=args.metric,
         language_prefix=args.language_prefix,

@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="the model to download: myt5-small, myt5-base, myt5-large or any Hub repository",
+        help="the model to get: myt5-mini, myt5-small, myt5-base, myt5-large or any Hub repository",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="the folder to write (default: the model's name)"

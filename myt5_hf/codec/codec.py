@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol, SupportsIndex
 
 from myt5_hf.codec.backend import core
@@ -19,6 +20,7 @@ from myt5_hf.codec.byte_maps import (
     ADDITIONS_KEY,
     ADDITIONS_SUFFIX,
     FILE_NAME,
+    RELEASED_FINGERPRINT,
     ByteMaps,
     parse_document,
 )
@@ -27,7 +29,7 @@ from myt5_hf.codec.reference import Span, TokenTexts, character_kinds
 from myt5_hf.codec.rules import invert_decomposition, unpack_rules
 from myt5_hf.errors import MissingFileError, MyT5Error
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import adapter_base, locate_file
+from myt5_hf.hub.locations import RELEASED_REPOS, NotCachedError, OfflineError, adapter_base, is_mini, locate_file, resolve_name
 from myt5_hf.resources import resource_path
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
 BUNDLED_NAME = "myte-204-v1"
 WIDE_NAME = "myte-wide-v1"
 SHIPPED_NAMES = (BUNDLED_NAME, WIDE_NAME)
+# The paper's three models share one inventory, and only this repository is known to hold it.
+_RELEASED_INVENTORY_REPO = RELEASED_REPOS["myt5-base"]
 ERROR_MODES = ("ignore", "replace", "strict")
 # Less text than this is encoded sooner than a thread is started.
 _CHARACTERS_PER_THREAD = 100_000
@@ -313,14 +317,40 @@ def load_codec(source: PathLike | None = None) -> Codec:
         if source == "released":
             raise MyT5Error("the released inventory comes with the paper's models; name one of them, as in myt5-small")
     try:
-        path = locate_file(source, FILE_NAME)
+        path = locate_inventory(source)
     except MissingFileError:
         base = adapter_base(source)
         if not base:
             raise
         base_name, base_options = base
-        path = locate_file(base_name, FILE_NAME, **base_options)
+        path = locate_inventory(base_name, **base_options)
     return Codec(ByteMaps.read(path), os.fspath(path))
+
+
+def locate_inventory(source: PathLike, **options: object) -> Path:
+    """The path of a checkpoint's `byte_maps.json`, or for a model of ours or the paper's of a file that is the same."""
+    name = resolve_name(source)
+    if is_mini(name):
+        return resource_path(f"tokenizer_files/{FILE_NAME}.gz")
+    try:
+        return locate_file(name, FILE_NAME, **options)
+    except (MissingFileError, NotCachedError) as error:
+        if name == _RELEASED_INVENTORY_REPO or name not in RELEASED_REPOS.values() or os.path.isdir(name):
+            raise
+        lacking = error
+    try:
+        path = locate_file(_RELEASED_INVENTORY_REPO, FILE_NAME, **options | {"revision": None, "subfolder": None})
+    except OfflineError:
+        if isinstance(lacking, NotCachedError):  # the repository may well have the file
+            raise lacking from None
+        raise
+    fingerprint = ByteMaps.read(path).fingerprint
+    if fingerprint != RELEASED_FINGERPRINT:
+        raise MyT5Error(
+            f"{name} has no {FILE_NAME}, and that of {_RELEASED_INVENTORY_REPO} is not the inventory that the "
+            f"released models were trained on: its fingerprint is {fingerprint}, and not {RELEASED_FINGERPRINT}"
+        )
+    return path
 
 
 def with_codes(codec: Codec, source: PathLike | None) -> Codec:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.file_names import references_among
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, Answers
 from myt5_hf.errors import MyT5Error
@@ -336,6 +337,30 @@ def _parsed(value: object) -> object:
             with suppress(ValueError, SyntaxError, RecursionError, MemoryError, TypeError):
                 return parse(value)
     return value
+
+
+# Clean text
+
+
+def clean_text_fields(table: Table, reading: ReadOptions, kinds: Sequence[str]) -> Fields:
+    """Takes one column of text as the targets, and damages it for the inputs. Either flag may name it."""
+    if len(reading.columns) > 1:
+        raise MyT5Error(f"--corrupt reads one column of clean text, and {len(reading.columns)} are named")
+    first = table.first_row()
+    with_text = [name for name in table.columns if _holds_text(table, name, first)]
+    column = table.column(reading.columns[0]) if reading.columns else table.named_column("text")
+    if column is None and len(with_text) != 1:
+        raise _cannot_choose(table, first, "target")
+    chosen = column or with_text[0]
+
+    def convert(record: Record) -> Example | None:
+        text = _text(table, record, chosen).strip()
+        if not text:
+            table.passed_over["blank texts"] += 1
+            return None
+        return Example(damaged_copy(text, kinds), text)
+
+    return Fields(f"{chosen} as clean text, from which --corrupt {','.join(kinds)} makes the inputs", convert)
 
 
 # Questions

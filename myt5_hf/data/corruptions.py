@@ -5,12 +5,14 @@ both use it. Stored runs depend on its results, so the order of its random draws
 """
 
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import cache
 from random import Random
 from typing import Literal, get_args
 
 import regex
+
+from myt5_hf.errors import MyT5Error
 
 Kind = Literal["marks", "case", "spaces", "punctuation", "typos"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -35,6 +37,21 @@ def corrupt(text: str, kinds: Collection[str], random: Random, typo_rate: float 
     if "typos" in kinds:
         text = _with_typos(text, typo_rate, random)
     return text
+
+
+def damaged_copy(text: str, kinds: Collection[str]) -> str:
+    """`corrupt`, always with the same result for the same text. Some texts get few typos, and some many."""
+    random = Random(text.encode(errors="surrogatepass"))
+    return corrupt(text, kinds, random, 2 * TYPO_RATE * random.random())
+
+
+def checked_kinds(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The kinds that a user has named, in a fixed order. One text may list several, with commas."""
+    texts = [given] if isinstance(given, str) else given or ()
+    names = {name.strip() for text in texts for name in str(text).split(",")}
+    if unknown := sorted(names.difference(KINDS)):
+        raise MyT5Error(f"there is no kind of corruption {unknown[0]!r}; the kinds are {', '.join(KINDS)}")
+    return tuple(kind for kind in KINDS if kind in names)
 
 
 def corrupt_some_words(text: str, kind: str, share: float, random: Random) -> str:

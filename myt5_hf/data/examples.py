@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median_low
 
-from myt5_hf.data.columns import Example, Fields, Needs, choose_fields
+from myt5_hf.data.columns import Example, Fields, Needs, choose_fields, clean_text_fields
 from myt5_hf.data.earlier_rules import EARLIER_RULES, rules_for
 from myt5_hf.data.file_names import canonical_split, parse_name
 from myt5_hf.data.flores_plus import open_as_pairs
@@ -206,6 +206,8 @@ def open_split(task: str, data: PathLike, split: str, options: DataOptions, need
     Data without splits, such as one file, serves as any. With `options.validation_share`, every split
     but `train` is the rows that are held out.
     """
+    if options.corrupt and task != "pairs":
+        raise MyT5Error(f"--corrupt makes pairs from clean text, so it cannot be used with --task {task}")
     if options.validation_share:
         return _open_side(task, data, split, options, options.validation_share)
     if is_hub_name(data):
@@ -262,7 +264,8 @@ def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> 
     root = Path(data, task) if Path(data, task).is_dir() else data
 
     def find(rules: PathRules) -> Listing:
-        return find_split(root, split, task == "ner", options.encoding, METRIC_OF_TASK, rules=rules)
+        takes_files_singly = task == "ner" or bool(options.corrupt)
+        return find_split(root, split, takes_files_singly, options.encoding, METRIC_OF_TASK, rules=rules)
 
     listing = find(rules_for(options))
     if joined := open_as_pairs(listing.groups, options):
@@ -369,7 +372,10 @@ def _new_part(task: str, group: Group, tables: list[Table], options: DataOptions
     target_language = options.target_language
     chosen = []
     for table in filled:
-        fields = choose_fields(task, table, options, needs, group.direction, target_language, language_code=code)
+        if options.corrupt:
+            fields = clean_text_fields(table, options, options.corrupt)
+        else:
+            fields = choose_fields(task, table, options, needs, group.direction, target_language, language_code=code)
         chosen.append((table, fields))
 
     language_of_column = chosen[0][1].language

@@ -26,8 +26,10 @@ _AsRow = Callable[[object], Row | None]
 _VALID_KEY = re.compile(r"[^\W\d_][\w-]*")
 
 
-def task_files(data: TaskData) -> AbstractContextManager[PathLike]:
+def task_files(data: TaskData, may_be_texts: bool = False) -> AbstractContextManager[PathLike]:
     """Yields the path of a task's data, written to temporary files unless it is a path already."""
+    if may_be_texts:
+        return _as_files(data, lambda item: _document_row(item) or _example_row(item), "a text, a pair or a dict")
     return _as_files(data, _example_row, "a pair of input and target, or a dict")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from myt5_hf.data.corruptions import checked_kinds
 from myt5_hf.files.table import ReadOptions
 
 
@@ -23,9 +24,12 @@ class DataOptions(ReadOptions):
     """Read as earlier releases did, for a run or a checkpoint of theirs."""
     held_out_threshold: int | None = None
     """The threshold for `validation_share` that a checkpoint recorded. See `held_out`."""
+    corrupt: Sequence[str] = ()
+    """Read clean text as the targets, and make the inputs by these kinds of damage."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "corrupt", checked_kinds(self.corrupt))
         if isinstance(self.languages, str):
             object.__setattr__(self, "languages", [self.languages])
         elif self.languages is not None:

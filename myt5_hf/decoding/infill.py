@@ -84,6 +84,8 @@ def _sentinels_of(record: dict[str, Any], tokenizer: PreTrainedTokenizerBase) ->
         raise MyT5Error("filling gaps needs PyTorch weights, and this is an export")
     if record.get("objective") == "prefix_lm" and "sentinels" not in record:
         raise MyT5Error("this checkpoint was trained as a prefix LM and knows no sentinels; use `myt5 generate`")
+    if record.get("objective") == "repair":
+        raise MyT5Error("this checkpoint was trained to write whole texts, and not their gaps; use `myt5 generate`")
     if codec_of(tokenizer):
         return SENTINEL_IDS[record.get("sentinels", "bytes")]
     return _subword_sentinels(tokenizer)

@@ -74,3 +74,11 @@ def trained_length(config: object) -> int | None:
     if "input_length" in record:
         return record["input_length"]
     return getattr(config, "n_positions", None)  # Google's T5 checkpoints have it
+
+
+def trained_piece_length(config: object) -> int | None:
+    """The tokens to which texts are cut for a model that was trained with `--corrupt`. None for any other."""
+    finetuning = read_record(config).get("finetuning", {})
+    if "piece_tokens" not in finetuning:
+        return None
+    return min(finetuning["piece_tokens"], max(finetuning["longest_input"], _NEVER_LONG))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 from myt5_hf.decoding.chunks import ChunkedTexts
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
-from myt5_hf.decoding.lengths import check_lengths, how_to_shorten
+from myt5_hf.decoding.lengths import check_lengths, how_to_shorten, trained_piece_length
 from myt5_hf.decoding.settings import (
     Candidate,
     GenerationSettings,
@@ -209,8 +209,11 @@ def stored_settings(model: Model) -> dict[str, Any]:
 
 
 def with_recorded_form(model: Model, settings: GenerationSettings) -> GenerationSettings:
-    """The settings with the Unicode form that the model was trained on, unless they choose one."""
-    return replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
+    """The settings with the Unicode form and the pieces that the model was trained on, unless they choose others."""
+    settings = replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
+    if settings.chunk is None and settings.num_return_sequences == 1:
+        return replace(settings, chunk=trained_piece_length(model.config))
+    return settings
 
 
 def batches_of(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
@@ -10,9 +11,13 @@ from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.tasks import METRIC_OF_TASK, TaskName
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, given_settings, load_recipe
+from myt5_hf.files.records import Record
 from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
+
+# The settings that give a run's length, and their flags.
+_LENGTHS = {"steps": "--max-steps", "epochs": "--epochs", "minutes": "--minutes"}
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,11 @@ class RunSettings(Settings):
 
     micro_batch_size: PositiveInt = 16
     """The maximum number of examples per forward pass and process. Gradients accumulate up to `batch_size`."""
-    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """`auto` is bf16 on a GPU that has it, and otherwise fp32 or what an Accelerate config says."""
+    precision: Literal["auto", "fastest", "fp32", "bf16", "fp16"] = "auto"
+    """`auto` is bf16 on a GPU that has it, and otherwise fp32 or what an Accelerate config says.
+
+    `fastest` is also bf16 on a CPU that has it.
+    """
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     log_every_steps: PositiveInt = 50
@@ -60,7 +68,7 @@ class FinetuningRecipe(Settings):
     task: TaskName
     """The task, which decides how the data is read, and the default metric."""
     steps: PositiveInt | None = None
-    """The number of updates in the whole run. Give this or `epochs`."""
+    """The number of updates in the whole run. Give this, `epochs` or `minutes`."""
     batch_size: PositiveInt = 64
     """The number of examples per update, summed over all processes."""
     seed: NonNegativeInt = 0
@@ -102,18 +110,26 @@ class FinetuningRecipe(Settings):
     """Save the mean of this many checkpoints' weights, if it validates at least as well as the best one."""
     average_of: Literal["last", "best"] = "last"
     """Which checkpoints are averaged."""
+    minutes: PositiveFloat | None = None
+    """The time to train for, instead of `steps`. A short trial finds how many steps fit."""
+    piece_tokens: Annotated[int, Field(ge=16)] = 96
+    """With `--corrupt`: longer lines are cut into pieces, whose inputs have at most this many tokens."""
 
     def __post_init__(self) -> None:
-        if self.steps is None and self.epochs is None:
-            raise ValueError("steps or epochs is required")
-        if self.steps is not None and self.epochs is not None:
-            raise ValueError("give steps or epochs, not both; to drop the steps of a base recipe, write `steps: null`")
+        lengths = [name for name in _LENGTHS if getattr(self, name) is not None]
+        if not lengths:
+            raise ValueError("steps or epochs is required, or minutes")
+        if len(lengths) > 1:
+            first, second, *_ = lengths
+            raise ValueError(
+                f"give {first} or {second}, not both; to drop the {first} of a base recipe, write `{first}: null`"
+            )
         if self.average_of != "last" and not self.averages:
             raise ValueError("average_of has no effect unless average_checkpoints is 2 or more")
 
     @property
     def total_steps(self) -> int:
-        """The run's steps. A `Plan` must first have turned any epochs into steps."""
+        """The run's steps. A `Plan` must first have turned any epochs or minutes into steps."""
         assert self.steps is not None
         return self.steps
 
@@ -138,9 +154,27 @@ def load_finetuning_recipe(
     overrides: Sequence[Override] = (),
 ) -> FinetuningRecipe:
     """Reads a shipped recipe, a YAML file or a dict, and applies the overrides."""
-    shipped = resource_path("training/recipes/finetuning")
+    shipped = _shipped_recipes()
     recipe = load_recipe(FinetuningRecipe, name_or_path, shipped, [*_implied_by(overrides), *overrides])
     return keep_users_choices(recipe, given_settings(name_or_path, shipped, overrides))
+
+
+def default_recipe(task: str, record: Record) -> RecipeSource:
+    """The recipe that a checkpoint's record names, or else the paper's for the task."""
+    name = record.get("finetuning_recipe")
+    if name is None:
+        return task
+    # A checkpoint may come from anyone, so it cannot name a file.
+    shipped = {file.stem: file for file in _shipped_recipes().glob("*.yaml")}
+    if not isinstance(name, str) or name not in shipped:
+        raise MyT5Error(f"the checkpoint names the recipe {name!r}, which this version lacks; pass --recipe")
+    if "finetuning" in record:  # its text stays as it was in its last training
+        return {"base": shipped[name], "spelled": None, "normalise": None}
+    return shipped[name]
+
+
+def _shipped_recipes() -> Path:
+    return resource_path("training/recipes/finetuning")
 
 
 def _implied_by(overrides: Sequence[Override]) -> list[Override]:
@@ -150,13 +184,12 @@ def _implied_by(overrides: Sequence[Override]) -> list[Override]:
         key, value = override.partition("=")[::2] if isinstance(override, str) else override
         if value not in (None, "", "null", "~"):
             given.add(key)
-    if {"steps", "epochs"} <= given:
-        raise MyT5Error("give the run's length as --epochs or as --max-steps, not both")
+    flags = sorted(flag for name, flag in _LENGTHS.items() if name in given)
+    if len(flags) > 1:
+        raise MyT5Error(f"give the run's length as {flags[0]} or as {flags[1]}, not both")
     implied: list[Override] = []
-    if "steps" in given:
-        implied.append(("epochs", None))
-    if "epochs" in given:
-        implied.append(("steps", None))
+    if flags:
+        implied += [(name, None) for name in _LENGTHS if name not in given]
     if "run.validate_every_steps" in given:
         implied.append(("run.min_validations", 1))
     return implied

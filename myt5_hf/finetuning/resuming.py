@@ -11,6 +11,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import as_plain
 from myt5_hf.files.records import Record, read_json
 from myt5_hf.finetuning.best_checkpoint import STATE_FILE, is_out_of_patience
+from myt5_hf.finetuning.plan import Timed
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER, claim_run, stored_run
@@ -60,6 +61,12 @@ class EarlierWork:
         """Whether the run is new, or was begun by a release that has the fast layers."""
         return self.identity is None or _FAST_LAYERS in self.identity
 
+    @property
+    def timed(self) -> Timed | None:
+        """What the run's minutes came to, if it began with minutes."""
+        recorded = (self.identity or {}).get("timed")
+        return Timed(**recorded) if recorded else None
+
     def has_stopped_early(self, patience: int | None) -> bool:
         """Whether the last checkpoint is one after which this patience ends the run."""
         if self.latest is None:
@@ -83,6 +90,8 @@ class EarlierWork:
                     f"would change nothing; to continue, also pass a --patience above {recipe.patience}"
                 )
             renewed.append("steps")
+        if self.timed:
+            renewed.append("timed")
         if recipe.patience:
             renewed.append("patience")
         defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
@@ -110,7 +119,8 @@ def run_identity(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase, d
     """All that must stay the same when the run is resumed, except the base model."""
     identity = as_plain(recipe) | text_form(recipe, tokenizer)
     del identity["run"]
-    del identity["epochs"]  # they have become steps
+    for name in ("epochs", "minutes"):  # they have become steps
+        del identity[name]
     codec = codec_of(tokenizer)
     identity["inventory"] = codec.maps.fingerprint if codec else None
     if is_spelling(tokenizer):

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
+import tempfile
+import time
 import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from accelerate.utils import gather_object
 from transformers import T5Config, set_seed
 
 from myt5_hf.codec.unicode_form import form_of
@@ -22,13 +25,15 @@ from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.best_checkpoint import Average, scores_in, try_average, validations
 from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE
-from myt5_hf.finetuning.plan import Plan
+from myt5_hf.finetuning.plan import Plan, Timed
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
 from myt5_hf.finetuning.resuming import EarlierWork, last_whole_checkpoint, run_identity, text_form
 from myt5_hf.finetuning.spelled_choice import set_spelled
+from myt5_hf.finetuning.timing import TRIAL_STEPS, measure_costs
 from myt5_hf.finetuning.trainer import RecipeTrainer
 from myt5_hf.finetuning.trainer_arguments import longest_lengths, micro_batch_size
 from myt5_hf.finetuning.training_data import TrainingData, read_training_data
+from myt5_hf.hub.locations import portable_name
 from myt5_hf.model.adapters import sample_digest, weights_digest
 from myt5_hf.model.batching import check_vocabulary
 from myt5_hf.model.checkpoint import (
@@ -40,6 +45,7 @@ from myt5_hf.model.checkpoint import (
 )
 from myt5_hf.model.devices import peak_memory_mb
 from myt5_hf.model.loading import load_for_training, load_tokenizer, quiet_transformers
+from myt5_hf.model.out_of_memory import release_memory
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.memory import MemoryNeeds
 from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
@@ -77,6 +83,7 @@ def finetune(
 
     The saved step is the one that scores best on validation, or else the last.
     """
+    started = time.perf_counter()
     if recipe.metric:
         choose_metric(recipe.task, recipe.metric)  # refuses an unknown name before any work is done
     processes = connect_processes()
@@ -94,7 +101,8 @@ def finetune(
     options = replace(options or DataOptions(encoding), languages=recipe.languages)
     options = options_for_run(options, earlier.identity)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
-    plan = Plan.of(recipe, read.train.languages, validates=bool(read.validation.features))
+    timed = _timed(recipe, start, tokenizer, read, earlier, started)
+    plan = Plan.of(recipe, read.train.languages, bool(read.validation.features), timed)
     micro_batches = _fit_to_memory(plan.recipe, start, read)
     recipe = replace(plan.recipe, run=replace(plan.recipe.run, gradient_checkpointing=micro_batches.checkpointing))
     plan = replace(plan, recipe=recipe)
@@ -102,9 +110,12 @@ def finetune(
     set_seed(recipe.seed)
     # A run that an earlier release began keeps that release's way of reading data, and has no mark.
     data_rules = {} if options.earlier_rules else {"data_rules": DATA_RULES}
-    model = _starting_model(recipe, start, tokenizer, read, data_rules)
+    model = _starting_model(recipe, start, tokenizer, read)
+    update_record(model.config, finetuning=_finetuning_record(recipe, start, read, data_rules))
     base_model = without_paths(start.name, "model")
     identity = run_identity(recipe, tokenizer, read.digest) | data_rules
+    if timed:
+        identity["timed"] = as_plain(timed)
     if first_release:  # it knew the base model only by its folder's name
         identity["model"] = base_model
     else:  # weights count by their content, so that they can be moved
@@ -154,9 +165,8 @@ def _starting_model(
     start: Checkpoint,
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
-    data_rules: dict[str, int],
 ) -> PreTrainedModel:
-    """Loads the model, and notes in its config what this run makes of it."""
+    """Loads the model, and notes in its config how this run writes text."""
     model = load_for_training(start, "fine-tuning", dropout_rate=recipe.dropout)
     if len(tokenizer) > model.config.vocab_size:
         for features in (read.train.features, read.validation.features):
@@ -168,7 +178,6 @@ def _starting_model(
     if codec:
         record_inventory(model.config, codec)
     record_form(model.config, form_of(recipe.normalise))
-    update_record(model.config, finetuning=_finetuning_record(recipe, start, read, data_rules))
     model.generation_config.max_length = recipe.max_target_tokens + 1  # with the start token
     return model
 
@@ -187,6 +196,9 @@ def _finetuning_record(
         record["language_prefix"] = True
     if recipe.metric:
         record["metric"] = recipe.metric
+    if read.corrupt:
+        record["corrupt"] = list(read.corrupt)
+        record["piece_tokens"] = recipe.piece_tokens
     if read.held_out and data_rules:  # the earlier rules have no one threshold
         record["held_out"] = as_plain(read.held_out)
     return record | data_rules
@@ -222,7 +234,7 @@ def _with_lora(model: PreTrainedModel, settings: LoraSettings, start: Checkpoint
     update_record(model.config, base_weights=sample_digest(model))
     # The adapter names its base by this, and must find it from any working directory.
     folder = os.path.join(start.name, start.options.get("subfolder") or "")
-    model.name_or_path = os.path.abspath(folder) if os.path.isdir(folder) else start.name
+    model.name_or_path = portable_name(folder) if os.path.isdir(folder) else start.name
     config = peft.LoraConfig(
         task_type="SEQ_2_SEQ_LM",
         r=settings.rank,
@@ -236,6 +248,44 @@ def _with_lora(model: PreTrainedModel, settings: LoraSettings, start: Checkpoint
 
 
 # Training
+
+
+def _timed(
+    recipe: FinetuningRecipe,
+    start: Checkpoint,
+    tokenizer: PreTrainedTokenizerBase,
+    read: TrainingData,
+    earlier: EarlierWork,
+    started: float,
+) -> Timed | None:
+    """What the recipe's minutes come to: as the run has recorded it, or else by a trial."""
+    if earlier.timed:
+        return earlier.timed.lasting(recipe.minutes)
+    if recipe.minutes is None:
+        return None
+    if earlier.identity:
+        steps = earlier.identity["steps"]
+        raise MyT5Error(f"{earlier.output} was not begun with --minutes; resume it with --max-steps {steps} or more")
+
+    trial = replace(recipe, minutes=None, steps=TRIAL_STEPS, run=replace(recipe.run, trackers=[]))
+    trial = Plan.of(trial, read.train.languages, bool(read.validation.features)).recipe
+    seconds = 60 * recipe.minutes
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the real run gives them
+        loading_started = time.perf_counter()
+        micro_batches = _fit_to_memory(trial, start, read)
+        trial = replace(trial, run=replace(trial.run, gradient_checkpointing=micro_batches.checkpointing))
+        model = _starting_model(trial, start, tokenizer, read)
+        if trial.lora:
+            model = _with_lora(model, trial.lora, start)
+        trainer = RecipeTrainer(trial, model, tokenizer, read.train, read.validation, Path(folder), True, micro_batches)
+        loading_seconds = time.perf_counter() - loading_started
+        costs = measure_costs(trainer, seconds)
+    del model, trainer
+    release_memory()
+    # The real run loads the model again, and at its end saves it, which takes about as long.
+    seconds_left = seconds - (time.perf_counter() - started) - 2 * loading_seconds
+    return Timed.of(recipe, costs, gather_object([seconds_left])[0])
 
 
 def _trainer(
@@ -338,5 +388,7 @@ def _results(
         "stopped_early": last_step < recipe.total_steps,
         "averaged_steps": average.steps if average else None,
         "validation": validation,
+        "minutes": plan.timed.minutes if plan.timed else None,
+        "corrupt": list(read.corrupt) or None,
         "recipe": as_plain(recipe),
     }

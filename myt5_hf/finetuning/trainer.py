@@ -49,7 +49,7 @@ from myt5_hf.optimising.divergence import (
 )
 from myt5_hf.optimising.fused_layers import is_narrow
 from myt5_hf.optimising.micro_batches import MicroBatches
-from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
 from myt5_hf.optimising.run_setup import connect_processes, damaged_checkpoint, reading_checkpoint
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
@@ -114,7 +114,9 @@ class RecipeTrainer(FittedTrainer):
         )
         self.remove_callback(PrinterCallback)
         # Trainer's own `adafactor` turns parameter scaling off, unlike the original training.
-        options = {"lr": recipe.optimiser.learning_rate, "relative": recipe.lora is None}
+        options: dict[str, Any] = {"lr": recipe.optimiser.learning_rate, "relative": recipe.lora is None}
+        if recipe.optimiser.kind == "muon":  # the others keep Trainer's groups, as stored runs have those
+            options["params"] = parameter_groups("muon", model, recipe.optimiser.weight_decay)
         self.optimizer_cls_and_kwargs = (OPTIMISERS[recipe.optimiser.kind], options)
         reduce_gradients_in_fp32(self.accelerator)
 

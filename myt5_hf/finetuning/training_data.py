@@ -6,7 +6,7 @@ The training split is read once, in chunks, so that only its ids need to fit in 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from statistics import fmean
@@ -14,11 +14,13 @@ from typing import TYPE_CHECKING
 
 from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
+from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.earlier_rules import name_as_first_release
 from myt5_hf.data.examples import Part, Split, open_split, open_validation, require_parts
 from myt5_hf.data.held_out import HeldOut
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes, assign_language_prefixes, assign_prefixes
+from myt5_hf.decoding.chunks import Chunker
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_examples
@@ -26,7 +28,7 @@ from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.spelled_choice import ExampleSample, choice_lines
 from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import UnknownCounter, UnknownCounts, count_unknown
-from myt5_hf.tokenizer.plain import codec_of, form_check
+from myt5_hf.tokenizer.plain import codec_of, encode_texts, form_check
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
@@ -53,6 +55,8 @@ class TrainingData:
     """Which rows of the training data are for validation, if a share is."""
     copy_score: float | None = None
     """The validation score of leaving the inputs unchanged."""
+    corrupt: Sequence[str] = ()
+    """The kinds of damage that made the inputs, if the data is clean text."""
 
 
 def read_training_data(
@@ -75,7 +79,7 @@ def read_training_data(
     elif recipe.adds_prefix:
         prefixes = _assign_prefixes(recipe, train, validation)
 
-    reader = _Reader(recipe, tokenizer)
+    reader = _Reader(recipe, tokenizer, options.corrupt)
     digest = DataDigest()
     examples = {part.name: reader.training_examples(train, part) for part in train.parts}
     encoded = encode_examples(digest.watch(examples), tokenizer, recipe, keep_targets=False)
@@ -89,6 +93,9 @@ def read_training_data(
     unknown_tokens = {split: counts for split, counts in by_split.items() if counts}
 
     summary = _split_lines(recipe, train, validation)
+    if options.corrupt:
+        pieces = len(encoded.features)
+        summary.append(f"pieces: the training text makes {pieces:,}, of at most {recipe.piece_tokens} input tokens")
     summary += [counts.line(split) for split, counts in unknown_tokens.items()]
     summary += choice_lines(recipe.task, reader.sample.examples, codec_of(tokenizer))
     summary.append(
@@ -109,14 +116,18 @@ def read_training_data(
         unknown_tokens=unknown_tokens,
         held_out=train.held_out,
         copy_score=_copy_score(recipe, validation, held_out),
+        corrupt=options.corrupt,
     )
 
 
 class _Reader:
     """Reads examples in the run's Unicode form, and shows them to the checks on the way."""
 
-    def __init__(self, recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase) -> None:
+    def __init__(self, recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase, corrupt: Sequence[str]) -> None:
         self._form = form_of(recipe.normalise)
+        self._corrupt = corrupt
+        self._tokenizer = tokenizer
+        self._chunker = Chunker(min(recipe.piece_tokens, recipe.max_input_tokens), self._input_tokens)
         self._most_scored = recipe.validation_examples
         self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
         self.sample = ExampleSample()
@@ -124,7 +135,7 @@ class _Reader:
 
     def training_examples(self, split: Split, part: Part) -> Iterator[Example]:
         """Yields all of one language's examples."""
-        for chunk in chunks(_in_form(split.examples(part), self._form)):
+        for chunk in chunks(_in_form(self._in_pieces(split, part), self._form)):
             self.form_check.add(chain.from_iterable(chunk))
             self.sample.add(chunk)
             self.unknown.add(part.name, chunk)
@@ -132,12 +143,25 @@ class _Reader:
 
     def validation_examples(self, split: Split, part: Part) -> list[Example]:
         """Lists those of one language's examples that are scored."""
-        found = split.examples(part)
+        found = self._in_pieces(split, part)
         scored = list(_in_form(islice(found, self._most_scored), self._form))
         self.form_check.add(chain.from_iterable(scored))
         for _ in found:  # a fault further down is one that `myt5 evaluate` would meet later
             pass
         return scored
+
+    def _in_pieces(self, split: Split, part: Part) -> Iterator[Example]:
+        """Clean text can be cut anywhere, which pairs cannot. It is cut as `generate` will cut the inputs."""
+        if not self._corrupt:
+            yield from split.examples(part)
+            return
+        for example in split.examples(part):
+            for piece in self._chunker.cut(normalised(example.target, self._form)).inputs:
+                if damaged := damaged_copy(piece, self._corrupt).strip():
+                    yield Example(part.prefix + damaged, piece)
+
+    def _input_tokens(self, clean: str) -> int:
+        return len(encode_texts(self._tokenizer, [damaged_copy(clean, self._corrupt)])[0])
 
 
 def _split_lines(recipe: FinetuningRecipe, train: Split, validation: Split) -> list[str]:

@@ -11,8 +11,11 @@ from myt5_hf.errors import MissingFileError, NotFoundError
 from myt5_hf.files.outputs import finish_replacing
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
+from myt5_hf.resources import resource_path
 
 RELEASED_REPOS = {f"myt5-{size}": f"Tomlim/myt5-{size}" for size in ("small", "base", "large")}
+MINI = "myt5-mini"
+"""The model that comes with the package."""
 ADAPTER_CONFIG = "adapter_config.json"
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
@@ -34,7 +37,24 @@ def resolve_name(name: PathLike) -> str:
     name = os.fspath(name)
     if os.path.exists(name):
         return name
+    if name == MINI:
+        return str(mini_folder())
     return RELEASED_REPOS.get(name, name)
+
+
+def mini_folder() -> Path:
+    """Where the package has `myt5-mini`. The folder lacks the inventory, which the package has elsewhere."""
+    return resource_path(f"model_cards/{MINI}")
+
+
+def is_mini(name: PathLike) -> bool:
+    """Whether a resolved name is the package's own folder of `myt5-mini`."""
+    return Path(name).resolve() == mini_folder().resolve()
+
+
+def portable_name(folder: PathLike) -> str:
+    """A name by which a local checkpoint is found from any working directory, and ours from any installation."""
+    return MINI if is_mini(folder) else os.path.abspath(folder)
 
 
 def hub_options(kwargs: dict[str, Any]) -> dict[str, Any]:

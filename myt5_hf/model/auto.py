@@ -118,7 +118,7 @@ def _copy_embeddings_to_head(model: "PreTrainedModel", name: PathLike | None) ->
         f"{name} has no {_HEAD}, so the head is a copy of the embeddings, as in transformers. That is right only if "
         "the model was trained with a tied head; if it was saved after `tie_weights()` or `resize_token_embeddings()` "
         "without myt5_hf imported, its real head is lost",
-        stacklevel=4,  # the caller of the Auto class
+        stacklevel=5,  # the caller of the Auto class
     )
     model.lm_head.weight.data.copy_(model.shared.weight.data)
 

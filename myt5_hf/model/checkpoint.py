@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
-from myt5_hf.codec.codec import SHIPPED_NAMES, Codec
+from myt5_hf.codec.codec import SHIPPED_NAMES, Codec, locate_inventory
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 from myt5_hf.files.outputs import replace_files
@@ -260,7 +260,8 @@ def read_record(config: object) -> dict[str, Any]:
     """Our record in a config object or dictionary. It is empty for other people's checkpoints.
 
     Its entries are `inventory`, `objective`, `input_length`, `sentinels`, `adapted_from`, `finetuning`,
-    `own_embeddings`, `normalise`, `base_model`, `export` and, in an adapter, `base_weights`.
+    `finetuning_recipe`, `licence`, `own_embeddings`, `normalise`, `base_model`, `export` and,
+    in an adapter, `base_weights`.
     """
     record = getattr(config, RECORD_KEY, None)
     if isinstance(config, dict):
@@ -371,7 +372,7 @@ def check_inventory(
 def read_maps(name: str, record: dict[str, Any], **options: object) -> ByteMaps | None:
     """Reads a checkpoint's inventory. None for ByT5, mT5, or weights saved without a tokenizer."""
     try:
-        return ByteMaps.read(locate_file(name, FILE_NAME, **options))
+        return ByteMaps.read(locate_inventory(name, **options))
     except MissingFileError:
         return None
     except NotCachedError:

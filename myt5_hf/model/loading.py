@@ -17,8 +17,9 @@ from myt5_hf.codec.layout import VOCAB_SIZE
 from myt5_hf.errors import MyT5Error, NotFoundError, require
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import locate_file, optional_file, resolve_name
+from myt5_hf.hub.locations import MINI, RELEASED_REPOS, hub_options, is_mini, locate_file, optional_file, resolve_name
 from myt5_hf.model.checkpoint import (
+    CONFIG_FILE,
     GENERATION_CONFIG,
     GENERATION_MAX_LENGTH,
     TOKENIZER_CONFIG,
@@ -121,9 +122,33 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
         raise NotFoundError(f"cannot load the weights of {name}: {reason}") from error
     if missing := sorted(report["missing_keys"]):
         raise MyT5Error(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}")
+    _keep_short_name(model)
     if checkpoint.config.get("model_type") == "mt5":
         _tie_only_what_is_tied(model)
     return model, report
+
+
+def load_by_short_name(
+    auto_class: str, from_pretrained: Callable[..., Any], name: str, args: tuple[object, ...], kwargs: dict[str, Any]
+) -> object:
+    """Does the work of an Auto class's `from_pretrained` for a name such as `myt5-large`."""
+    if auto_class == "AutoTokenizer":  # the paper's configs do not name their tokenizer's class
+        from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
+
+        options = {key: value for key, value in kwargs.items() if key not in ("config", "use_fast", "backend")}
+        return MyT5Tokenizer.from_pretrained(name, *args, **options)
+    locate_file(name, CONFIG_FILE, **hub_options(kwargs))  # offline, our error says what to do
+    loaded = from_pretrained(resolve_name(name), *args, **kwargs)
+    if auto_class != "AutoConfig":
+        _keep_short_name(loaded[0] if isinstance(loaded, tuple) else loaded)  # with `output_loading_info`
+    return loaded
+
+
+def _keep_short_name(model: "PreTrainedModel") -> None:
+    """Calls `myt5-mini` by that name and not by its folder, as peft stores the name in each adapter."""
+    if is_mini(model.name_or_path):
+        model.name_or_path = MINI
+        model.config.name_or_path = MINI
 
 
 def _fetch_model_files(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> None:
@@ -175,7 +200,7 @@ def load_any_tokenizer(name: str, maps: ByteMaps | None = None, **options: objec
         for file_name in ("special_tokens_map.json", "added_tokens.json"):
             optional_file(name, file_name, **options)
     class_name = (settings or {}).get("tokenizer_class")
-    if class_name == "MyT5Tokenizer":
+    if class_name == "MyT5Tokenizer" or name in RELEASED_REPOS.values():
         if maps:
             options["vocab_file"] = Codec(maps, f"{name}: {FILE_NAME}")
         return MyT5Tokenizer.from_pretrained(name, **options)

@@ -182,15 +182,18 @@ class Muon(ScaledAdamW):
 OPTIMISERS = {"adafactor": Adafactor, "adamw_scaled": ScaledAdamW, "muon": Muon}
 
 
-def parameter_groups(kind: str, model: "PreTrainedModel") -> list[_Group]:
+def parameter_groups(kind: str, model: "PreTrainedModel", weight_decay: float) -> list[_Group]:
     """A model's parameters as this optimiser takes them. Muon is only for the matrices inside the blocks."""
     if kind != "muon":
-        return [{"params": list(model.parameters())}]
+        return [{"params": list(model.parameters()), "weight_decay": weight_decay}]
     head = model.get_output_embeddings()
     linear_layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
     matrices = {layer.weight: None for layer in linear_layers if layer is not head}
     others = [parameter for parameter in model.parameters() if parameter not in matrices]
-    return [{"params": list(matrices), "orthogonal": True}, {"params": others, "orthogonal": False}]
+    return [
+        {"params": list(matrices), "orthogonal": True, "weight_decay": weight_decay},
+        {"params": others, "orthogonal": False, "weight_decay": 0.0},
+    ]
 
 
 def state_size(kind: str, shape: torch.Size) -> int:

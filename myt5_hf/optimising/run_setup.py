@@ -10,7 +10,7 @@ import torch
 from accelerate import PartialState
 
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.devices import FP16_WARNING, gpu_has_bf16
+from myt5_hf.model.devices import FP16_WARNING, cpu_has_bf16, gpu_has_bf16
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error
 
 
@@ -41,8 +41,10 @@ def computes_in_half(precision: str) -> bool:
 def _mixed_precision(precision: str) -> str:
     if precision == "fp32":
         return "no"
-    if precision != "auto":
+    if precision not in ("auto", "fastest"):
         return precision
+    if precision == "fastest" and not torch.accelerator.is_available() and cpu_has_bf16():
+        return "bf16"
     return "bf16" if gpu_has_bf16() else _configured_precision()
 
 

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from random import Random
 from statistics import fmean
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, NamedTuple
@@ -28,6 +29,7 @@ from myt5_hf.model.sizes import size_of
 from myt5_hf.pretraining.mixture import Mixture, ValidationBatch
 from myt5_hf.pretraining.objectives import SpanCorruption, create_objective
 from myt5_hf.pretraining.recipe import PretrainingRecipe, load_pretraining_recipe
+from myt5_hf.pretraining.repair import Repair, RepairExample, padded_batch
 from myt5_hf.tokenizer.plain import require_codec
 
 if TYPE_CHECKING:
@@ -41,7 +43,7 @@ _WORD = re.compile(r"\s*\S{1,12}|\s+")
 def load_adaptation_recipe(
     model: str, name: RecipeSource | None, overrides: Sequence[Override] = ()
 ) -> PretrainingRecipe:
-    """The recipe that adapts `model`, with that model's objective and sentinels.
+    """The recipe that adapts `model`, with that model's objective and sentinels, unless `repair` is asked for.
 
     Without `name`, it is the recipe for the model's size, with the lengths it was pretrained on.
     """
@@ -51,18 +53,21 @@ def load_adaptation_recipe(
         "kind": parent.record.get("objective", "span_corruption"),
         "sentinels": parent.record.get("sentinels", "bytes"),
     }
-    objective = inherited
+    parent_settings = {}
+    has_own_recipe = name is not None
     if name is None:
         name = _recipe_for_size(parent, model)
-        parent_recipe = parent.json(RESULTS_FILE).get("recipe", {})
-        objective = parent_recipe.get("objective", {}) | inherited
-    else:
-        kind = load_pretraining_recipe(name, overrides).objective.kind
-        if kind != inherited["kind"]:
-            message = f"the objective is the parent's, {inherited['kind']}, and not the recipe's {kind}"
-            warnings.warn(message, stacklevel=1)
+        parent_settings = parent.json(RESULTS_FILE).get("recipe", {}).get("objective", {})
+    kind = load_pretraining_recipe(name, overrides).objective.kind
+    if kind == "repair" and inherited["kind"] != "repair":
+        message = f"{model} was not trained to repair text, so its figures in validation are easy to beat"
+        warnings.warn(message, stacklevel=1)
+        inherited = {}
+        parent_settings = {}
+    elif has_own_recipe and kind != inherited["kind"]:
+        warnings.warn(f"the objective is the parent's, {inherited['kind']}, and not the recipe's {kind}", stacklevel=1)
 
-    fixed = {"objective": objective, "init_from": model, "adapt": True, "model.size": None}
+    fixed = {"objective": parent_settings | inherited, "init_from": model, "adapt": True, "model.size": None}
     recipe = load_pretraining_recipe(name, [*fixed.items(), *overrides])
     for key, value in inherited.items():
         if getattr(recipe.objective, key) != value:
@@ -196,11 +201,14 @@ def same_text_batches(
     """For each codec, a batch in which the model must predict the same characters.
 
     A prefix LM writes whole stretches from nothing. With span corruption, whole words are removed,
-    and only their ids are scored, not the sentinels.
+    and only their ids are scored, not the sentinels. With `repair`, both read the same damaged text.
     """
     objective = create_objective(recipe.objective)
     all_stretches = _stretches(documents, objective.example_length - 1)
     stretches = islice(all_stretches, recipe.run.validation_examples)
+    if isinstance(objective, Repair):
+        damaged = [objective.damage("".join(words), Random(number)) for number, words in enumerate(stretches)]
+        return [_encode_repairs(damaged, codec) for codec in codecs]
     sentinels: Sequence[int] = ()
     if isinstance(objective, SpanCorruption):
         random = np.random.default_rng(0)
@@ -247,6 +255,12 @@ def _remove_words(words: list[str], objective: SpanCorruption, random: np.random
 
     texts = ["".join(words[start:end]) for start, end in pairwise(cuts)]
     return _TextExample(kept=texts[::2], removed=texts[1::2])
+
+
+def _encode_repairs(examples: list[RepairExample], codec: Codec) -> ValidationBatch:
+    batch = padded_batch([example.encoded(codec) for example in examples])
+    scored_bytes = sum(len(example.clean.encode()) + 1 for example in examples)  # 1 for the eos
+    return ValidationBatch(batch, scored_bytes / int((batch["labels"] != IGNORED_LABEL).sum()))
 
 
 def _encode_examples(examples: list[_TextExample], codec: Codec, sentinels: Sequence[int]) -> ValidationBatch:

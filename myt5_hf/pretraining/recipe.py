@@ -148,6 +148,11 @@ class ObjectiveSettings(Settings):
     """For `repair`: the mean share of characters that get a typo, in a passage that has typos."""
     damage: DamageSettings = field(default_factory=DamageSettings)
 
+    def __post_init__(self) -> None:
+        for name in ("median_length", "clean_share", "typo_rate", "damage"):
+            if self.kind != "repair" and getattr(self, name) != getattr(ObjectiveSettings, name, DamageSettings()):
+                raise ValueError(f"{name} has no effect unless kind is repair")
+
 
 @dataclass(frozen=True)
 class RunSettings(Settings):

@@ -6,6 +6,7 @@ the row and on one random number, so batches are the same on any number of proce
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from random import Random
@@ -69,11 +70,7 @@ class Repair:
     def __call__(self, tokens: "Integers", random: "RandomSource") -> "Batch":
         """Makes a padded batch from `tokens`, of shape (examples, length)."""
         seeds = random.integers(0, 1 << 53, len(tokens)).tolist()
-        examples = [self._encoded_example(row, Random(seed)) for row, seed in zip(tokens, seeds, strict=True)]
-        inputs, targets = zip(*examples, strict=True)
-        input_ids, attention_mask = padded_array(inputs, PAD_ID)
-        labels, _ = padded_array(targets, IGNORED_LABEL)
-        return {"input_ids": input_ids, "attention_mask": attention_mask, "labels": labels}
+        return padded_batch([self._encoded_example(row, Random(seed)) for row, seed in zip(tokens, seeds, strict=True)])
 
     def damage(self, text: str, random: Random) -> RepairExample:
         """Applies each kind of damage with the chance that the settings give it."""
@@ -147,3 +144,11 @@ class Repair:
             cuts += [span_start, span_start + length]
         cuts.append(len(text))
         return [text[start:end] for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
+
+
+def padded_batch(examples: Sequence[tuple[list[int], list[int]]]) -> "Batch":
+    """A batch of these pairs of input ids and target ids."""
+    inputs, targets = zip(*examples, strict=True)
+    input_ids, attention_mask = padded_array(inputs, PAD_ID)
+    labels, _ = padded_array(targets, IGNORED_LABEL)
+    return {"input_ids": input_ids, "attention_mask": attention_mask, "labels": labels}

@@ -182,8 +182,8 @@ class _Run:
         reduce_gradients_in_fp32(accelerator)
         settings = self.recipe.optimiser
         create_optimiser = OPTIMISERS[settings.kind]
-        groups = parameter_groups(settings.kind, model)
-        optimiser = create_optimiser(groups, settings.learning_rate, settings.weight_decay)
+        groups = parameter_groups(settings.kind, model, settings.weight_decay)
+        optimiser = create_optimiser(groups, settings.learning_rate)
         self.guard = StepGuard(optimiser, accelerator.device, bool(self.recipe.model.dropout))
         self.model, self.optimiser = accelerator.prepare(model, optimiser)
 

@@ -114,6 +114,7 @@ def _card(
         base_model=base_model,
         language=_language_codes(results.get("languages", ())) or None,
         library_name="transformers",
+        license=checkpoint.record.get("licence"),
         tags=tags,
         model_name=name,
         eval_results=_eval_results(checkpoint.record, results),

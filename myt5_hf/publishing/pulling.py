@@ -14,7 +14,8 @@ from typing import Any
 
 from huggingface_hub import constants
 
-from myt5_hf.codec.byte_maps import FILE_NAME
+from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
+from myt5_hf.codec.codec import locate_inventory
 from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
 from myt5_hf.files.outputs import check_writable, finish_replacing, write_json
 from myt5_hf.files.records import RESULTS_FILE, read_json
@@ -30,7 +31,7 @@ from myt5_hf.hub.client import (
     outage,
     wait_for_hub,
 )
-from myt5_hf.hub.locations import ADAPTER_CONFIG, RELEASED_REPOS, HubFailureError, OfflineError
+from myt5_hf.hub.locations import ADAPTER_CONFIG, MINI, RELEASED_REPOS, HubFailureError, OfflineError, is_mini, mini_folder
 from myt5_hf.hub.origins import record_origin
 from myt5_hf.model.checkpoint import (
     ADAPTER_RECORD,
@@ -61,7 +62,7 @@ def pull(
     force: bool = False,
     **options: object,
 ) -> Path:
-    """Copies a checkpoint from the Hub to `folder`, which by default is its name.
+    """Copies a checkpoint from the Hub, or `myt5-mini` from the package, to `folder`, which by default is its name.
 
     `options` are huggingface_hub's, such as `revision`.
     """
@@ -69,11 +70,19 @@ def pull(
     folder = folder or Path(name.rpartition("/")[2])
     finish_replacing(folder)
     check_writable(folder, force)
-    files = _fetch_files(repo, tokenizer_only, options)
+    if name == MINI:
+        files = _snapshot_files(mini_folder(), tokenizer_only)
+    else:
+        files = _fetch_files(repo, tokenizer_only, options)
+    if is_mini(folder):
+        raise MyT5Error(f"{folder} is the package's own copy of {MINI}; choose another folder with --output")
+    borrowed = None
+    if (name == MINI or repo in RELEASED_REPOS.values()) and FILE_NAME not in [file.name for file in files]:
+        borrowed = ByteMaps.read(locate_inventory(mini_folder() if name == MINI else repo, **options))
 
     replacing: AbstractContextManager[Path]
     if tokenizer_only and folder.is_dir() and weight_files(os.listdir(folder)):
-        _check_tokenizer_fits(repo, files[0].parent, Checkpoint(folder))
+        _check_tokenizer_fits(repo, borrowed or read_maps(str(files[0].parent), {}), Checkpoint(folder))
         files = [file for file in files if file.name in TOKENIZER_FILES]
         replacing = replace_checkpoint(folder, force, only=TOKENIZER_FILES)
     else:
@@ -81,10 +90,14 @@ def pull(
     with replacing as staged:
         for file in files:
             shutil.copyfile(file, staged / file.name)
+        if borrowed:
+            borrowed.write(staged / FILE_NAME)
+        if borrowed and not (staged / TOKENIZER_CONFIG).exists():
+            write_json(staged / TOKENIZER_CONFIG, {"tokenizer_class": "MyT5Tokenizer"})
         _point_at_installed_classes(staged)
         if (staged / CONFIG_FILE).exists():
             check_inventory(str(staged), read_json(staged / CONFIG_FILE), shown_as=repo)
-        if not tokenizer_only:
+        if not tokenizer_only and name != MINI:
             record_origin(staged, weight_files(os.listdir(staged)), repo)
     return folder
 
@@ -162,7 +175,7 @@ def _first_lacking(snapshot: Path, tokenizer_only: bool) -> str | None:
         needed.append(TOKENIZER_CONFIG)
     if TOKENIZER_CONFIG in names:
         tokenizer_class = read_json(snapshot / TOKENIZER_CONFIG).get("tokenizer_class")
-        if tokenizer_class == "MyT5Tokenizer":
+        if tokenizer_class == "MyT5Tokenizer" and not is_marked_absent(snapshot, FILE_NAME):
             needed.append(FILE_NAME)
         elif tokenizer_class in _SUBWORD_TOKENIZERS and "spiece.model" not in names:
             needed.append("tokenizer.json")
@@ -210,10 +223,9 @@ def _download_key_file(repo: str, options: dict[str, Any]) -> Path:
         raise
 
 
-def _check_tokenizer_fits(repo: str, snapshot: Path, checkpoint: Checkpoint) -> None:
+def _check_tokenizer_fits(repo: str, maps: ByteMaps | None, checkpoint: Checkpoint) -> None:
     """Refuses to put a tokenizer beside weights unless it reads text as theirs did."""
     advice = "pull it into another folder, or leave out --tokenizer-only"
-    maps = read_maps(str(snapshot), {})
     fingerprint = maps.fingerprint if maps else None
     if fingerprint != _trained_fingerprint(checkpoint):
         raise MyT5Error(

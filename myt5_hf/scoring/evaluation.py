@@ -21,7 +21,7 @@ from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.exported import ExportedModel
-from myt5_hf.decoding.lengths import check_lengths
+from myt5_hf.decoding.lengths import check_lengths, trained_piece_length
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 from myt5_hf.decoding.stops import warn_of_cut_outputs
 from myt5_hf.decoding.texts import generate, warn_of_gaps
@@ -73,7 +73,7 @@ def evaluate_task(
         unknown.warn()
     # These warnings are given here, once. `generate` would repeat them for each language.
     settings |= {"normalise": choice or "none", "warn": False}
-    if not settings.get("chunk"):
+    if not settings.get("chunk") and not trained_piece_length(model.config):
         _check_all_lengths(model, tokenizer, examples, form, settings.get("input_limit"))
 
     warm_up: dict[str, Any] = settings | {"max_new_tokens": 1}

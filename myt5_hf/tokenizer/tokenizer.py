@@ -16,7 +16,7 @@ from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
 
 from myt5_hf.codec.byte_maps import FILE_NAME
-from myt5_hf.codec.codec import Codec, load_codec
+from myt5_hf.codec.codec import Codec, load_codec, locate_inventory
 from myt5_hf.codec.layout import (
     BYTE_OFFSET,
     EOS_ID,
@@ -31,7 +31,7 @@ from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import hub_options, locate_file, optional_file, resolve_name
+from myt5_hf.hub.locations import hub_options, optional_file, resolve_name
 from myt5_hf.registration import SWITCHES, is_switched_on, register
 from myt5_hf.tokenizer.alignment import AlignedBatch
 from myt5_hf.tokenizer.batches import (
@@ -173,12 +173,12 @@ class MyT5Tokenizer(PreTrainedTokenizer):
     ) -> "MyT5Tokenizer":
         """Loads a checkpoint's tokenizer, as in transformers.
 
-        `myt5-small`, `myt5-base` and `myt5-large` also name the released checkpoints.
+        `myt5-mini` is the model in the package, and `myt5-small`, `myt5-base` and `myt5-large` are the paper's.
         """
         name = resolve_name(pretrained_model_name_or_path)
         if kwargs.get("vocab_file") is None:
             # This fails sooner and more plainly than transformers would.
-            locate_file(name, FILE_NAME, **hub_options(kwargs))
+            kwargs["vocab_file"] = str(locate_inventory(name, **hub_options(kwargs)))
             # transformers takes any failure to fetch this file for its absence, and would drop
             # the added tokens and the settings. Ours raises unless the Hub says "not found".
             optional_file(name, "tokenizer_config.json", **hub_options(kwargs))
