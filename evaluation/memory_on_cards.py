@@ -11,30 +11,14 @@ from pathlib import Path
 
 import torch
 from torch._subclasses import FakeTensorMode
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from transformers.activations import NewGELUActivation
 
 from myt5_hf import create_model
+from myt5_hf.benchmarks.gpu.card import GB, MEMORY_CASES, dropout_of, train_briefly
 from myt5_hf.files.outputs import write_json
-from myt5_hf.finetuning.recipe import load_finetuning_recipe
-from myt5_hf.model.creating import create_config
-from myt5_hf.optimising.memory import MemoryNeeds
-from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing, fit_to_memory
-from myt5_hf.optimising.optimisers import OPTIMISERS
-from myt5_hf.pretraining.dry_run import widest_example
-from myt5_hf.pretraining.objectives import create_objective
-from myt5_hf.pretraining.recipe import load_pretraining_recipe
-
-GB = 1e9
-CUDA_CONTEXT_GB = 0.6
-# The job, the size, the GPU's memory in GB, and whether the GPU has bf16.
-CASES = [
-    ("fine-tuning", "small", 16, True),
-    ("fine-tuning", "small", 16, False),
-    ("fine-tuning", "large", 24, True),
-    ("pretraining", "small", 24, True),
-]
+from myt5_hf.optimising.micro_batches import Lengths, MicroBatches
 
 
 class PeakMemory(TorchDispatchMode):
@@ -66,53 +50,14 @@ class PeakMemory(TorchDispatchMode):
 
 
 def peak_gb(size: str, plan: MicroBatches, lengths: Lengths) -> float:
-    """Runs two passes, so that the second meets the first one's gradients, and an update."""
-    needs = plan.needs
     with torch.device("meta"):
-        model = create_model(size, "utf8", dropout_rate=0.1 if needs.dropout else 0.0, attn_implementation="eager")
-    for module in model.modules():
-        if isinstance(module, NewGELUActivation):  # CUDA's autocast computes its cube in fp32
-            module.register_forward_pre_hook(lambda _, inputs: inputs[0].float())
-    if plan.checkpointing:
-        enable_gradient_checkpointing(model)
-    with FakeTensorMode(allow_non_fake_inputs=True), PeakMemory() as memory:
+        model = create_model(size, "utf8", dropout_rate=dropout_of(plan))
+    with FakeTensorMode(allow_non_fake_inputs=True), PeakMemory() as memory, sdpa_kernel(SDPBackend.MATH):
         for module in model.modules():
             for name, parameter in list(module.named_parameters(recurse=False)):
                 setattr(module, name, torch.nn.Parameter(torch.empty(parameter.shape)))
-        inputs = torch.ones(plan.size(lengths), lengths.inputs, dtype=torch.long)
-        labels = torch.ones(plan.size(lengths), lengths.targets, dtype=torch.long)
-        optimiser = OPTIMISERS[needs.optimiser](model.parameters(), 1e-3)
-        for _ in range(2):
-            with torch.autocast("cpu", torch.bfloat16, enabled=needs.half):
-                loss = model(inputs, inputs, labels=labels, use_cache=False).loss
-            loss.backward()
-        optimiser.step()
+        train_briefly(model, plan, lengths)
     return memory.peak / GB
-
-
-def measure(job: str, size: str, card_gb: int, half: bool) -> dict[str, object]:
-    free = [f"run.memory_gb={card_gb - CUDA_CONTEXT_GB}"]
-    if job == "fine-tuning":
-        recipe = load_finetuning_recipe("pairs", free)
-        lengths = Lengths(recipe.max_input_tokens, recipe.max_target_tokens)
-        dropout = recipe.dropout
-    else:
-        recipe = load_pretraining_recipe(size, free)
-        lengths = widest_example(create_objective(recipe.objective))
-        dropout = recipe.model.dropout
-    needs = MemoryNeeds(create_config(size), recipe.optimiser.kind, half, bool(dropout))
-    plan = fit_to_memory(recipe.run, recipe.run.micro_batch_size, needs, lengths, torch.device("cuda"), "")
-    estimate = sum(needs.fixed.values()) + plan.bytes_for(plan.size(lengths), lengths, plan.checkpointing)
-    return {
-        "job": job,
-        "size": size,
-        "card_gb": card_gb,
-        "precision": "bf16" if half else "fp32",
-        "micro_batch_size": plan.size(lengths),
-        "gradient_checkpointing": plan.checkpointing,
-        "estimated_gb": round(estimate / GB, 1),
-        "peak_gb": round(peak_gb(size, plan, lengths), 1),
-    }
 
 
 def main() -> None:
@@ -120,8 +65,9 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results/memory-on-cards.json")
     output = parser.parse_args().output
     rows = []
-    for case in CASES:
-        rows.append(measure(*case))
+    for case in MEMORY_CASES:
+        plan, lengths = case.plan()
+        rows.append(case.row(plan, lengths, peak_gb(case.size, plan, lengths)))
         print(rows[-1], flush=True)
     write_json(output, {"rows": rows}, force=True)
 

@@ -27,6 +27,9 @@ COMMON = {
     "optimiser.kind": "muon",
     "optimiser.learning_rate": 0.03,
     "optimiser.warmup_steps": 30,
+    "optimiser.schedule": "cosine",
+    "optimiser.weight_decay": 0,
+    "objective.input_length": 512,
     "objective.median_length": 20,
     "objective.typo_rate": 0.08,
     "objective.noise_density": 0.15,
@@ -44,8 +47,6 @@ FURTHER = {
     "then adamw, shorter": ADAMW | {"objective.median_length": 10, "steps": 800},
     "then adamw, more damage": ADAMW
     | {"objective.typo_rate": 0.15, "objective.noise_density": 0.3, "objective.damage.masks": 0.7, "steps": 500},
-    "then adamw, half spelled": ADAMW | {"data.spelled_share": 0.5, "steps": 500},
-    "then adamw, lower rate": ADAMW | {"optimiser.learning_rate": 0.012, "steps": 500},
 }
 ARMS = FROM_SCRATCH | FURTHER
 FINETUNING = {"recipe": "tiny", "spelled": True, "normalise": "nfd"}
@@ -72,7 +73,7 @@ def run_arm(arm: str, runs: Path) -> dict[str, float]:
     settings = COMMON | ARMS[arm]
     if arm in FURTHER:
         settings |= {"init_from": runs / "adamw/base", "seed": 1}
-    base = myt5_hf.pretrain("myt5-mini", DATA / "corpus", output=folder / "base", settings=settings, resume=True)
+    base = myt5_hf.pretrain("myt5-mini-1", DATA / "corpus", output=folder / "base", settings=settings, resume=True)
     figures = {"pretraining seconds": base.training_seconds}
 
     vietnamese = read_parallel(DATA / "flores200_dataset.tar.gz", "dev", ["vie_Latn"])["vie_Latn"]

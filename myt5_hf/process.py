@@ -50,6 +50,20 @@ def reset_peak_resident() -> None:
         _STATUS.with_name("clear_refs").write_text("5")
 
 
+@contextmanager
+def environment_with(variables: dict[str, str]) -> "Iterator[None]":
+    """Sets environment variables until the block ends, for libraries that take a setting in no other way."""
+    before = {name: os.environ.get(name) for name, value in variables.items() if os.environ.get(name) != value}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
 def keep_freed_memory() -> None:
     """Stops glibc from handing back to the system, after each step, the pages that the next step needs again."""
     import ctypes

@@ -7,7 +7,6 @@ it is what brought in transformers, the hook has nothing to do. So the order nev
 
 import os
 import sys
-from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -20,13 +19,7 @@ _AUTO_MODELS = "transformers.models.auto.modeling_auto"
 _T5_CONFIG = "transformers.models.t5.configuration_t5"
 # Which module of ours has to follow which of transformers'.
 _FOLLOWERS = {AUTO_MODULE: "myt5_hf.tokenizer.tokenizer", "transformers.pipelines": "myt5_hf.model.tagging"}
-# The classes that take short names such as `myt5-large`, by their modules. The last is the base of all Auto models.
-_AUTO_CLASSES = {
-    AUTO_MODULE: "AutoTokenizer",
-    "transformers.models.auto.configuration_auto": "AutoConfig",
-    "transformers.models.auto.auto_factory": "_BaseAutoModelClass",
-}
-_NAME_ARGUMENT = "pretrained_model_name_or_path"
+_MODULES_WITH_AUTO_CLASSES = (AUTO_MODULE, _AUTO_MODELS, "transformers.models.auto.configuration_auto")
 
 
 def register_when_imported() -> None:
@@ -59,29 +52,12 @@ def _set_hooks() -> None:
         register_post_import_hook(partial(_import_unless_begun, ours), theirs)
     for theirs in (_AUTO_MODELS, _T5_CONFIG):
         register_post_import_hook(_follow_auto_models, theirs)
-    for theirs, auto_class in _AUTO_CLASSES.items():
-        register_post_import_hook(partial(_teach_short_names, auto_class), theirs)
+    for theirs in _MODULES_WITH_AUTO_CLASSES:
+        register_post_import_hook(_teach_short_names, theirs)
 
 
-def _teach_short_names(auto_class: str, module: ModuleType) -> None:
-    from wrapt import wrap_function_wrapper
-
-    wrap_function_wrapper(module, f"{auto_class}.from_pretrained", partial(_from_pretrained, auto_class))
-
-
-def _from_pretrained(
-    auto_class: str, usual: Callable[..., object], _class: type, args: tuple[object, ...], kwargs: dict[str, object]
-) -> object:
-    """Takes our four short names, unless a local folder has the name. Any other call goes on as it came."""
-    from myt5_hf.hub.locations import resolve_name
-
-    name = args[0] if args else kwargs.get(_NAME_ARGUMENT)
-    if not isinstance(name, str) or resolve_name(name) == name:
-        return usual(*args, **kwargs)
-    from myt5_hf.model.loading import load_by_short_name
-
-    others = {key: value for key, value in kwargs.items() if key != _NAME_ARGUMENT}
-    return load_by_short_name(auto_class, usual, name, args[1:], others)
+def _teach_short_names(imported: ModuleType) -> None:
+    import_module("myt5_hf.model.short_names").teach_short_names(imported)
 
 
 def _follow_auto_models(imported: ModuleType) -> None:

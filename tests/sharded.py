@@ -19,7 +19,6 @@ def initialise_sharded(accelerator, *args, **kwargs):
     plugin = FullyShardedDataParallelPlugin(
         fsdp_version=2,
         auto_wrap_policy="transformer_based_wrap",
-        transformer_cls_names_to_wrap=["T5Block"],
         state_dict_type="SHARDED_STATE_DICT",
     )
     if accelerator.mixed_precision != "no":

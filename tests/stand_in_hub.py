@@ -258,7 +258,6 @@ def point_client_at(url, monkeypatch, cache):
         monkeypatch.setattr(constants, name, value)
     monkeypatch.setattr(hf_api.api, "endpoint", url)
     monkeypatch.setattr(transformers.utils.hub, "_hf_api", None, raising=False)
-    monkeypatch.setenv("DISABLE_SAFETENSORS_CONVERSION", "1")
     # The data set viewer and the download counter are other hosts, which no test may ask.
     settings = {
         "HF_ENDPOINT": url,

@@ -49,6 +49,7 @@ def pretrain(
     init_from: PathLike | None = None,
     languages: Sequence[str] | None = None,
     normalise: FormChoice | None = None,
+    device: str | None = None,
     settings: Changes = (),
     max_steps: int | None = None,
     resume: bool = False,
@@ -64,6 +65,7 @@ def pretrain(
         init_from: Start from this checkpoint's weights, and by default use its inventory.
         languages: Use only these languages.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
+        device: The device to train on, such as `cpu`. None takes a GPU, but on a Mac not for a tiny or mini model.
         settings: Changes to the recipe, such as `{"optimiser.learning_rate": 0.01}`.
         max_steps: Stop after this many steps, without changing the recipe's learning rate schedule.
         resume: Resume from the last checkpoint, if there is one.
@@ -75,7 +77,7 @@ def pretrain(
         (10, True)
     """
     with _corpus_settings(data, languages, normalise) as named:
-        named |= {"byte_maps": byte_maps, "init_from": init_from}
+        named |= {"byte_maps": byte_maps, "init_from": init_from, "run.device": device}
         loaded = load_pretraining_recipe(recipe, overrides_of(settings, named))
         if loaded.adapt:
             raise MyT5Error(f"the recipe adapts {loaded.init_from} to another inventory; give it to myt5_hf.adapt")
@@ -91,6 +93,7 @@ def adapt(
     recipe: RecipeSource | None = None,
     languages: Sequence[str] | None = None,
     normalise: FormChoice | None = None,
+    device: str | None = None,
     settings: Changes = (),
     max_steps: int | None = None,
     resume: bool = False,
@@ -105,6 +108,7 @@ def adapt(
         recipe: The settings, as for `pretrain`. None uses the recipe for the parent's size.
         languages: Use only these languages.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
+        device: The device to train on, such as `cpu`. None takes a GPU, but on a Mac not for a tiny or mini model.
         settings: Changes to the recipe.
         max_steps: Stop after this many steps, without changing the recipe's learning rate schedule.
         resume: Resume from the last checkpoint, if there is one.
@@ -118,7 +122,7 @@ def adapt(
     from myt5_hf.pretraining.adaptation import load_adaptation_recipe
 
     with _corpus_settings(data, languages, normalise) as named:
-        named["byte_maps"] = byte_maps
+        named |= {"byte_maps": byte_maps, "run.device": device}
         loaded = load_adaptation_recipe(_name_of(model), recipe, overrides_of(settings, named))
         return run_recipe(loaded, output, max_steps, resume)
 
@@ -156,6 +160,7 @@ def finetune(
     lora: bool = False,
     spelled: bool | None = None,
     normalise: FormChoice | None = None,
+    device: str | None = None,
     settings: Changes = (),
     resume: bool = False,
     hub: HubArguments | None = None,
@@ -181,6 +186,7 @@ def finetune(
         spelled: Write inputs and targets letter by letter, for tasks that depend on spelling. False uses codes, and
             None follows the checkpoint.
         normalise: Convert the text to `nfc` or `nfd`; `none` converts nothing. None follows the checkpoint.
+        device: The device to train on, such as `cpu`. None takes a GPU, but on a Mac not for a tiny or mini model.
         settings: Changes to the recipe, such as `{"batch_size": 8}`.
         resume: Resume from the last checkpoint, if there is one. More steps, epochs or minutes extend the run.
         hub: The revision, token and cache folder for the Hub.
@@ -210,6 +216,7 @@ def finetune(
         "languages": options.languages,
         "spelled": spelled,
         "normalise": normalise,
+        "run.device": device,
     }
     overrides = list(overrides_of(settings, named))
     if recipe is None:

@@ -31,6 +31,7 @@ from myt5_hf.finetuning.training_data import read_training_data
 from myt5_hf.model.creating import create_model
 from myt5_hf.model.devices import choose_device, describe_device, synchronise
 from myt5_hf.model.loading import quiet_transformers
+from myt5_hf.optimising.run_setup import training_on, trains_on_cpu
 from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
 
 PRECISIONS = ("fp32", "bf16")
@@ -51,7 +52,7 @@ def benchmark_finetuning(
     if not precisions or not set(precisions) <= set(PRECISIONS):
         raise MyT5Error(f"the precisions are {' and '.join(PRECISIONS)}, not {', '.join(precisions)}")
     recipe = load_finetuning_recipe(_SIZE, [("steps", steps)])
-    contest = _Contest(recipe, data, options)
+    contest = Contest(recipe, data, options)
     features = contest.train.features
     return {
         **result_header("finetuning_benchmark"),
@@ -67,7 +68,7 @@ def benchmark_finetuning(
     }
 
 
-def _row(contest: _Contest, recipe: FinetuningRecipe, precision: str, rounds: int) -> Record:
+def _row(contest: Contest, recipe: FinetuningRecipe, precision: str, rounds: int) -> Record:
     recipe = replace(recipe, run=replace(recipe.run, precision=precision))  # type: ignore[arg-type]
     for name in _CONTENDERS:
         contest.speed(name, replace(recipe, steps=1))  # the first step also sets things up
@@ -89,10 +90,11 @@ def _row(contest: _Contest, recipe: FinetuningRecipe, precision: str, rounds: in
     }
 
 
-class _Contest:
+class Contest:
     """The data that all contenders train on."""
 
-    def __init__(self, recipe: FinetuningRecipe, data: PathLike, options: DataOptions) -> None:
+    def __init__(self, recipe: FinetuningRecipe, data: PathLike, options: DataOptions, size: str = _SIZE) -> None:
+        self.size = size
         self.tokenizer = MyT5Tokenizer()
         self.tokenizer.spelled = True
         self.train = read_training_data(recipe, data, options, self.tokenizer).train
@@ -100,8 +102,10 @@ class _Contest:
     def speed(self, contender: str, recipe: FinetuningRecipe) -> float:
         """Trains a new model for the recipe's steps, and gives the examples per second."""
         torch.manual_seed(0)
-        model = create_model(_SIZE, self.tokenizer.codec, dropout_rate=recipe.dropout)
-        with TemporaryDirectory() as folder:
+        device = choose_device(recipe.run.device)
+        with device:
+            model = create_model(self.size, self.tokenizer.codec, dropout_rate=recipe.dropout)
+        with TemporaryDirectory() as folder, training_on(str(device), {}):
             if contender == "ours":
                 trainer = self._our_trainer(model, recipe, folder)
             else:
@@ -127,7 +131,9 @@ class _Contest:
         grouped: bool,
     ) -> Seq2SeqTrainer:
         """transformers' own model class, collator, sampler and optimiser, on the examples that ours draws."""
-        stock_model = transformers.T5ForConditionalGeneration(model.config)
+        torch.backends.cuda.enable_cudnn_sdp(True)  # torch's own choice, which `training_on` has changed
+        with model.device:
+            stock_model = transformers.T5ForConditionalGeneration(model.config)
         stock_model.load_state_dict(model.state_dict())
         arguments = Seq2SeqTrainingArguments(
             folder,
@@ -135,8 +141,8 @@ class _Contest:
             per_device_train_batch_size=recipe.batch_size,
             train_sampling_strategy="group_by_length" if grouped else "random",
             bf16=recipe.run.precision == "bf16",
-            use_cpu=not torch.accelerator.is_available(),
-            dataloader_pin_memory=torch.accelerator.is_available(),
+            use_cpu=trains_on_cpu(),
+            dataloader_pin_memory=not trains_on_cpu(),
             seed=recipe.seed,
             save_strategy="no",
             disable_tqdm=True,

@@ -33,11 +33,13 @@ from myt5_hf.inventory.scripts import is_mostly_latin
 from myt5_hf.model.batching import length_batches, pad_rows
 from myt5_hf.model.creating import create_model
 from myt5_hf.model.devices import (
+    choose_device,
     describe_device,
     peak_memory_mb,
     prepare_for_inference,
     reset_peak_memory,
     synchronise,
+    without_cudnn_attention,
 )
 from myt5_hf.model.loading import load_tokenizer, load_torch_model
 from myt5_hf.model.sizes import SizeName
@@ -94,7 +96,7 @@ class InferenceRecipe(Settings):
     dtype: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     """The data type to compute in. `auto` is bf16 where the hardware has it."""
     compile: bool = False
-    """Use `torch.compile`."""
+    """Compile the layers for the forward pass, and replay the decoder's step as a graph."""
 
     def __post_init__(self) -> None:
         if not self.random_weights and not (self.model and self.baseline):
@@ -223,7 +225,9 @@ def _contenders(recipe: InferenceRecipe) -> dict[str, Contender]:
 
     found = []
     if recipe.random_weights:
-        model = prepared(create_model(recipe.size, utf8_codec()))
+        with choose_device(recipe.device):  # a GPU draws the weights far sooner
+            model = create_model(recipe.size, utf8_codec())
+        model = prepared(model)
         found.append(Contender(model, utf8_codec()))
         for source in recipe.byte_maps:
             found.append(Contender(model, load_codec(expand_path(source))))
@@ -281,6 +285,7 @@ def _measure(
 
 
 @torch.inference_mode()
+@without_cudnn_attention()
 def _run(contender: Contender, examples: Sequence[Example], mode: Mode, batch_size: int) -> _Run:
     """Times one pass over the examples, with the tokenizer's work."""
     model, codec = contender

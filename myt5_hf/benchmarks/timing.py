@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from statistics import median
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    import torch
 
 Value = TypeVar("Value")
 
@@ -19,6 +22,20 @@ def seconds(work: Callable[..., object], *args: object, **kwargs: object) -> flo
     elapsed = time.perf_counter() - started
     del result
     return elapsed
+
+
+def device_seconds(work: Callable[[], object], device: "torch.device", repeats: int = 1) -> float:
+    """How long a call takes until the device has done its work. Of several, it is the mean after a first one."""
+    from myt5_hf.model.devices import synchronise
+
+    if repeats > 1:
+        work()
+    synchronise(device)
+    started = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    synchronise(device)
+    return (time.perf_counter() - started) / repeats
 
 
 def spread(values: Sequence[float]) -> dict[str, float]:

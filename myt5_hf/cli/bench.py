@@ -1,18 +1,23 @@
-"""Measure the speed of tokenizing, the data pipeline, fine-tuning, generation or inference."""
+"""Measure the speed of tokenizing, the data pipeline, fine-tuning, generation or inference, or check a GPU."""
 
-from argparse import ArgumentParser, Namespace
+import os
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from dataclasses import fields
+from functools import partial
 
 from myt5_hf.cli import options
 from myt5_hf.cli.data_options import add_columns, add_quotes, data_options
 from myt5_hf.cli.printing import deliver
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.outputs import check_writable, write_json
+from myt5_hf.files.streams import STDIO
 from myt5_hf.reporting.formatting import speedup_rows
+
+_GPU_RESULT = "gpu-benchmark.json"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the five benchmarks and their arguments."""
+    """Adds the six benchmarks and their arguments."""
     subjects = parser.add_subparsers(required=True)
     add = subjects.add_parser
     _add_tokenizer(add("tokenizer", help="compare the tokenizer's speed with that of transformers' MyT5Tokenizer"))
@@ -29,8 +34,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         add("generate", help="compare the speed of generation with transformers and CTranslate2, using random weights")
     )
     _add_inference(add("inference", help="compare the inference time of MyT5 and ByT5 for each language"))
+    _add_gpu(add("gpu", help="check that a GPU gives the CPU's results, and time it beside plain transformers"))
     for subject in subjects.choices.values():
         options.add_result(subject)
+    subjects.choices["gpu"].set_defaults(output=_GPU_RESULT)
 
 
 def run(args: Namespace) -> None:
@@ -201,3 +208,48 @@ def _inference(args: Namespace) -> None:
         timed = f"Random weights of size {recipe.size}"
     note = f"{timed}, in {result['dtype']} on {result['device']}"
     deliver(args, result, rows, speedup_rows(result), note)
+
+
+def _add_gpu(parser: ArgumentParser) -> None:
+    parser.set_defaults(benchmark=_gpu)
+    parser.epilog = f"The result is saved after each part, by default to {_GPU_RESULT}."
+    add = parser.add_argument
+    add("--device", help="the device to check; cpu runs every part at the tiny size (default: the GPU)")
+    add("--flores", metavar="PATH", help="time inference on FLORES or other parallel text (default: our own sentences)")
+    add(
+        "--compile",
+        action=BooleanOptionalAction,
+        help="also time what needs torch.compile, and so a C compiler (default: on CUDA)",
+    )
+
+
+def _gpu(args: Namespace) -> None:
+    require("accelerate")
+    from myt5_hf.benchmarks.gpu.run import TABLES, benchmark_gpu
+    from myt5_hf.benchmarks.gpu.workload import Workload
+    from myt5_hf.model.devices import choose_device
+
+    device = choose_device(args.device)
+    if device.type == "cpu" and not args.device:
+        raise MyT5Error("torch sees no GPU; to try the benchmark at the tiny size, pass --device cpu")
+    if args.flores and not os.path.exists(args.flores):
+        raise MyT5Error(f"there is no file or folder {args.flores}")
+    if args.output == STDIO:
+        raise MyT5Error("the result is saved again after each part, so -o must be a file; --json prints it")
+    path = args.output
+    result = benchmark_gpu(Workload.on(device, args.flores, args.compile), partial(write_json, path, force=True))
+
+    args.output = None  # it is saved already
+    failed = [part for part in result["parts"] if part["error"]]
+    notes = [f"{part['name']} warned: {text}" for part in result["parts"] for text in part["warnings"]]
+    notes += [f"{part['name']} failed: {part['error']}" for part in failed]
+    ending = (
+        f"{result['device']}; speeds are for random weights of size {result['size']} in {result['precision']}, per "
+        f"step or per token. Floors and aims are for an H100. The result is in {path}."
+    )
+    deliver(args, result, *(result[table] for table in TABLES), *notes, ending)
+    disagreeing = [row for row in result["agreement"] if not row["agrees"]]
+    if failed or disagreeing:
+        raise MyT5Error(
+            f"{len(failed)} parts failed, and {len(disagreeing)} results disagree with the CPU's; see {path}"
+        )

@@ -11,7 +11,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Adds the flags of `myt5 examples`."""
     add = parser.add_argument
     add("data", metavar="PATH", help="the data to show: a folder, a file or a Hub dataset")
-    add("--task", choices=options.TASKS, default="pairs", help="the task (default: pairs, which is for your own inputs and targets)")
+    add(
+        "--task",
+        choices=options.TASKS,
+        default="pairs",
+        help="the task (default: pairs, for your own inputs and targets)",
+    )
     add("--split", default="train", help="the split to show (default: train, or the single file that is given)")
     add("--limit", type=options.positive, metavar="COUNT", help="print only the first COUNT examples of each language")
     add(

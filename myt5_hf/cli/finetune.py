@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
     parser.add_argument(
-        "--task", choices=options.TASKS, default="pairs", help="the task (default: pairs, which is for your own inputs and targets)"
+        "--task",
+        choices=options.TASKS,
+        default="pairs",
+        help="the task (default: pairs, for your own inputs and targets)",
     )
     parser.add_argument("--model", required=True, metavar="MODEL", help="the model to fine-tune: a folder or Hub name")
     parser.add_argument(
@@ -63,7 +66,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="start each input with its language, as in 'kor: ' (default: from the recipe)",
     )
     parser.add_argument(
-        "--resume", action="store_true", help="resume from the last checkpoint; more steps, epochs or minutes extend the run"
+        "--resume",
+        action="store_true",
+        help="resume from the last checkpoint; more steps, epochs or minutes extend the run",
     )
     parser.add_argument(
         "--lora", action="store_true", help="train and save only a LoRA adapter, with gradient checkpointing on"
@@ -75,6 +80,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "checkpoint)",
     )
     options.add_normalise(parser)
+    options.add_training_device(parser)
     data_options.add_task_data(parser)
     data_options.add_corrupt(parser)
     options.add_overrides(parser, "fine-tuning")
@@ -105,6 +111,7 @@ def run(args: Namespace) -> None:
         lora=args.lora,
         spelled=args.spelled,
         normalise=args.normalise,
+        device=args.device,
         settings=args.set,
         resume=args.resume,
         hub=options.hub_arguments(args),

@@ -151,7 +151,21 @@ def add_runtime(parser: ArgumentParser, dtype: str | None = "auto") -> None:
         default=dtype,
         help=f"the data type to compute in (default: {dtype or 'from the recipe'})",
     )
-    parser.add_argument("--compile", action="store_true", default=None, help="compile the model with torch.compile")
+    parser.add_argument(
+        "--compile",
+        action="store_true",
+        default=None,
+        help="on a GPU, replay the decoder's step as a CUDA graph; bpeb uses torch.compile",
+    )
+
+
+def add_training_device(parser: ArgumentParser) -> None:
+    """Adds `--device` to a command that trains."""
+    parser.add_argument(
+        "--device",
+        help="the device to train on, such as cpu, cuda or mps (default: the GPU if there is one, but on a Mac the "
+        "CPU for a tiny or mini model)",
+    )
 
 
 def add_hub(parser: ArgumentParser) -> None:

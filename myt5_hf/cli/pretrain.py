@@ -105,6 +105,7 @@ def add_run_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="print the data, compute and memory that the run would need, without training",
     )
+    options.add_training_device(parser)
     options.add_pushing(parser)
     parser.set_defaults(usage_error=parser.error)
 
@@ -142,6 +143,7 @@ def recipe_of(args: Namespace) -> "PretrainingRecipe":
     flags = {
         "data.path": args.data,
         "init_from": getattr(args, "init_from", None),
+        "run.device": getattr(args, "device", None),
         "byte_maps": args.byte_maps,
         "data.text_field": args.input_column,
         "data.normalise": args.normalise,

@@ -6,7 +6,7 @@ For long inputs, `lengths.py` has the limits, and `chunks.py` cuts a text into p
 
 - torch: `torch_batches.py` chooses between `search.py`, for greedy search and sampling, and `beams.py`.
   They use `encoder.py`, `decoders.py`, `projections.py`, `processors.py`, `drafts.py` and `constraints.py`.
-  On a CPU, `compiled.py` runs the decoder's passes in C.
+  On a CPU, `compiled.py` runs the decoder's passes in C, and on a GPU `replay.py` as graphs.
 - CTranslate2: `exported.py`, with `exported_beams.py`. They import neither torch nor transformers.
 - Both rank beams by `beam_rules.py`.
 

@@ -3,7 +3,8 @@
 `DirectDecoder` computes straight from the model's weights. Unlike transformers' layers, it has no
 padding in its matrix products, makes masks and position biases once per pass, and writes its cache in
 place. Each row of a batch can be at a position of its own, as drafts need. Where it can, it hands
-a pass to the C code of `compiled.py`.
+a pass to the C code of `compiled.py`. With fixed shapes, it pads each pass to one of a few shapes
+instead, which `replay.py` runs as CUDA graphs.
 
 `LayeredDecoder` calls the model's own layers. It serves where `can_run_directly` says no.
 """
@@ -12,9 +13,11 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakSet
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,8 +27,9 @@ from myt5_hf.decoding.compiled import MOST_TOKENS, compiled_pass_for
 from myt5_hf.decoding.encoder import attention_in_blocks, encode
 from myt5_hf.decoding.layers import FeedForward, Norm, attend, padding_bias, position_bias
 from myt5_hf.decoding.projections import Projection
+from myt5_hf.decoding.replay import Workspace, workspace_of
 from myt5_hf.diagnostics import logger
-from myt5_hf.model.batching import length_batches, pad_rows
+from myt5_hf.model.batching import length_batches, pad_rows, power_of_two_from
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
@@ -39,6 +43,10 @@ _LAYERED_ENCODER_TOKENS = 4096
 _LAYERED_ENCODER_PADDING = 0.1
 # The cache starts with room for so many positions.
 _FIRST_CAPACITY = 32
+# With fixed shapes, each size is a power of two, and the inputs and the cache have at least so many positions.
+_FEWEST_FIXED_POSITIONS = 64
+# Nor are there shapes for the shortest drafts.
+_FEWEST_FIXED_DRAFT_TOKENS = 8
 # A layer from any other module may compute something that `DirectDecoder` does not.
 _KNOWN_MODULES = (
     "torch.nn.modules.activation",
@@ -58,7 +66,7 @@ _known_to_be_slow: WeakSet[PreTrainedModel] = WeakSet()
 def can_run_directly(model: PreTrainedModel) -> bool:
     """Whether the weights alone decide the model's result, so that `DirectDecoder` gives the same.
 
-    They do not with adapters, hooks, sharding, quantisation, autocast or compiled layers.
+    They do not with adapters, hooks, sharding, quantisation or autocast.
     """
     kinds = {(type(weight), weight.dtype, weight.device) for weight in model.parameters()}
     if kinds != {(torch.nn.Parameter, model.dtype, model.device)}:
@@ -75,12 +83,13 @@ def decoder_for(model: PreTrainedModel, direct: bool = True) -> DirectDecoder | 
     if not direct:
         return LayeredDecoder(model)
     if can_run_directly(model):
-        return DirectDecoder(model)
+        is_compiled = any(module._compiled_call_impl is not None for module in model.modules())
+        return DirectDecoder(model, fixed_shapes=is_compiled or model.device.type == "mps")
     if model not in _known_to_be_slow:
         expect_slow_path(model)
         logger.info(
             "generating through transformers' layers, which is slower, because this model has kernels, hooks, "
-            "unmerged adapters, compiled layers, or weights that are not all fp32 or all bf16"
+            "unmerged adapters, or weights that are not all fp32 or all bf16"
         )
     return LayeredDecoder(model)
 
@@ -100,7 +109,7 @@ def order_with_fewest_moves(kept: list[int]) -> list[int]:
 def _is_unmodified(module: torch.nn.Module) -> bool:
     if type(module).__module__ not in _KNOWN_MODULES or getattr(module, "bias", None) is not None:
         return False
-    if "forward" in vars(module) or module._compiled_call_impl is not None:
+    if "forward" in vars(module):
         return False
     # transformers leaves hooks of its own, which only record outputs when asked to.
     hooks = (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
@@ -113,20 +122,24 @@ class DirectDecoder:
     `source` holds the keys and values for cross-attention, and `cache` those for self-attention.
     Their axes are: layer, keys or values, row, head, position, and the width of a head. In beam
     search, `source` has a row for each input, and `cache` one for each of its beams.
+
+    With `fixed_shapes`, both lie in the model's `workspace`, and have spare rows and positions that
+    are computed and never read.
     """
 
     takes_drafts = True
 
-    def __init__(self, model: PreTrainedModel) -> None:
+    def __init__(self, model: PreTrainedModel, fixed_shapes: bool = False) -> None:
         self.model = model
         self.config = model.config
         self.stack = model.get_decoder()
-        self.compiled_pass = compiled_pass_for(model)
+        self.workspace = workspace_of(model) if fixed_shapes else None
+        self.compiled_pass = None if fixed_shapes else compiled_pass_for(model)
         # Beside a compiled pass, torch gets only the few large passes, which are not worth a packed copy.
         repeated = self.compiled_pass is None
-        self.layers = [_DecoderLayer(block, repeated) for block in self.stack.block]
+        self.layers = [_DecoderLayer(block, repeated, self.workspace) for block in self.stack.block]
         self.final_norm = Norm(self.stack.final_layer_norm)
-        self.head = Projection(model.lm_head, repeated=repeated)
+        self.head = Projection(model.lm_head, repeated=repeated, workspace=self.workspace)
 
     def start(self, rows: Sequence[Sequence[int]], beams: int = 1) -> None:
         """Encodes a new batch of inputs, and empties the cache. Each input gets so many rows of it."""
@@ -134,8 +147,12 @@ class DirectDecoder:
         heads = self.config.num_heads
         head_width = self.config.d_kv
         device = self.model.device
-        shape = (len(self.layers), 2, len(rows), heads, max(lengths), head_width)
-        self.source = torch.zeros(shape, dtype=self.model.dtype, device=device)
+        inputs = len(rows)
+        width = max(lengths)
+        if self.workspace:
+            inputs = power_of_two_from(inputs)
+            width = power_of_two_from(width, _FEWEST_FIXED_POSITIONS)
+        self.source = self._zeros("source", (len(self.layers), 2, inputs, heads, width, head_width))
 
         for part in length_batches(lengths, len(rows), _ENCODER_TOKENS, _ENCODER_PADDING):
             states = encode(self.model, [rows[index] for index in part])
@@ -150,15 +167,18 @@ class DirectDecoder:
         self.source_lengths = lengths
         self._mask_source()
         self.beams = beams
-        self.cache = self.source.new_empty(len(self.layers), 2, len(rows) * beams, heads, 0, head_width)
+        self.cache = self.source.new_empty(len(self.layers), 2, inputs * beams, heads, 0, head_width)
         self.used_length = 0
 
     def keep(self, rows: list[int]) -> None:
         """Drops all inputs of the batch but these. Only those that change their place are copied."""
         self.source_lengths = [self.source_lengths[row] for row in rows]
         width = max(self.source_lengths)
-        self.source = _keep_rows(self.source[..., :width, :], rows, width)
-        self.cache = _keep_rows(self.cache, _rows_of_beams(rows, self.beams), self.used_length)
+        source = _keep_rows(self.source[..., :width, :], rows, width)
+        cache = _keep_rows(self.cache, _rows_of_beams(rows, self.beams), self.used_length)
+        if not self.workspace:
+            self.source = source
+            self.cache = cache
         self._mask_source()
 
     def branch(self, parents: list[int], common_lengths: list[int]) -> None:
@@ -183,31 +203,53 @@ class DirectDecoder:
         What the cache held from a row's start on is overwritten or masked. That is how the rejected
         part of a draft is forgotten.
         """
-        length = max(starts) + len(tokens[0])
-        self._make_room(length)
-        self.used_length = max(self.used_length, length)
+        count = len(tokens[0])
+        self.used_length = max(self.used_length, max(starts) + count)
+        if self.workspace:
+            return self._logits_in_fixed_shape(self.workspace, tokens, starts)
 
+        self._make_room(max(starts) + count)
         embeddings = self.stack.embed_tokens.weight[torch.tensor(tokens, device=self.cache.device)]
-        if self.compiled_pass and len(tokens) * len(tokens[0]) <= MOST_TOKENS:
+        if self.compiled_pass and len(tokens) * count <= MOST_TOKENS:
             return self.compiled_pass(
                 embeddings, starts, self.cache, self.source, self.source_lengths, self.bias_by_distance
             )
-        return self._pass_in_torch(embeddings, starts)
+        # Without drafts all rows are at one position. Slices then do, which are faster than indices.
+        if count == 1 and min(starts) == max(starts):
+            return self._pass_in_torch(embeddings, None, starts[0] + 1)
+        return self._pass_in_torch(embeddings, torch.tensor(starts, device=self.cache.device), max(starts) + count)
 
-    def _pass_in_torch(self, embeddings: Tensor, starts: list[int]) -> Tensor:
-        """The logits for embeddings by row and token."""
+    def _logits_in_fixed_shape(self, workspace: Workspace, tokens: list[list[int]], starts: list[int]) -> Tensor:
+        """Pads the pass. What the padding writes to the cache comes later, or lies in spare rows."""
+        rows = len(tokens)
+        count = len(tokens[0])
+        padded_count = 1 if count == 1 else power_of_two_from(count, _FEWEST_FIXED_DRAFT_TOKENS)
+        self._make_room(max(starts) + padded_count)
+        # One matrix, so that one copy takes it to the device: each row's start, and then its tokens.
+        inputs = np.zeros((self.cache.shape[2], 1 + padded_count), np.int64)
+        inputs[:rows, 0] = starts
+        inputs[:rows, 1 : 1 + count] = tokens
+        logits = workspace.run(self._fixed_step, torch.from_numpy(inputs), (self.source.shape, self.cache.shape))
+        return logits[:rows, :count]
+
+    def _fixed_step(self, inputs: Tensor) -> Tensor:
+        """The step that is recorded. All that changes between two of its runs is in tensors."""
+        embeddings = self.stack.embed_tokens.weight[inputs[:, 1:]]
+        return self._pass_in_torch(embeddings, inputs[:, 0], self.cache.shape[-2])
+
+    def _pass_in_torch(self, embeddings: Tensor, starts: Tensor | None, length: int) -> Tensor:
+        """The logits for embeddings by row and token, which attend to the cache's first `length` positions.
+
+        Without `starts`, each row has one token, at the last of those positions.
+        """
         batch, count, _ = embeddings.shape
         head_width = self.config.d_kv
         device = self.cache.device
-        length = max(starts) + count
-
-        # Without drafts all rows are at one position. Slices then do, which are faster than indices.
-        in_step = count == 1 and min(starts) == max(starts)
-        if in_step:
+        if starts is None:
             bias = self.bias_by_distance[None, :, None, :length].flip(-1)
         else:
             rows = torch.arange(batch, device=device)[:, None]
-            positions = torch.tensor(starts, device=device)[:, None] + torch.arange(count, device=device)
+            positions = starts[:, None] + torch.arange(count, device=device)
             distances = (positions[:, :, None] - torch.arange(length, device=device)).clamp_(min=-1)
             bias = self.bias_by_distance[:, distances].transpose(0, 1).contiguous()
 
@@ -215,7 +257,7 @@ class DirectDecoder:
         for layer, cache, source in zip(self.layers, self.cache, self.source, strict=True):
             # Self-attention. The third axis holds the queries, the keys and the values.
             projected = layer.self_in(layer.self_norm(states)).view(batch, count, 3, -1, head_width)
-            if in_step:
+            if starts is None:
                 cache[:, :, :, length - 1] = projected[:, 0, 1:].transpose(0, 1)
             else:
                 cache[:, rows, :, positions] = projected[:, :, 1:]
@@ -237,22 +279,42 @@ class DirectDecoder:
     def _mask_source(self) -> None:
         """Hides the inputs' padding from cross-attention, if there is any."""
         self.source_bias = None
-        if len(set(self.source_lengths)) > 1:
-            device = self.source.device
-            lengths = torch.tensor(self.source_lengths, device=device)
-            is_token = torch.arange(self.source.shape[-2], device=device) < lengths[:, None]
-            self.source_bias = padding_bias(is_token, self.source.dtype)
+        if not self.workspace and len(set(self.source_lengths)) == 1:
+            return
+        device = self.source.device
+        spare_rows = [1] * (self.source.shape[2] - len(self.source_lengths))
+        lengths = torch.tensor(self.source_lengths + spare_rows, device=device)
+        is_token = torch.arange(self.source.shape[-2], device=device) < lengths[:, None]
+        self.source_bias = self._kept("source_bias", padding_bias(is_token, self.source.dtype))
 
     def _make_room(self, length: int) -> None:
         """Enlarges the cache and the table of position biases, if they are shorter than `length`."""
-        capacity = self.cache.shape[-2]
+        *outer_axes, capacity, head_width = self.cache.shape
         if length <= capacity:
             return
-        new_capacity = max(2 * length, _FIRST_CAPACITY)
-        self.cache = pad(self.cache, (0, 0, 0, new_capacity - capacity))
+        if self.workspace:
+            new_capacity = power_of_two_from(length, _FEWEST_FIXED_POSITIONS)
+            earlier = self.cache.clone()  # the larger cache lies in the same memory
+            del self.cache
+            self.cache = self._zeros("cache", (*outer_axes, new_capacity, head_width))
+            self.cache[..., :capacity, :] = earlier
+        else:
+            new_capacity = max(2 * length, _FIRST_CAPACITY)
+            self.cache = pad(self.cache, (0, 0, 0, new_capacity - capacity))
         bias = position_bias(self.stack, -torch.arange(new_capacity, device=self.cache.device))
         # Later positions get the distance -1, which is this added column, and so are hidden.
-        self.bias_by_distance = pad(bias, (0, 1), value=-torch.inf)
+        self.bias_by_distance = self._kept("bias_by_distance", pad(bias, (0, 1), value=-torch.inf))
+
+    def _zeros(self, name: str, shape: Sequence[int]) -> Tensor:
+        if self.workspace:
+            return self.workspace.tensor(name, shape).zero_()
+        return torch.zeros(shape, dtype=self.model.dtype, device=self.model.device)
+
+    def _kept(self, name: str, tensor: Tensor) -> Tensor:
+        """The tensor at the address where a recorded step reads it, if there is a workspace."""
+        if self.workspace:
+            return self.workspace.tensor(name, tensor.shape).copy_(tensor)
+        return tensor
 
 
 class LayeredDecoder:
@@ -317,19 +379,20 @@ class LayeredDecoder:
 class _DecoderLayer:
     """The weights of one decoder block, ready for use at every step."""
 
-    def __init__(self, block: T5Block, repeated: bool) -> None:
+    def __init__(self, block: T5Block, repeated: bool, workspace: Workspace | None) -> None:
+        projection = partial(Projection, repeated=repeated, workspace=workspace)
         attention = block.layer[0].SelfAttention
         self.self_norm = Norm(block.layer[0].layer_norm)
-        self.self_in = Projection(attention.q, attention.k, attention.v, repeated=repeated)
-        self.self_out = Projection(attention.o, repeated=repeated)
+        self.self_in = projection(attention.q, attention.k, attention.v)
+        self.self_out = projection(attention.o)
 
         cross_attention = block.layer[1].EncDecAttention
         self.cross_norm = Norm(block.layer[1].layer_norm)
-        self.cross_in = Projection(cross_attention.q, repeated=repeated)
-        self.cross_out = Projection(cross_attention.o, repeated=repeated)
+        self.cross_in = projection(cross_attention.q)
+        self.cross_out = projection(cross_attention.o)
         self.from_encoder = Projection(cross_attention.k, cross_attention.v)
 
-        self.feed_forward = FeedForward(block.layer[-1], repeated=repeated)
+        self.feed_forward = FeedForward(block.layer[-1], repeated, workspace)
 
 
 def _rows_of_beams(places: list[int], beams: int) -> list[int]:

@@ -19,6 +19,7 @@ from myt5_hf.decoding.beam_rules import Beam
 from myt5_hf.decoding.exported_beams import search_beams
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
+from myt5_hf.diagnostics import logger
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.records import MAX_JSON_BYTES, check_format
 from myt5_hf.files.text import read_text
@@ -28,7 +29,7 @@ from myt5_hf.process import describe_processor
 from myt5_hf.tokenizer.plain import PlainTokenizer, codec_of
 
 if TYPE_CHECKING:
-    from ctranslate2 import GenerationStepResult, TranslationResult
+    from ctranslate2 import GenerationStepResult, TranslationResult, Translator
 
     from myt5_hf.decoding.settings import Tokenizer
 
@@ -47,32 +48,30 @@ class ExportedModel:
 
     Args:
         checkpoint: The export's folder or repository.
-        device: `cpu`, `cuda`, `cuda:1` and so on, or `auto`.
+        device: `cpu`, `cuda`, `cuda:1` and so on, or `auto` for a GPU if one works.
         options: For `ctranslate2.Translator`.
     """
 
     def __init__(self, checkpoint: Checkpoint, device: str = "auto", **options: object) -> None:
         require("ctranslate2")
-        import ctranslate2
-
         name = checkpoint.name
         check_format(checkpoint.record["export"], EXPORT_FORMAT_VERSION, f"the export {name}")
         checkpoint.check()
         weights, vocabulary = (locate_file(name, file, **checkpoint.options) for file in EXPORTED_FILES)
+
+        # CTranslate2 takes and returns tokens by their names.
+        self.tokens: list[str] = json.loads(read_text(vocabulary, MAX_JSON_BYTES))
+        self.id_of = {token: token_id for token_id, token in enumerate(self.tokens)}
 
         device_type, _, device_index = str(device).partition(":")
         options.setdefault("device_index", int(device_index or 0))
         if "OMP_NUM_THREADS" not in os.environ:  # CTranslate2 follows that variable by itself
             options.setdefault("intra_threads", available_cores())
         try:
-            self.translator = ctranslate2.Translator(str(weights.parent), device_type, **options)
+            self.translator = _working_translator(str(weights.parent), device_type, self.tokens[0], options)
         except (RuntimeError, ValueError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise MyT5Error(f"cannot load {name} in CTranslate2: {reason}") from None
-
-        # CTranslate2 takes and returns tokens by their names.
-        self.tokens: list[str] = json.loads(read_text(vocabulary, MAX_JSON_BYTES))
-        self.id_of = {token: token_id for token_id, token in enumerate(self.tokens)}
 
         # These stand in for the attributes of a torch model.
         self.name_or_path = name
@@ -89,6 +88,24 @@ class ExportedModel:
     def batch_runner(self, tokenizer: Tokenizer, settings: GenerationSettings, scored: bool) -> ExportRunner:
         """What runs batches of ids on this model."""
         return ExportRunner(self, tokenizer, settings, scored)
+
+
+def _working_translator(folder: str, device_type: str, any_token: str, options: dict[str, object]) -> Translator:
+    """On a GPU it computes one token. CTranslate2 finds a card without cuBLAS, and fails only in its first product."""
+    import ctranslate2
+
+    if device_type == "auto" and ctranslate2.get_cuda_device_count():
+        try:
+            return _working_translator(folder, "cuda", any_token, options)
+        except RuntimeError as error:
+            reason = str(error).splitlines()[0]
+            logger.info("CTranslate2 cannot use the GPU (%s), so the export runs on the CPU", reason)
+    if device_type == "auto":
+        device_type = "cpu"
+    translator = ctranslate2.Translator(folder, device_type, **options)
+    if device_type == "cuda":
+        translator.translate_batch([[any_token]], beam_size=1, max_decoding_length=1)
+    return translator
 
 
 class ExportRunner:

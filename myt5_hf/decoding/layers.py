@@ -15,21 +15,23 @@ from transformers.activations import NewGELUActivation
 from myt5_hf.decoding.projections import Projection
 
 if TYPE_CHECKING:
-    from transformers.models.t5.modeling_t5 import T5LayerFF, T5LayerNorm, T5Stack
+    from transformers.models.t5.modeling_t5 import T5Attention, T5LayerFF, T5LayerNorm, T5Stack
+
+    from myt5_hf.decoding.replay import Workspace
 
 
 class FeedForward:
     """T5's feed-forward layer, gated or not."""
 
-    def __init__(self, layer: T5LayerFF, repeated: bool) -> None:
+    def __init__(self, layer: T5LayerFF, repeated: bool, workspace: Workspace | None = None) -> None:
         dense = layer.DenseReluDense
         self.norm = Norm(layer.layer_norm)
         self.width = dense.wo.in_features
-        self.out = Projection(dense.wo, repeated=repeated)
+        self.out = Projection(dense.wo, repeated=repeated, workspace=workspace)
 
         inputs = (dense.wi_0, dense.wi_1) if hasattr(dense, "wi_1") else (dense.wi,)
         if repeated:
-            self.inputs = [Projection(*inputs, repeated=True)]  # packed together, for one product
+            self.inputs = [Projection(*inputs, repeated=True, workspace=workspace)]  # together, for one product
         else:
             self.inputs = [Projection(linear) for linear in inputs]
 
@@ -79,7 +81,11 @@ class Norm:
 
 def position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
     """Each head's bias for each relative position, which is a key's position minus its query's."""
-    attention = stack.block[0].layer[0].SelfAttention  # all layers use the first one's biases
+    return attention_bias(stack.block[0].layer[0].SelfAttention, relative_positions)  # all layers use the first's
+
+
+def attention_bias(attention: T5Attention, relative_positions: Tensor) -> Tensor:
+    """The same, from the layer that holds the biases."""
     buckets = attention._relative_position_bucket(
         relative_positions,
         not attention.is_decoder,
@@ -92,8 +98,17 @@ def position_bias(stack: T5Stack, relative_positions: Tensor) -> Tensor:
 def attend(queries: Tensor, keys_and_values: Tensor, bias: Tensor | None) -> Tensor:
     """Attention over tensors by row, head, position and width. The result has a row per token."""
     keys, values = keys_and_values.unbind()
-    attended = scaled_dot_product_attention(queries, keys, values, bias, scale=1.0).transpose(1, 2)
+    attended = scaled_attention(queries, keys, values, bias).transpose(1, 2)
     return attended.reshape(attended.shape[0] * attended.shape[1], -1)
+
+
+def scaled_attention(
+    queries: Tensor, keys: Tensor, values: Tensor, bias: Tensor | None, dropout: float = 0.0
+) -> Tensor:
+    """SDPA as T5 has it, whose weights hold the scale."""
+    if queries.device.type == "mps":  # before torch 2.12, it can be wrong there for transposed queries
+        queries = queries.contiguous()
+    return scaled_dot_product_attention(queries, keys, values, bias, dropout, scale=1.0)
 
 
 def padding_bias(is_token: Tensor, dtype: torch.dtype) -> Tensor:

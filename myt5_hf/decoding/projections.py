@@ -20,6 +20,7 @@ from torch.nn import Linear
 from torch.nn.functional import embedding_bag
 
 from myt5_hf.decoding.compiled import compiled_product, instruction_set
+from myt5_hf.decoding.replay import Workspace
 from myt5_hf.model.devices import has_onednn, onednn_product
 
 # Below this many weights, oneDNN's cost per call is more than it saves.
@@ -41,15 +42,19 @@ class Projection:
 
     With `repeated`, a CPU keeps a packed copy of the weights. A product with up to a dozen rows then
     takes little longer than reading the weights, where the BLAS takes two or three times as long.
+    With a `workspace`, there is one plain product with a joined copy of the weights, which can be recorded.
     """
 
-    def __init__(self, *layers: Linear, repeated: bool = False) -> None:
+    def __init__(self, *layers: Linear, repeated: bool = False, workspace: Workspace | None = None) -> None:
         self._layers = layers
         self._weights = [layer.weight for layer in layers]
         self._product = torch.nn.functional.linear
         self._packs = False
         self._streams: _StreamedWeights | None = None
         self._tries_compiled = False
+        if workspace:
+            self._weights = [workspace.joined(layers)]
+            return
         if not all(map(_suits_onednn, self._weights)):
             return
         if repeated:

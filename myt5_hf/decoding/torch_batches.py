@@ -28,6 +28,7 @@ from myt5_hf.decoding.texts import batches_of, stored_settings
 from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
 from myt5_hf.model.batching import check_vocabulary, pad_rows
+from myt5_hf.model.devices import without_cudnn_attention
 from myt5_hf.tokenizer.plain import codec_of
 
 if TYPE_CHECKING:
@@ -241,7 +242,7 @@ def inferring(model: PreTrainedModel) -> Iterator[None]:
     was_training = model.training
     model.eval()
     try:
-        with torch.inference_mode():
+        with torch.inference_mode(), without_cudnn_attention():
             yield
     finally:
         model.train(was_training)

@@ -55,7 +55,8 @@ class Timed:
         if steps < 1:
             raise MyT5Error(
                 f"--minutes {recipe.minutes:g} leaves no time to train: after loading, {max(seconds_left, 0):.0f} "
-                f"seconds are left, a step takes {costs.step_seconds:.2g} and a validation {costs.validation_seconds:.2g}"
+                f"seconds are left, a step takes {costs.step_seconds:.2g}, "
+                f"and a validation {costs.validation_seconds:.2g}"
             )
         return cls(recipe.minutes, steps, max(round(_WARMUP_SHARE * steps), 1), interval)
 

@@ -47,6 +47,10 @@ class RunSettings(Settings):
     """The settings that are changed if the memory is too small for them. Those that you set yourself are kept."""
     memory_gb: PositiveFloat | None = None
     """The memory of one device to plan for. None uses the free memory."""
+    device: str | None = None
+    """The device to train on, such as `cpu` or `cuda`. None takes a GPU, but on a Mac not for a tiny or mini model."""
+    compile: bool = False
+    """Compile the model's blocks with `torch.compile`."""
 
 
 @dataclass(frozen=True)

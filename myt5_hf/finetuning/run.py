@@ -49,7 +49,7 @@ from myt5_hf.model.out_of_memory import release_memory
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.memory import MemoryNeeds
 from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
-from myt5_hf.optimising.run_setup import computes_in_half, connect_processes, is_sharded_launch
+from myt5_hf.optimising.run_setup import computes_in_half, connect_processes, is_sharded_launch, training_on
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
     check_output,
@@ -83,9 +83,17 @@ def finetune(
 
     The saved step is the one that scores best on validation, or else the last.
     """
-    started = time.perf_counter()
     if recipe.metric:
         choose_metric(recipe.task, recipe.metric)  # refuses an unknown name before any work is done
+    start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
+    with training_on(recipe.run.device, start.config):
+        return _run(recipe, start, data, output, resume, options or DataOptions(encoding))
+
+
+def _run(
+    recipe: FinetuningRecipe, start: Checkpoint, data: PathLike, output: Path, resume: bool, options: DataOptions
+) -> dict[str, Any]:
+    started = time.perf_counter()
     processes = connect_processes()
     with processes.main_process_first():  # checking may finish a replacement that was cut off
         check_output(output, resume)
@@ -94,11 +102,10 @@ def finetune(
     first_release = earlier.is_of_first_release
     processes.wait_for_everyone()  # or a slow process would find what a fast one has written
 
-    start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
     tokenizer = load_tokenizer(start)
     set_spelled(tokenizer, recipe.spelled, start.name)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
-    options = replace(options or DataOptions(encoding), languages=recipe.languages)
+    options = replace(options, languages=recipe.languages)
     options = options_for_run(options, earlier.identity)
     read = read_training_data(recipe, data, options, tokenizer, first_release)
     timed = _timed(recipe, start, tokenizer, read, earlier, started)
@@ -280,7 +287,7 @@ def _timed(
             model = _with_lora(model, trial.lora, start)
         trainer = RecipeTrainer(trial, model, tokenizer, read.train, read.validation, Path(folder), True, micro_batches)
         loading_seconds = time.perf_counter() - loading_started
-        costs = measure_costs(trainer, seconds)
+        costs = measure_costs(trainer, read.train.features, seconds)
     del model, trainer
     release_memory()
     # The real run loads the model again, and at its end saves it, which takes about as long.

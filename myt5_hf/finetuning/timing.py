@@ -17,6 +17,7 @@ from myt5_hf.finetuning.progress import Progress
 from myt5_hf.model.devices import synchronise
 
 if TYPE_CHECKING:
+    from myt5_hf.finetuning.features import Features
     from myt5_hf.finetuning.trainer import RecipeTrainer
 
 TRIAL_STEPS = 200
@@ -28,7 +29,7 @@ _SAVED_BYTES_PER_PARAMETER = 12
 _SAVED_BYTES_PER_SECOND = 200e6
 
 
-def measure_costs(trainer: RecipeTrainer, seconds: float) -> Costs:
+def measure_costs(trainer: RecipeTrainer, features: Features, seconds: float) -> Costs:
     """Trains for a small share of `seconds`, saves nothing, and validates once. All processes get one answer."""
     clock = _StepClock(min(_TRIAL_SHARE * seconds, _LONGEST_TRIAL_SECONDS))
     trainer.remove_callback(Progress)
@@ -41,12 +42,11 @@ def measure_costs(trainer: RecipeTrainer, seconds: float) -> Costs:
     parameters = sum(parameter.numel() for parameter in trainer.trained_parameters)
     saving_seconds = parameters * _SAVED_BYTES_PER_PARAMETER / _SAVED_BYTES_PER_SECOND
     validation_seconds = time.perf_counter() - started + saving_seconds
-    return gather_object([Costs(_seconds_per_step(trainer, clock.ends), validation_seconds)])[0]
+    return gather_object([Costs(_seconds_per_step(trainer, features, clock.ends), validation_seconds)])[0]
 
 
-def _seconds_per_step(trainer: RecipeTrainer, ends: list[float]) -> float:
+def _seconds_per_step(trainer: RecipeTrainer, features: Features, ends: list[float]) -> float:
     """Scales the time by tokens, as batches are sorted by length and a few of them may be untypical."""
-    features = trainer.train_dataset.features
     lengths = features.inputs.lengths + features.labels.lengths
     tokens = lengths[trainer.train_dataset.order].reshape(-1, trainer.recipe.batch_size).sum(axis=1)
     # The first steps also allocate memory and compile kernels.

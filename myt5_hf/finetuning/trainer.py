@@ -38,6 +38,7 @@ from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE, Batch, Collator, Fi
 from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.trainer_arguments import micro_batch_size, trainer_arguments
+from myt5_hf.finetuning.validation_model import ValidationModel
 from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.model.untied_t5 import summed_loss
@@ -48,6 +49,7 @@ from myt5_hf.optimising.divergence import (
     reduce_gradients_in_fp32,
 )
 from myt5_hf.optimising.fused_layers import is_narrow
+from myt5_hf.optimising.gpu_stacks import use_gpu_stacks
 from myt5_hf.optimising.micro_batches import MicroBatches
 from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
 from myt5_hf.optimising.run_setup import connect_processes, damaged_checkpoint, reading_checkpoint
@@ -124,10 +126,15 @@ class RecipeTrainer(FittedTrainer):
             if self.is_sharded:
                 raise MyT5Error("average_checkpoints does not work with sharded weights (FSDP or DeepSpeed); use DDP")
             self.add_callback(KeepForAveraging(recipe))
-        self.fast_model: FastCpuModel | None = None
-        if allows_fast_layers and self.args.device.type == "cpu" and is_narrow(model) and not self.is_sharded:
-            self.fast_model = FastCpuModel(model, micro_batches.checkpointing)
-            self.skips_padding = self.fast_model.is_packed
+        self.fast_model: ValidationModel | None = None
+        if self.args.device.type != "cpu" or recipe.run.compile:
+            if model.config.model_type in ("t5", "mt5") and not self.is_sharded:
+                self.fast_model = ValidationModel(model)
+            use_gpu_stacks(model, recipe.run.compile)
+        elif allows_fast_layers and is_narrow(model) and not self.is_sharded:
+            fast_model = FastCpuModel(model, micro_batches.checkpointing)
+            self.fast_model = fast_model
+            self.skips_padding = fast_model.is_packed
             micro_batches.may_checkpoint = False  # the packed stacks would ignore it
 
     # Training

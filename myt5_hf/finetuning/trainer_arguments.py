@@ -11,8 +11,21 @@ from myt5_hf.finetuning.best_checkpoint import NORMALISED
 from myt5_hf.finetuning.features import Encoded
 from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.optimising.micro_batches import Lengths, MicroBatches
-from myt5_hf.optimising.run_setup import choose_mixed_precision, connect_processes
+from myt5_hf.optimising.run_setup import choose_mixed_precision, connect_processes, trains_on_cpu
 from myt5_hf.scoring.metrics import METRICS
+
+
+class _OnAcceleratesDevice(Seq2SeqTrainingArguments):
+    """Trainer would take the first GPU, whichever Accelerate has."""
+
+    @property
+    def device(self) -> torch.device:
+        """The device that was chosen, which also becomes torch's current one."""
+        _ = super().device  # this sets Accelerate's state up
+        device = self.distributed_state.device
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        return device
 
 
 def trainer_arguments(
@@ -20,7 +33,7 @@ def trainer_arguments(
 ) -> Seq2SeqTrainingArguments:
     """Gives the arguments for a run that keeps its checkpoints in `folder`."""
     run = recipe.run
-    on_cpu = not torch.accelerator.is_available()
+    on_cpu = trains_on_cpu()
     precision = choose_mixed_precision(run.precision)
     if "tensorboard" in run.trackers:
         require("tensorboard")
@@ -28,7 +41,8 @@ def trainer_arguments(
     interval = min(run.validate_every_steps, recipe.total_steps)
     longest_target = int(validation.features.labels.lengths.max(initial=validation.longest_further_reference))
     validation_size = micro_batches.validation_size(longest_lengths(validation), 2 * run.micro_batch_size)
-    arguments = Seq2SeqTrainingArguments(
+    has_numbered_device = ":" in (run.device or "")
+    arguments = (_OnAcceleratesDevice if has_numbered_device else Seq2SeqTrainingArguments)(
         output_dir=str(folder),
         max_steps=recipe.total_steps,
         per_device_train_batch_size=_examples_per_process(recipe.batch_size),  # `FittedTrainer` divides it
@@ -63,7 +77,7 @@ def trainer_arguments(
         accelerator_config={"non_blocking": not on_cpu},
     )
     arguments.mixed_precision = precision  # without bf16 or fp16, it is the Accelerate config's
-    _use_one_gpu(arguments)
+    _use_one_gpu(arguments, is_chosen=has_numbered_device)
     return arguments
 
 
@@ -88,12 +102,14 @@ def _examples_per_process(batch_size: int) -> int:
     return batch_size // processes
 
 
-def _use_one_gpu(arguments: Seq2SeqTrainingArguments) -> None:
+def _use_one_gpu(arguments: Seq2SeqTrainingArguments, is_chosen: bool) -> None:
     """Trainer would use DataParallel, and give each visible GPU a whole batch."""
-    if arguments.n_gpu > 1:
+    if arguments.n_gpu <= 1:
+        return
+    if not is_chosen:
         warnings.warn(
             f"{arguments.n_gpu} GPUs are visible and one is used; to use all, run `accelerate launch -m myt5_hf "
             "finetune`",
             stacklevel=1,
         )
-        arguments._n_gpu = 1  # as Trainer itself turns DataParallel off
+    arguments._n_gpu = 1  # as Trainer itself turns DataParallel off

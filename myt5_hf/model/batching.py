@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # A batch ends before a row of which more than this share would be padding.
 _MOST_PADDING = 0.5
+# CUDA's attention kernel copies a bias whose width is no multiple of this.
+_ALIGNMENT = 16
 
 
 def length_batches(
@@ -38,6 +40,22 @@ def length_batches(
         batch.append(index)
     if batch:
         yield batch
+
+
+def power_of_two_from(size: int, smallest: int = 1) -> int:
+    """The first power of two that is at least `size` and `smallest`."""
+    return 1 << (max(size, smallest) - 1).bit_length()
+
+
+def aligned_width(length: int, device_type: str) -> int:
+    """The width to pad tokens to on a GPU: a multiple of 16, and one of four between two powers of two.
+
+    MPS keeps memory for every shape that it has seen, so it gets only the powers of two.
+    """
+    if device_type == "mps":
+        return power_of_two_from(length, _ALIGNMENT)
+    step = max(power_of_two_from(length) // 8, _ALIGNMENT)
+    return length + -length % step
 
 
 def check_vocabulary(model: "PreTrainedModel", rows: Iterable[Sequence[int]]) -> None:

@@ -8,7 +8,7 @@ transformers.
 import os
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +31,7 @@ from myt5_hf.hub.locations import (
     resolve_name,
 )
 from myt5_hf.hub.origins import ORIGIN_FILE, origin_of
+from myt5_hf.process import environment_with
 
 if TYPE_CHECKING:
     from transformers import PreTrainedConfig
@@ -280,6 +281,11 @@ def without_hub_kernels(options: dict[str, Any]) -> dict[str, Any]:
     if options.get("use_kernels") is not None or options.get("kernel_config") is not None:
         return options
     return options | {"use_kernels": False}
+
+
+def without_conversion_on_the_hub() -> AbstractContextManager[None]:
+    """Keeps transformers from fetching a second, converted copy of a `.bin`, which the process would wait for."""
+    return environment_with({"DISABLE_SAFETENSORS_CONVERSION": "1"})
 
 
 def update_record(config: object, **entries: object) -> None:

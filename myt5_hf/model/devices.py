@@ -2,6 +2,8 @@
 
 import platform
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -30,17 +32,54 @@ def prepare_for_inference(
     dtype: str = "fp32",
     compile: bool = False,
 ) -> "PreTrainedModel":
-    """Moves a model to a device and number type, and turns its dropout off."""
+    """Moves a model to a device and number type, and turns its dropout off.
+
+    `compile` compiles the layers that scoring uses. For a model with any compiled layer, generation
+    replays its step as a graph.
+    """
     chosen_device = choose_device(device)
     if dtype == "auto" and model.num_parameters() < _FEWEST_PARAMETERS_FOR_BF16:
         dtype = "fp32"
     model = _cast(model, choose_dtype(dtype, chosen_device))
     model = model.to(chosen_device).eval()
+    avoid_faulty_attention(model)
     if compile:
         for block in (*model.get_encoder().block, *model.get_decoder().block):
             # Only the feed-forward layer: it has no growing cache to recompile for.
             block.layer[-1].compile(dynamic=True)
     return model
+
+
+def avoid_faulty_attention(model: "PreTrainedModel") -> None:
+    """On MPS, some versions of torch compute SDPA wrongly for the transposed queries of transformers' layers."""
+    if model.device.type != "mps":
+        return
+    for stack in (model, model.get_encoder(), model.get_decoder()):  # each has a config of its own
+        stack.config._attn_implementation = "eager"
+
+
+@contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """Keeps SDPA to its other back ends. cuDNN builds a plan for each new shape, and so for nearly each token."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        if was_enabled:  # otherwise it may be another thread's to restore
+            torch.backends.cuda.enable_cudnn_sdp(True)
+
+
+def product_dtype(device: torch.device, usual: torch.dtype = torch.float32) -> torch.dtype:
+    """The number type of matrix products on this device: autocast's if that is on."""
+    if torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return usual
+
+
+def in_product_precision(states: torch.Tensor) -> torch.Tensor:
+    """Converts once what autocast would convert for each layer that reads it."""
+    return states.to(product_dtype(states.device, states.dtype))
 
 
 def _cast(model: "PreTrainedModel", dtype: torch.dtype) -> "PreTrainedModel":

@@ -17,14 +17,14 @@ from myt5_hf.codec.layout import VOCAB_SIZE
 from myt5_hf.errors import MyT5Error, NotFoundError, require
 from myt5_hf.files.records import read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import MINI, RELEASED_REPOS, hub_options, is_mini, locate_file, optional_file, resolve_name
+from myt5_hf.hub.locations import RELEASED_REPOS, locate_file, optional_file, resolve_name
 from myt5_hf.model.checkpoint import (
-    CONFIG_FILE,
     GENERATION_CONFIG,
     GENERATION_MAX_LENGTH,
     TOKENIZER_CONFIG,
     Checkpoint,
     record_base_model,
+    without_conversion_on_the_hub,
     without_hub_kernels,
 )
 from myt5_hf.tokenizer.plain import PlainTokenizer
@@ -99,7 +99,8 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
     from safetensors import SafetensorError
     from transformers import AutoModelForSeq2SeqLM
 
-    from myt5_hf.model.untied_t5 import T5ForConditionalGeneration
+    from myt5_hf.model.short_names import keep_short_name
+    from myt5_hf.model.untied_t5 import T5ForConditionalGeneration, make_contiguous
 
     name = checkpoint.name
     _fetch_model_files(checkpoint, kwargs)
@@ -107,14 +108,15 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
     if checkpoint.is_untied_t5:
         loader = T5ForConditionalGeneration
     try:
-        model, report = loader.from_pretrained(
-            name,
-            weights_only=True,
-            trust_remote_code=False,
-            output_loading_info=True,
-            **checkpoint.options,
-            **without_hub_kernels(kwargs),
-        )
+        with without_conversion_on_the_hub():
+            model, report = loader.from_pretrained(
+                name,
+                weights_only=True,
+                trust_remote_code=False,
+                output_loading_info=True,
+                **checkpoint.options,
+                **without_hub_kernels(kwargs),
+            )
     except (OSError, SafetensorError, UnpicklingError) as error:
         reason = str(error).splitlines()[0]
         if isinstance(error, UnpicklingError):
@@ -122,33 +124,11 @@ def _load_whole_model(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> "tuple[
         raise NotFoundError(f"cannot load the weights of {name}: {reason}") from error
     if missing := sorted(report["missing_keys"]):
         raise MyT5Error(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}")
-    _keep_short_name(model)
+    make_contiguous(model)
+    keep_short_name(model)
     if checkpoint.config.get("model_type") == "mt5":
         _tie_only_what_is_tied(model)
     return model, report
-
-
-def load_by_short_name(
-    auto_class: str, from_pretrained: Callable[..., Any], name: str, args: tuple[object, ...], kwargs: dict[str, Any]
-) -> object:
-    """Does the work of an Auto class's `from_pretrained` for a name such as `myt5-large`."""
-    if auto_class == "AutoTokenizer":  # the paper's configs do not name their tokenizer's class
-        from myt5_hf.tokenizer.tokenizer import MyT5Tokenizer
-
-        options = {key: value for key, value in kwargs.items() if key not in ("config", "use_fast", "backend")}
-        return MyT5Tokenizer.from_pretrained(name, *args, **options)
-    locate_file(name, CONFIG_FILE, **hub_options(kwargs))  # offline, our error says what to do
-    loaded = from_pretrained(resolve_name(name), *args, **kwargs)
-    if auto_class != "AutoConfig":
-        _keep_short_name(loaded[0] if isinstance(loaded, tuple) else loaded)  # with `output_loading_info`
-    return loaded
-
-
-def _keep_short_name(model: "PreTrainedModel") -> None:
-    """Calls `myt5-mini` by that name and not by its folder, as peft stores the name in each adapter."""
-    if is_mini(model.name_or_path):
-        model.name_or_path = MINI
-        model.config.name_or_path = MINI
 
 
 def _fetch_model_files(checkpoint: Checkpoint, kwargs: dict[str, Any]) -> None:

@@ -11,7 +11,13 @@ from transformers import initialization
 
 from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.streams import PathLike
-from myt5_hf.model.checkpoint import CONFIG_FILE, read_record, update_record, without_hub_kernels
+from myt5_hf.model.checkpoint import (
+    CONFIG_FILE,
+    read_record,
+    update_record,
+    without_conversion_on_the_hub,
+    without_hub_kernels,
+)
 
 # The scale of a new head. At 1 the logits have unit variance, which adds 0.5 to the first loss;
 # at a quarter they add 0.03.
@@ -51,11 +57,13 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
         kwargs = without_hub_kernels(kwargs)
         previous = _IS_LOADING.set(True)
         try:
-            loaded = super().from_pretrained(*args, **kwargs)
+            with without_conversion_on_the_hub():
+                loaded = super().from_pretrained(*args, **kwargs)
         finally:
             _IS_LOADING.reset(previous)
         model = loaded[0] if isinstance(loaded, tuple) else loaded  # with `output_loading_info`
         model._share_embeddings_except(model.stacks_with_own_embeddings())
+        make_contiguous(model)
         return loaded
 
     def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> Any:
@@ -136,6 +144,13 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
         # draws it with a deviation of 1, which starts the loss in the hundreds.
         if isinstance(module, torch.nn.Linear):
             initialization.normal_(module.weight, std=HEAD_SCALE * self.config.d_model**-0.5)
+
+
+def make_contiguous(model: torch.nn.Module) -> None:
+    """Google's `.bin` files hold transposed weights, which FSDP and our compiled decoder cannot take."""
+    for parameter in model.parameters():
+        if not parameter.is_contiguous():
+            parameter.data = parameter.data.contiguous()
 
 
 def summed_loss(logits: torch.Tensor, labels: torch.Tensor, label_smoothing: float = 0.0) -> torch.Tensor:

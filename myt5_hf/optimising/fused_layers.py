@@ -4,6 +4,9 @@ In such a model the passes over memory cost as much as the matrix products. Thes
 the same functions as T5's own in fewer passes, and multiply with oneDNN where it is available.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch.autograd.function import FunctionCtx
 from transformers import PreTrainedModel
@@ -18,7 +21,12 @@ _WIDEST = 256
 
 def is_narrow(model: PreTrainedModel) -> bool:
     """Whether this is a T5 that is narrow enough to gain from these layers."""
-    return model.config.model_type == "t5" and model.config.d_model <= _WIDEST
+    return has_narrow_shape(model.config.to_dict())
+
+
+def has_narrow_shape(config: Mapping[str, Any]) -> bool:
+    """The same, for a model's config."""
+    return config.get("model_type") == "t5" and config["d_model"] <= _WIDEST
 
 
 def fuse_layers(model: PreTrainedModel) -> None:

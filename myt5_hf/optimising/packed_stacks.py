@@ -15,6 +15,8 @@ from transformers import PreTrainedModel
 from transformers.modeling_outputs import BaseModelOutputWithPastAndCrossAttentions
 from transformers.models.t5.modeling_t5 import T5Attention, T5Stack
 
+from myt5_hf.model.devices import in_product_precision, product_dtype
+
 # oneDNN compiles a kernel for each new shape, so the number of tokens is rounded up to a multiple.
 _TOKEN_MULTIPLE = 32
 # Dropout draws 16 bits for each activation.
@@ -53,17 +55,17 @@ class _PackedStack(T5Stack):
             return super().forward(input_ids, attention_mask, encoder_hidden_states, encoder_attention_mask, **others)
 
         rate = self.config.dropout_rate
-        dtype = _product_dtype() if self.autocasts_attention else torch.float32
+        dtype = product_dtype(input_ids.device) if self.autocasts_attention else torch.float32
         layout = _Layout(attention_mask, self.config.num_heads, dtype)
         bias = self._self_attention_bias(layout)
         if encoder_hidden_states is not None and encoder_attention_mask is not None:
             source_layout = _Layout(encoder_attention_mask, self.config.num_heads, dtype)
-            source = _in_product_precision(source_layout.pack(encoder_hidden_states))
+            source = in_product_precision(source_layout.pack(encoder_hidden_states))
 
         states = _dropped(self.embed_tokens(layout.pack(input_ids)), rate)
         for block in self.block:
             layer = block.layer[0]
-            normed = _in_product_precision(layer.layer_norm(states))
+            normed = in_product_precision(layer.layer_norm(states))
             attended = _attend(layer.SelfAttention, normed, layout, normed, layout, bias)
             states = states + _dropped(attended, rate)
             if self.is_decoder:
@@ -72,7 +74,7 @@ class _PackedStack(T5Stack):
                 attended = _attend(layer.EncDecAttention, normed, layout, source, source_layout, source_layout.bias)
                 states = states + _dropped(attended, rate)
             layer = block.layer[-1]
-            normed = _in_product_precision(layer.layer_norm(states))
+            normed = in_product_precision(layer.layer_norm(states))
             states = states + _dropped(_feed_forward(layer.DenseReluDense, normed, rate), rate)
         states = _dropped(self.final_layer_norm(states), rate)
         return BaseModelOutputWithPastAndCrossAttentions(last_hidden_state=layout.unpack(states))
@@ -198,17 +200,6 @@ def _feed_forward(layers: torch.nn.Module, states: Tensor, rate: float) -> Tenso
     if hasattr(layers, "wi"):  # the original T5 has no gate
         return layers.wo(_dropped(layers.act(layers.wi(states)), rate))
     return layers.wo(_dropped(layers.act(layers.wi_0(states)) * layers.wi_1(states), rate))
-
-
-def _in_product_precision(states: Tensor) -> Tensor:
-    """Converts once what autocast would convert for each layer that reads it."""
-    if torch.is_autocast_enabled("cpu"):
-        return states.to(_product_dtype())
-    return states
-
-
-def _product_dtype() -> torch.dtype:
-    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
 
 
 def _dropped(states: Tensor, rate: float) -> Tensor:

@@ -1,17 +1,65 @@
-"""How a training run starts: its precision, its processes, and the checkpoint that it resumes."""
+"""How a training run starts: its device, its precision, its processes, and the checkpoint that it resumes."""
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 from accelerate import PartialState
+from accelerate.state import AcceleratorState
+from accelerate.utils import parse_flag_from_env
 
+from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.devices import FP16_WARNING, cpu_has_bf16, gpu_has_bf16
+from myt5_hf.model.devices import FP16_WARNING, choose_device, cpu_has_bf16, gpu_has_bf16, without_cudnn_attention
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error
+from myt5_hf.optimising.fused_layers import has_narrow_shape
+from myt5_hf.process import environment_with
+
+_USE_CPU = "ACCELERATE_USE_CPU"
+
+
+@contextmanager
+def training_on(name: str | None, config: Mapping[str, object]) -> Iterator[None]:
+    """Makes Accelerate and Trainer take the named device until the block ends. `config` is the model's.
+
+    Without a name they take a GPU if there is one. But on a Mac a narrow model trains on the CPU's fast layers.
+    """
+    if name is None and choose_device().type == "mps" and has_narrow_shape(config):
+        show(["this model is small, so it trains on the CPU's fast layers; --device mps takes the GPU"])
+        name = "cpu"
+    with without_cudnn_attention():
+        if name is None:
+            yield
+            return
+        AcceleratorState._reset_state(reset_partial_state=True)  # or an earlier run's device would stay
+        try:
+            with environment_with(_accelerate_settings(name)):
+                yield
+        finally:
+            AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def _accelerate_settings(name: str) -> dict[str, str]:
+    device = choose_device(name)
+    is_one_of_several = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if is_one_of_several and ":" in name:
+        raise MyT5Error(f"each process has a device of its own, so pass --device {device.type}, without a number")
+    settings = {_USE_CPU: str(device.type == "cpu")}
+    if not is_one_of_several:
+        settings["ACCELERATE_TORCH_DEVICE"] = str(device)
+    return settings
+
+
+def trains_on_cpu() -> bool:
+    """Whether there is no GPU, or `training_on` or `accelerate launch` has chosen the CPU."""
+    return _was_cpu_chosen() or not torch.accelerator.is_available()
+
+
+def _was_cpu_chosen() -> bool:
+    return parse_flag_from_env(_USE_CPU)
 
 
 def choose_mixed_precision(precision: str) -> str:
@@ -43,9 +91,9 @@ def _mixed_precision(precision: str) -> str:
         return "no"
     if precision not in ("auto", "fastest"):
         return precision
-    if precision == "fastest" and not torch.accelerator.is_available() and cpu_has_bf16():
+    if precision == "fastest" and trains_on_cpu() and cpu_has_bf16():
         return "bf16"
-    return "bf16" if gpu_has_bf16() else _configured_precision()
+    return "bf16" if gpu_has_bf16() and not _was_cpu_chosen() else _configured_precision()
 
 
 def _configured_precision() -> str:
@@ -60,7 +108,7 @@ def is_sharded_launch() -> bool:
 def connect_processes() -> PartialState:
     """Connects the processes of a run, if there are several, and returns their state."""
     # Unless it is told, Accelerate leaves CPU processes unconnected.
-    return PartialState(cpu=not torch.accelerator.is_available())
+    return PartialState(cpu=trains_on_cpu())
 
 
 @contextmanager

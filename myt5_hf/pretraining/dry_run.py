@@ -113,7 +113,7 @@ def example_flops(config: T5Config, inputs: int, targets: int) -> float:
 def memory_needs(recipe: PretrainingRecipe, processes: int = 1, is_sharded: bool = False) -> MemoryNeeds:
     """Describes what each process needs for this recipe."""
     return MemoryNeeds(
-        _model_config(recipe),
+        model_config(recipe),
         recipe.optimiser.kind,
         half=computes_in_half(recipe.run.precision),
         dropout=bool(recipe.model.dropout),
@@ -122,7 +122,8 @@ def memory_needs(recipe: PretrainingRecipe, processes: int = 1, is_sharded: bool
     )
 
 
-def _model_config(recipe: PretrainingRecipe) -> T5Config:
+def model_config(recipe: PretrainingRecipe) -> T5Config:
+    """The config of the model that the recipe trains."""
     if not recipe.init_from:
         return create_config(str(recipe.model.size))
     checkpoint = Checkpoint(expand_path(recipe.init_from)).require_torch_weights("pretraining")

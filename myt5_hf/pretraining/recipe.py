@@ -165,7 +165,7 @@ class RunSettings(Settings):
     gradient_checkpointing: bool = False
     """Save memory by computing activations again."""
     compile: bool = False
-    """Use `torch.compile`."""
+    """Compile the model's blocks with `torch.compile`."""
     log_every_steps: PositiveInt = 100
     """How often the loss is logged."""
     validate_every_steps: PositiveInt = 5000
@@ -186,6 +186,8 @@ class RunSettings(Settings):
     """The settings that are changed if they do not suit the device. Those that you set yourself are kept."""
     memory_gb: PositiveFloat | None = None
     """The memory of one device to plan for. None uses the free memory."""
+    device: str | None = None
+    """The device to train on, such as `cpu` or `cuda`. None takes a GPU, but on a Mac not for a tiny or mini model."""
 
 
 @dataclass(frozen=True)

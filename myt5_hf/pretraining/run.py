@@ -26,19 +26,20 @@ from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
-from myt5_hf.model.devices import gpu_has_bf16, peak_memory_mb
+from myt5_hf.model.devices import avoid_faulty_attention, gpu_has_bf16, peak_memory_mb
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers, is_narrow
+from myt5_hf.optimising.gpu_stacks import use_gpu_stacks
 from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
 from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
 from myt5_hf.optimising.packed_stacks import pack_stacks
-from myt5_hf.optimising.run_setup import choose_mixed_precision
+from myt5_hf.optimising.run_setup import choose_mixed_precision, training_on, trains_on_cpu
 from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
 from myt5_hf.pretraining.corpora import changed_languages, changed_text_message
 from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
-from myt5_hf.pretraining.dry_run import batch_costs, memory_needs, widest_example
+from myt5_hf.pretraining.dry_run import batch_costs, memory_needs, model_config, widest_example
 from myt5_hf.pretraining.mixture import ValidationBatch
 from myt5_hf.pretraining.monitor import Monitor, last_logged_step
 from myt5_hf.pretraining.objectives import Batch, SpanCorruption, create_objective
@@ -75,7 +76,7 @@ def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_
         advice = f"to train longer, pass --set steps={max_steps}"
         warnings.warn(f"the recipe ends at step {recipe.steps}; {advice}", stacklevel=1)
     last_step = min(max_steps or recipe.steps, recipe.steps)
-    with _stop_requests() as stop:
+    with _stop_requests() as stop, training_on(recipe.run.device, model_config(recipe).to_dict()):
         run = _Run(_with_usable_precision(with_inherited_form(recipe)), output, resume, stop)
         return run.train(last_step)
 
@@ -177,8 +178,10 @@ class _Run:
             if self._skips_padding(model):
                 pack_stacks(model, autocasts_attention=True)
                 self.micro_batches.may_checkpoint = False  # the packed stacks would ignore it
+        elif accelerator.device.type != "cpu" or self.recipe.run.compile:
+            use_gpu_stacks(model, self.recipe.run.compile, has_one_shape=isinstance(self.objective, SpanCorruption))
         if not self._is_sharded():  # on some devices, moving replaces the parameters that the optimiser holds
-            model.to(accelerator.device)
+            avoid_faulty_attention(model.to(accelerator.device))
         reduce_gradients_in_fp32(accelerator)
         settings = self.recipe.optimiser
         create_optimiser = OPTIMISERS[settings.kind]
@@ -433,23 +436,22 @@ def _with_usable_precision(recipe: PretrainingRecipe) -> PretrainingRecipe:
     settings = recipe.run
     if settings.precision != "bf16" or "precision" not in settings.automatic:
         return recipe
-    if not torch.cuda.is_available() or gpu_has_bf16():
+    if not torch.cuda.is_available() or gpu_has_bf16() or settings.device == "cpu":
         return recipe
     show(["this GPU does not compute in bf16, so run.precision is auto"])
     return replace(recipe, run=replace(settings, precision="auto"))
 
 
 def _accelerator(recipe: PretrainingRecipe, output: Path) -> Accelerator:
-    """An accelerator with the recipe's precision, compilation and trackers."""
+    """An accelerator with the recipe's precision and trackers."""
     settings = recipe.run
     if "tensorboard" in settings.trackers:
         require("tensorboard")
     timeout = timedelta(minutes=settings.outage_minutes + _READING_MINUTES)
     AcceleratorState._reset_state()  # or an earlier run in this process would fix the precision
     accelerator = Accelerator(
-        cpu=not torch.accelerator.is_available(),  # unless told, it leaves CPU processes unconnected
+        cpu=trains_on_cpu(),  # unless told, it leaves CPU processes unconnected
         mixed_precision=choose_mixed_precision(settings.precision),
-        dynamo_backend="inductor" if settings.compile else None,
         log_with=settings.trackers or None,
         project_dir=str(output),
         kwargs_handlers=[InitProcessGroupKwargs(timeout=timeout)],

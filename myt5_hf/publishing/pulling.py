@@ -31,7 +31,15 @@ from myt5_hf.hub.client import (
     outage,
     wait_for_hub,
 )
-from myt5_hf.hub.locations import ADAPTER_CONFIG, MINI, RELEASED_REPOS, HubFailureError, OfflineError, is_mini, mini_folder
+from myt5_hf.hub.locations import (
+    ADAPTER_CONFIG,
+    MINI,
+    RELEASED_REPOS,
+    HubFailureError,
+    OfflineError,
+    is_mini,
+    mini_folder,
+)
 from myt5_hf.hub.origins import record_origin
 from myt5_hf.model.checkpoint import (
     ADAPTER_RECORD,

@@ -31,6 +31,7 @@ from myt5_hf.languages import paper_groups
 from myt5_hf.model.adapters import learns_prompts, weights_digest
 from myt5_hf.model.batching import decoder_inputs, length_batches, pad_rows
 from myt5_hf.model.checkpoint import choose_form, read_record
+from myt5_hf.model.devices import without_cudnn_attention
 from myt5_hf.scoring.intervals import interval, resampled_sums
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ def default_encoder_text(model: PreTrainedModel) -> str:
 
 
 @torch.inference_mode()
+@without_cudnn_attention()
 def sentence_losses(
     model: PreTrainedModel,
     codec: Codec,

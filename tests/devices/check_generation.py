@@ -5,13 +5,16 @@ from itertools import pairwise
 
 import pytest
 import torch
-from second_device import DEVICE, needs_simulation, simulated_device
+from samples import LEARNED
+from second_device import CPU, DEVICE, machine_with, needs_simulation, simulated_device
 from transformers import MT5Config, MT5ForConditionalGeneration
 
-from myt5_hf import create_model, generate
+from myt5_hf import create_model, generate, load_model
+from myt5_hf.decoding import layers
 from myt5_hf.decoding.decoders import DirectDecoder
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import BatchRunner
+from myt5_hf.model.devices import prepare_for_inference
 
 ROWS = [[5, 6, 7, 8, 9, 10, 11, 12, 1], [20, 21, 1], [30, 31, 32, 33, 1]]
 PENALTIES = {"min_new_tokens": 5, "repetition_penalty": 1.3, "no_repeat_ngram_size": 3}
@@ -123,3 +126,29 @@ def test_dropping_a_row_copies_only_the_row_that_takes_its_place(models):
     memory.peak = before
     decoder.keep([15, *range(1, 15)])
     assert memory.peak - before < (decoder.cache.nbytes + decoder.source.nbytes) / 8
+
+
+@pytest.mark.parametrize("settings", [{}, {"num_beams": 3, **PENALTIES}], ids=str)
+@pytest.mark.filterwarnings("error:the decoder's step")
+def test_the_step_in_fixed_shapes_gives_the_cpus_ids(models, settings):
+    compiled = prepare_for_inference(copy.deepcopy(models[0]), str(DEVICE), compile=True)
+    assert_same(*run_on_both([models[0], compiled], settings))
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("num_beams", [1, 3])
+@pytest.mark.filterwarnings("error:the decoder's step")
+def test_bf16_gives_the_learned_outputs_without_cudnn(request, tok, monkeypatch, compile, num_beams):
+    with machine_with(CPU):
+        learned = request.getfixturevalue("learned")
+    attention = layers.scaled_dot_product_attention
+    cudnn_states = set()
+
+    def noted(*arguments, **options):
+        cudnn_states.add(torch.backends.cuda.cudnn_sdp_enabled())
+        return attention(*arguments, **options)
+
+    monkeypatch.setattr(layers, "scaled_dot_product_attention", noted)
+    model = prepare_for_inference(load_model(learned), str(DEVICE), "bf16", compile)
+    assert generate(model, tok, list(LEARNED), num_beams=num_beams, max_new_tokens=30) == list(LEARNED.values())
+    assert cudnn_states == {False} and torch.backends.cuda.cudnn_sdp_enabled()

@@ -10,7 +10,7 @@ from second_device import CPU, DEVICE, machine_with, memory_limit, needs_simulat
 
 from myt5_hf import create_model
 from myt5_hf.finetuning.trainer import RecipeTrainer
-from myt5_hf.optimising.optimisers import OPTIMISERS
+from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
 from myt5_hf.pretraining import run as pretraining_run
 
 # The tiny model's weights, gradients and Adafactor take about 9 MB, and a long example about 8 MB more.
@@ -76,6 +76,24 @@ def test_pretraining_gives_the_cpus_weights_also_after_resuming(pretrain, tmp_pa
     assert largest_difference(tmp_path / "cpu", tmp_path / "device") < 1e-4
 
 
+def test_repair_with_muon_gives_the_cpus_loss(pretrain, tmp_path):
+    flags = settings_flags(objective__kind="repair", optimiser__kind="muon")
+    pretrain("cpu", CPU, *flags)
+    pretrain("device", DEVICE, *flags)
+    on_cpu, on_device = (results(tmp_path / name)["validation"]["loss"] for name in ("cpu", "device"))
+    assert on_device == pytest.approx(on_cpu, rel=1e-3)
+
+
+@needs_simulation
+@pytest.mark.parametrize("command", ["finetune", "pretrain"])
+def test_the_flag_chooses_between_the_cpu_and_the_device(finetune, pretrain, command):
+    run = finetune if command == "finetune" else pretrain
+    for name, device in (("cpu", CPU), ("device", DEVICE)):
+        simulated_device.kernels.clear()
+        run(name, DEVICE, "--device", device, steps=1)
+        assert ("gelu_backward" in simulated_device.kernels) == bool(simulated_device.kernels) == (device == DEVICE)
+
+
 def test_bf16_stays_near_fp32(pretrain, tmp_path):
     for precision in ("fp32", "bf16"):
         pretrain(precision, DEVICE, "--set", f"run.precision={precision}", steps=1)
@@ -108,7 +126,7 @@ def stepped_model(kind, device, layers):
     """A model after three steps, with gradients that are the same on each device."""
     torch.manual_seed(0)
     model = create_model("tiny", "utf8", num_layers=layers).to(device)
-    optimiser = OPTIMISERS[kind](model.parameters(), 0.01, 0.1)
+    optimiser = OPTIMISERS[kind](parameter_groups(kind, model, 0.1), 0.01)
     for _ in range(3):
         for parameter in model.parameters():
             parameter.grad = torch.randn(parameter.shape).to(device)
@@ -121,7 +139,8 @@ def stepped_model(kind, device, layers):
 @pytest.mark.parametrize("kind", OPTIMISERS)
 def test_the_optimisers_take_the_cpus_steps(kind):
     on_cpu, on_device = (stepped_model(kind, device, 2).cpu().state_dict() for device in (CPU, DEVICE))
-    torch.testing.assert_close(on_device, on_cpu)
+    in_bf16 = {"atol": 1e-3, "rtol": 0} if kind == "muon" else {}
+    torch.testing.assert_close(on_device, on_cpu, **in_bf16)
 
 
 @needs_simulation

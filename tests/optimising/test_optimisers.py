@@ -8,7 +8,7 @@ import transformers
 
 from myt5_hf.model.creating import create_model
 from myt5_hf.optimising.fused_layers import fuse_layers
-from myt5_hf.optimising.optimisers import Adafactor, ScaledAdamW
+from myt5_hf.optimising.optimisers import Adafactor, Muon, ScaledAdamW, parameter_groups
 from myt5_hf.optimising.schedules import OptimiserSettings, learning_rate
 
 
@@ -32,6 +32,24 @@ def test_scaled_adamw_is_adamw_times_the_rms():
     ours = after_three_steps(lambda p: ScaledAdamW(p, 1e-3), (100, 100))
     theirs = after_three_steps(lambda p: torch.optim.AdamW(p, 1e-3 * 0.3, weight_decay=0), (100, 100))
     torch.testing.assert_close(ours, theirs, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(128, 200), (200, 128)])
+def test_muon_is_torchs_times_the_rms(shape):
+    ours = after_three_steps(lambda p: Muon([{"params": p, "orthogonal": True}], 1e-2), shape)
+    options = {"weight_decay": 0, "adjust_lr_fn": "match_rms_adamw"}
+    theirs = after_three_steps(lambda p: torch.optim.Muon(p, 1e-2 * 0.3, **options), shape)
+    start = after_three_steps(lambda p: torch.optim.SGD(p, 0), shape)
+    assert (ours - theirs).norm() < 0.05 * (theirs - start).norm()
+
+
+def test_muon_leaves_the_embeddings_the_head_and_the_norms_to_adamw():
+    model = create_model("tiny", "utf8")
+    matrices, others = parameter_groups("muon", model, 0.1)
+    names = {parameter: name for name, parameter in model.named_parameters()}
+    assert all(".block." in names[matrix] and matrix.dim() == 2 for matrix in matrices["params"])
+    kinds = {names[parameter].split(".")[-2] for parameter in others["params"]}
+    assert kinds == {"shared", "lm_head", "layer_norm", "final_layer_norm", "relative_attention_bias"}
 
 
 def test_schedules():

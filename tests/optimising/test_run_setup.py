@@ -50,3 +50,39 @@ def test_a_lack_of_memory_is_no_damage(error, message):
 def test_torchs_own_failure_to_allocate_is_recognised():
     with pytest.raises(MyT5Error, match="ran out of memory"), run_setup.reading_checkpoint(Path("step-1")):
         torch.empty(1 << 60, dtype=torch.uint8)
+
+
+@pytest.mark.parametrize(
+    ("found", "name", "width", "on_cpu"),
+    [("mps", None, 256, True), ("mps", None, 1472, False), ("mps", "mps", 256, False), ("cuda", None, 256, False)],
+)
+def test_a_mac_trains_a_narrow_model_on_its_cpu_unless_told(monkeypatch, found, name, width, on_cpu):
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(run_setup, "choose_device", lambda name=None: torch.device(name or found))
+    with run_setup.training_on(name, {"model_type": "t5", "d_model": width}):
+        assert run_setup.trains_on_cpu() == on_cpu
+        assert not torch.backends.cuda.cudnn_sdp_enabled()
+    assert not run_setup.trains_on_cpu() and torch.backends.cuda.cudnn_sdp_enabled()
+
+
+def test_the_cpu_beside_a_gpu_does_not_get_the_gpus_precision(monkeypatch):
+    monkeypatch.setattr(run_setup, "gpu_has_bf16", lambda: True)
+    for has_bf16, fastest in ((False, "no"), (True, "bf16")):
+        monkeypatch.setattr(run_setup, "cpu_has_bf16", lambda answer=has_bf16: answer)
+        with run_setup.training_on("cpu", {}):
+            assert [run_setup.choose_mixed_precision(name) for name in ("auto", "fastest")] == ["no", fastest]
+
+
+def test_a_device_that_is_not_there_is_refused(cli, checkpoint, corpus, tmp_path):
+    for command in (["pretrain", "--recipe", "debug"], ["adapt", checkpoint], ["finetune", "--model", checkpoint]):
+        cli(
+            *command,
+            "--data",
+            corpus,
+            "--output",
+            tmp_path / "run",
+            "--device",
+            "cuda:99",
+            fails="cannot use the device",
+        )
+    assert not (tmp_path / "run").exists()

@@ -200,3 +200,21 @@ def test_other_settings_do_what_they_say(cli, command, usual_run, tmp_path, sett
     assert (printed.count("25.0% of examples") == 4) == ("unimax" in setting)
     rates = {record["learning_rate"] for record in log_of(tmp_path) if "learning_rate" in record}
     assert (rates == {0.02}) == ("constant" in setting)
+
+
+def test_the_shipped_fsdp_config_finds_mt5s_blocks(monkeypatch):
+    from accelerate import FullyShardedDataParallelPlugin
+    from accelerate.utils.fsdp_utils import fsdp2_prepare_auto_wrap_policy
+    from transformers import MT5Config, MT5ForConditionalGeneration
+
+    from myt5_hf.optimising.gpu_stacks import use_gpu_stacks
+
+    for name, value in launcher_environment(ROOT / "training/accelerate/fsdp.yaml").items():
+        if name.startswith("FSDP"):
+            monkeypatch.setenv(name, value)
+    model = MT5ForConditionalGeneration(MT5Config(vocab_size=8, d_model=8, d_ff=8, d_kv=8, num_layers=2, num_heads=1))
+    use_gpu_stacks(model)
+    plugin = FullyShardedDataParallelPlugin()
+    plugin.set_auto_wrap_policy(model)
+    is_wrapped = fsdp2_prepare_auto_wrap_policy(plugin, model)
+    assert list(filter(is_wrapped, model.modules())) == [*model.encoder.block, *model.decoder.block]

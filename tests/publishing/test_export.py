@@ -168,3 +168,24 @@ def test_bench_generate(parallel_folder, maps_file, tmp_path, cli):
     cli("report", tmp_path / "bench.json", "-o", tmp_path / "report")
     assert "ctranslate2-int8" in (tmp_path / "report/report.html").read_text()
     cli("bench", "generate", "--flores", parallel_folder, "--contenders", "best", fails="obvious, layers")
+
+
+@pytest.mark.slow
+def test_a_card_without_cublas_is_used_only_if_asked_for(cli, learned, exported, tmp_path, monkeypatch):
+    import ctranslate2
+
+    class WithoutCublas:
+        def translate_batch(self, *_, **__):
+            raise RuntimeError("Library libcublas.so.12 is not found or cannot be loaded")
+
+    def translator_on(folder, device, **options):
+        return real_translator(folder, device, **options) if device == "cpu" else WithoutCublas()
+
+    real_translator = ctranslate2.Translator
+    monkeypatch.setattr(ctranslate2, "get_cuda_device_count", lambda: 1)
+    monkeypatch.setattr(ctranslate2, "Translator", translator_on)
+    printed = cli("generate", exported, "Hello")
+    assert printed.out == "Witaj\n" and "libcublas.so.12" in printed.err and "runs on the CPU" in printed.err
+    cli("generate", exported, "Hello", "--device", "cuda", fails="libcublas.so.12")
+    (tmp_path / "inputs.txt").write_text("Hello\n")
+    assert "0 of 1 outputs differ" in cli("export", learned, tmp_path / "out", "--check", tmp_path / "inputs.txt").out

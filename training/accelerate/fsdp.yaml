@@ -1,4 +1,5 @@
 # FSDP2 keeps each parameter's shape, which Adafactor's factoring and the RMS scaling need. FSDP1 flattens them.
+# No class of layer is named, so the model's own is wrapped: T5Block or MT5Block.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 num_machines: 1
@@ -6,7 +7,6 @@ num_processes: 8
 fsdp_config:
   fsdp_version: 2
   fsdp_auto_wrap_policy: TRANSFORMER_BASED_WRAP
-  fsdp_transformer_layer_cls_to_wrap: T5Block
   fsdp_reshard_after_forward: true
   fsdp_state_dict_type: SHARDED_STATE_DICT
   fsdp_cpu_ram_efficient_loading: false
