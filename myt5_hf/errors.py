@@ -1,5 +1,6 @@
 """Errors that are the user's to fix. The command line prints them as one line."""
 
+from collections.abc import Mapping
 from importlib.util import find_spec
 
 EXTRA_OF_MODULE = {
@@ -41,6 +42,18 @@ class NotFoundError(MyT5Error, OSError):
 
 class MissingFileError(NotFoundError):
     """The folder or repository is there, but this file is not."""
+
+
+class UnknownArgumentError(MyT5Error, TypeError):
+    """A function was given a keyword that it does not have."""
+
+
+def check_keys(given: Mapping[str, object], kind: type) -> None:
+    """Refuses keyword arguments that the typed dictionary `kind` does not list."""
+    known = kind.__annotations__
+    for key in given:
+        if key not in known:
+            raise UnknownArgumentError(f"unexpected argument {key!r}; the known arguments are {', '.join(known)}")
 
 
 def _installed(module: str) -> bool:

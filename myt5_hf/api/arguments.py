@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 from myt5_hf.data.tasks import METRIC_OF_TASK
-from myt5_hf.errors import MyT5Error
+from myt5_hf.errors import MyT5Error, check_keys
 from myt5_hf.files.table import Quotes
 
 if TYPE_CHECKING:
@@ -81,14 +81,6 @@ def names_of(names: Sequence[str] | None) -> list[str] | None:
     if isinstance(names, str):
         return [names]
     return list(names)
-
-
-def check_keys(given: Mapping[str, object], kind: type) -> None:
-    """Refuses keyword arguments that the typed dictionary `kind` does not list."""
-    known = kind.__annotations__
-    for key in given:
-        if key not in known:
-            raise TypeError(f"unexpected argument {key!r}; the known arguments are {', '.join(known)}")
 
 
 def check_task(task: str) -> None:

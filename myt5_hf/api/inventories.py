@@ -16,7 +16,7 @@ from myt5_hf.data.in_memory import (
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.outputs import check_writable, refuse_to_replace_input
 from myt5_hf.files.recipes import RecipeSource
 from myt5_hf.files.streams import PathLike
 from myt5_hf.files.table import Quotes
@@ -86,6 +86,7 @@ def build_inventory(
         raise MyT5Error("--split is for the parallel text of --flores; give that too")
     if Path(output).is_dir():
         raise MyT5Error(f"{output} is a folder; give a file name")
+    refuse_to_replace_input(output, [extend, data, recipe, check_on])
     check_writable(output, force)
 
     base = None

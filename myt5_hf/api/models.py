@@ -15,6 +15,7 @@ from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import HUB_OPTIONS, hub_options
 from myt5_hf.model.checkpoint import Checkpoint, check_pairing, read_record
+from myt5_hf.model.modes import without_dropout
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
@@ -122,7 +123,7 @@ def ready(
         raise MyT5Error("device, dtype and compile are for a model given by name; a loaded one is used as it is")
     if codec := codec_of(tokenizer):
         check_pairing("the model", read_record(model.config), codec.maps)
-    with _without_dropout(model):
+    with without_dropout(model):
         yield model, tokenizer
 
 
@@ -186,18 +187,3 @@ def warn_of_untrained_prefix(trained: TrainedPrefixes, prefix: str) -> None:
             "those words in the inputs, without --target-language (to evaluate, use --task pairs)",
             stacklevel=1,
         )
-
-
-@contextmanager
-def _without_dropout(model: Model) -> Iterator[None]:
-    """Unlike `eval()` and then `train()`, this gives each module its own mode back."""
-    training = []
-    if hasattr(model, "modules"):  # an export has none
-        training = [module for module in model.modules() if module.training]
-    try:
-        for module in training:
-            module.training = False
-        yield
-    finally:
-        for module in training:
-            module.training = True

@@ -33,7 +33,7 @@ from myt5_hf.data.text_lists import (
 )
 from myt5_hf.diagnostics import show, visible
 from myt5_hf.errors import MyT5Error, require
-from myt5_hf.files.outputs import check_writable
+from myt5_hf.files.outputs import check_writable, refuse_to_replace_input
 from myt5_hf.files.records import RESULTS_FILE
 from myt5_hf.files.streams import PathLike, rereadable
 from myt5_hf.model.checkpoint import Checkpoint, choose_form, read_record
@@ -174,12 +174,16 @@ def evaluate(
     scores_held_out = options.validation_share and canonical_split(split) != "train"
     split_name = "validation" if scores_held_out else split
     folder = None if predictions is None else Path(predictions, task, split_name)
-    check_writable(folder, force)
 
     options = options_for_checkpoint(options, record)
     trained_kinds = finetuning.get("corrupt", ()) if task == "pairs" else ()
     with task_files(data, may_be_texts=bool(options.corrupt or trained_kinds)) as path:
         found = _open_pairs_or_text(task, path, split, options, trained_kinds)
+        if folder:
+            sources = [source for group in found.listing.groups for source in group.paths]
+            for part in found.parts:
+                refuse_to_replace_input(folder / f"{part.label or part.name}.jsonl", sources)
+            check_writable(folder, force)
         if task == "translation" or finetuning.get("language_prefix"):
             _assign_prefixes(found, opened)
         all_examples = found.read()

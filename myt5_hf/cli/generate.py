@@ -9,6 +9,7 @@ import warnings
 import zlib
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
@@ -17,8 +18,10 @@ from typing import IO, TYPE_CHECKING
 from myt5_hf.cli import data_options, generation_options, options
 from myt5_hf.cli.generation_options import given_settings, input_preparer
 from myt5_hf.cli.printing import json_line
+from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.diagnostics import visible
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.guards import sole_writer_of_file
 from myt5_hf.files.outputs import check_writable, write_file
 from myt5_hf.files.streams import STDIO
 from myt5_hf.files.text import read_document
@@ -80,12 +83,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Generates for each input, and writes the outputs in the inputs' order."""
+    _check_options(args)
+    with sole_writer_of_file(Path(args.output)) if _writes_a_file(args) else nullcontext():
+        _generate(args)
+
+
+def _generate(args: Namespace) -> None:
     from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint, seeded
     from myt5_hf.decoding.settings import GenerationSettings
     from myt5_hf.decoding.texts import warn_of_gaps, with_recorded_form
     from myt5_hf.tokenizer.plain import form_check
 
-    _check_options(args)
     checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
     inputs = input_preparer(args, checkpoint)(args.input or STDIO, *_whole_texts(args))
 
@@ -94,6 +102,7 @@ def run(args: Namespace) -> None:
     settings = with_recorded_form(model, GenerationSettings(**chosen))
     job = _Job(model, tokenizer, settings, scored=args.scores or settings.num_return_sequences > 1)
     job.shows_pieces = bool(settings.chunk) and args.text is None and not _is_interactive(args)
+    job.keeps_blanks = args.text is None
     if args.stream:
         job.printer = _Printer(args.document)
     if _writes_a_file(args):
@@ -134,14 +143,12 @@ class _Writer:
         self._is_document = args.document and not args.json and not scored
         self._checksum = 0
         self._escaped = 0
-        # Since the last warning.
-        self._outputs = 0
-        self._cut = 0
+        self._cuts = CutOutputs()  # since the last warning
 
     def write(self, output: IO[bytes], number: int, candidates: list[Candidate]) -> None:
         """Writes the outputs for the input with this number."""
-        self._outputs += len(candidates)
-        self._cut += sum(candidate.cut for candidate in candidates)
+        for candidate in candidates:
+            self._cuts.add(candidate.text, f"input {number + 1:,}")
         if self._is_document:
             if not self._args.stream:
                 output.write(_document_text(candidates[0].text, self._args.output).encode())
@@ -159,11 +166,8 @@ class _Writer:
 
     def warn_of_cuts(self, limit: int) -> None:
         """Says how many outputs were cut since the last call."""
-        from myt5_hf.decoding.stops import warn_of_cut_outputs
-
-        warn_of_cut_outputs(self._cut, self._outputs, limit)
-        self._outputs = 0
-        self._cut = 0
+        self._cuts.warn(limit)
+        self._cuts = CutOutputs()
 
     def warn_unless_exact(self) -> None:
         """Warns if a program that reads what was written would not get the outputs back."""
@@ -244,6 +248,7 @@ class _Job:
     progress: ProgressFile | None = None
     shows_pieces: bool = False
     """Show a progress bar even for a single text."""
+    keeps_blanks: bool = True
 
     def outputs_for(self, window: dict[int, str]) -> dict[int, list[Candidate]]:
         """Each input's outputs, by its number. Those of an interrupted run are used again."""
@@ -270,6 +275,7 @@ class _Job:
             show_bar,
             numbers,
             self.progress,
+            self.keeps_blanks,
         ):
             found[numbers[index]] = candidates
             if saved_texts:

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
+from myt5_hf.cli.own_inputs import sparing_inputs
 from myt5_hf.cli.run import split_arguments
 from myt5_hf.diagnostics import logger, visible
 from myt5_hf.errors import MyT5Error
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        with _diagnostics(quiet="quiet" in args):
+        with _diagnostics(quiet="quiet" in args), sparing_inputs(args):
             return args.run(args) or 0
     except BrokenPipeError:  # the reader, such as `head`, has what it wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

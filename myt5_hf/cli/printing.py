@@ -1,14 +1,12 @@
 """Prints results on standard output, as aligned tables or as JSON."""
 
-import json
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 from myt5_hf.diagnostics import progress_bar, visible
-from myt5_hf.files.outputs import write_json
+from myt5_hf.files.outputs import json_text, write_json
 from myt5_hf.files.streams import STDIO
 from myt5_hf.reporting.formatting import Table, cell_text
 
@@ -16,9 +14,6 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 Item = TypeVar("Item")
-
-# JSON lets these through, but terminals act on them and `str.splitlines` splits at them.
-_CONTROLS_ABOVE_ASCII = re.compile("[\x7f-\x9f\u2028\u2029]")
 
 
 def deliver(args: Namespace, result: object, *parts: Table | str) -> None:
@@ -57,8 +52,7 @@ def print_table(rows: Table) -> None:
 
 def json_line(record: Mapping[str, object]) -> str:
     """Writes a record as one line of JSON that is safe to show in a terminal."""
-    line = json.dumps(record, ensure_ascii=False)
-    return _CONTROLS_ABOVE_ASCII.sub(lambda match: f"\\u{ord(match[0]):04x}", line)
+    return json_text(record)
 
 
 def with_progress(lines: Iterable[Item], count: Callable[[Item], int] = lambda line: 1) -> Iterator[Item]:

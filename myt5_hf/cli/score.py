@@ -101,7 +101,7 @@ def _comparison(result: "Score", other_name: str) -> str:
     else:
         verdict = f"The predictions are significantly worse than {other_name}."
     if result.p_value < _SIGNIFICANCE and result.examples < _FEWEST_RELIABLE_EXAMPLES:
-        verdict += f" But with only {result.examples} examples, this test finds differences too easily."
+        verdict += f" But with only {result.examples} examples, its size is uncertain, and the interval is too narrow."
     low, high = result.difference_interval
     return (
         f"{other_name} scores {result.against_score:.2f}. The difference is {result.difference:+.2f} "

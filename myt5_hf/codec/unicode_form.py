@@ -37,6 +37,13 @@ def normalised(text: str, form: Form | None) -> str:
     return unicodedata.normalize("NFC" if form == "nfc" else "NFD", text)
 
 
+def is_in_form(texts: object, form: Form) -> bool:
+    """Whether a text has that form, or all texts in lists of any depth. Anything else counts as having it."""
+    if isinstance(texts, (list, tuple)):
+        return all(is_in_form(item, form) for item in texts)
+    return not isinstance(texts, str) or unicodedata.is_normalized("NFC" if form == "nfc" else "NFD", texts)
+
+
 def output_form(form: Form | None) -> Form | None:
     """The form in which outputs are returned and scored.
 

@@ -6,11 +6,12 @@ from typing import Any
 
 from myt5_hf.data import options as data_options
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.conll import Entity, entities_of, open_tagged
+from myt5_hf.files.conll import open_tagged
 from myt5_hf.files.delimited import open_delimited
 from myt5_hf.files.records import Record, check_text_fields
 from myt5_hf.files.streams import PathLike
 from myt5_hf.files.table import ReadOptions, Table
+from myt5_hf.files.tags import Entity, entities_of
 
 
 class Reading(ReadOptions):

@@ -5,16 +5,18 @@ import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.file_names import references_among
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, Answers
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.conll import entities_of
 from myt5_hf.files.formats import TAGGED, TEXT
 from myt5_hf.files.records import Record, check_text, field_value
 from myt5_hf.files.table import ReadOptions, Table, is_column_word
+from myt5_hf.files.tags import Scheme, entities_of, scheme_of
+from myt5_hf.files.text import ignore_error
 from myt5_hf.languages import iso_code
 
 # Which sides of an example the caller uses. The other side may be missing from the file.
@@ -36,6 +38,7 @@ _TOKEN_COLUMNS = ("tokens", "words")
 _TAG_COLUMNS = ("ner_tags", "ner", "tags", "labels")
 _ANSWER_COLUMNS = ("target", "answers", "answer")
 _ID_COLUMNS = ("id", "idx", "index", "uid", "example_id")
+_SAMPLED_SENTENCES = 500
 _FLAGS_TO_CHOOSE = {
     "both": "--input-column and --target-column",
     "input": "--input-column",
@@ -61,6 +64,8 @@ class Fields:
     """The target's language, if its column is named for one."""
     joins_inputs: bool = False
     """Whether the input is made of several columns."""
+    input_form: str = "<text>"
+    """What an input looks like, without any of the data: each column's name stands for its text."""
 
 
 @dataclass
@@ -266,7 +271,8 @@ def _text_fields(task: str, table: Table, choice: _Choice, language: str | None,
             return Example(text, _answers(record, targets))
         return Example(text, _target(table, record, targets, allow_numbers))
 
-    return Fields(_describe(choice.inputs, targets), convert, language, joins_inputs=len(inputs) > 1)
+    form = " ".join(f"<column {name}>" if name.isdecimal() else f"<{name}>" for name in choice.inputs)
+    return Fields(_describe(choice.inputs, targets), convert, language, len(inputs) > 1, form)
 
 
 def _describe(inputs: Sequence[str | None], targets: Sequence[str]) -> str:
@@ -360,7 +366,11 @@ def clean_text_fields(table: Table, reading: ReadOptions, kinds: Sequence[str]) 
             return None
         return Example(damaged_copy(text, kinds), text)
 
-    return Fields(f"{chosen} as clean text, from which --corrupt {','.join(kinds)} makes the inputs", convert)
+    lost = [kind for kind in kinds if kind != "typos"]
+    traits = [f"without {', '.join(lost)}"] if lost else []
+    traits += ["with typos"] if "typos" in kinds else []
+    description = f"{chosen} as clean text, from which --corrupt {','.join(kinds)} makes the inputs"
+    return Fields(description, convert, input_form=f"<text {', '.join(traits)}>")
 
 
 # Questions
@@ -386,7 +396,8 @@ def _question_fields(table: Table, targets: Sequence[str], needs: Needs) -> Fiel
             heading = _text(table, record, title)
         return Example(f"question: {asked} title: {heading} context: {passage}", answer)
 
-    return Fields(_describe([question, title, context], targets), convert)
+    form = f"question: <question> title: {'<title>' if title else ''} context: <context>"
+    return Fields(_describe([question, title, context], targets), convert, input_form=form)
 
 
 def _answers(record: Record, columns: Sequence[str]) -> str:
@@ -452,6 +463,7 @@ def _token_list_fields(table: Table, first: Record, choice: _Choice, reading: Re
 
 def _entity_fields(table: Table, token_column: str, tag_column: str, reading: ReadOptions, needs: Needs) -> Fields:
     names = reading.tags or table.class_names.get(tag_column)
+    scheme = None if needs == "input" else _scheme_in(table, tag_column, names)
 
     def convert(record: Record) -> Example | None:
         tokens = _as_list(record.get(token_column))
@@ -464,11 +476,21 @@ def _entity_fields(table: Table, token_column: str, tag_column: str, reading: Re
         if not any(words) and needs != "input":
             table.passed_over["sentences without tokens"] += 1
             return None
-        entities = entities_of(words, [_tag_name(tag, names) for tag in tags])
+        entities = entities_of(words, [_tag_name(tag, names) for tag in tags], scheme)
         target = ENTITY_SEPARATOR.join(f"{label}: {text}" for label, text in entities)
         return Example(check_text(" ".join(filter(None, words)), token_column), target)
 
-    return Fields(_describe([token_column], [tag_column]), convert)
+    return Fields(_describe([token_column], [tag_column]), convert, input_form="<tokens with spaces between them>")
+
+
+def _scheme_in(table: Table, column: str, names: Sequence[str] | None) -> Scheme | None:
+    """The scheme of the table's first tags. None if they are all `O`."""
+    rows = islice(table.rows(ignore_error), _SAMPLED_SENTENCES)
+    tags = list(names or ())
+    for _, record in rows:
+        with suppress(MyT5Error):  # the real pass names the row
+            tags += [tag for tag in _as_list(record.get(column)) or () if isinstance(tag, str)]
+    return scheme_of(tags) if set(tags) - {"O"} else None
 
 
 def _tag_name(tag: object, names: Sequence[str] | None) -> str:

@@ -26,6 +26,7 @@ from myt5_hf.data.splits import Group, Listing, find_split
 from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE, Answers
 from myt5_hf.diagnostics import skipped_lines
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.conll import ends_in_a_word
 from myt5_hf.files.formats import (
     DELIMITED,
     FORMAT_SUFFIXES,
@@ -38,7 +39,7 @@ from myt5_hf.files.formats import (
 from myt5_hf.files.pair_lines import BARS, WORD_PAIRS, WORD_VALUES, find_pair_layout
 from myt5_hf.files.streams import PathLike, Spooled, format_suffix
 from myt5_hf.files.table import ReadOptions, Table
-from myt5_hf.files.text import OnError, ignore_error
+from myt5_hf.files.text import OnError, ignore_error, sample_lines
 from myt5_hf.hub.datasets import hub_configs, hub_table, open_hub_splits
 from myt5_hf.languages import language_pair, same_language, target_code
 
@@ -309,7 +310,7 @@ def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Tabl
     for sides in filter(None, (group.sides, *group.further_sides)):
         yield open_aligned(sides, reading)
     for path, kind in group.files:
-        if task == "ner" and kind == TEXT:
+        if task == "ner" and (kind == TEXT or (kind == DELIMITED and _has_a_token_on_each_line(path, reading))):
             kind = TAGGED
         elif task != "ner" and kind == TAGGED:
             if not reading.columns and _has_entities(open_table(path, kind, reading)):
@@ -329,6 +330,13 @@ def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Tabl
                 stacklevel=1,
             )
         yield open_table(path, kind, reading, _HEADER)
+
+
+def _has_a_token_on_each_line(path: PathLike, reading: ReadOptions) -> bool:
+    """Whether a table has no header and ends in tags, even of a scheme that is not known."""
+    if reading.header or reading.columns or not ends_in_a_word(sample_lines(path, reading.encoding)):
+        return False
+    return not open_table(path, DELIMITED, reading, _HEADER).named
 
 
 def _has_entities(table: Table) -> bool:

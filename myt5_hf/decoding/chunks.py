@@ -43,21 +43,25 @@ _NO_MARK = r"(?![\p{M}\p{GCB=Extend}\p{GCB=SpacingMark}\p{GCB=ZWJ}])"
 _LINE = regex.compile(r"[^\r\n]+")
 _SPACES_AFTER = regex.compile(rf"(?:{_SPACE}+{_NO_MARK})?", regex.V1)
 _SPACES_BEFORE = regex.compile(rf"{_SPACE}*", regex.V1 | regex.REVERSE)
+# French sets these off by a space. In German, where » opens, a letter follows it.
+_SPACED_CLOSER = r"\s[»›!?;:](?![\p{L}\p{N}])"
 _SENTENCE_END = regex.compile(
     rf"""
-    [\p{{Sentence_Terminal}}…།។]++
-    (?: [\p{{Pe}}\p{{Pf}}\p{{Pi}}"']*+ (?={_SPACE})      # before a space, with any closing quotes
-      | (?<![.!?…．]) [\p{{Pe}}\p{{Pf}}]*+ {_NO_MARK}    # marks such as 。 need no space
+    (?: [\p{{Sentence_Terminal}}…།។\u037e] | (?<=\p{{Greek}}\p{{M}}*[\p{{Pe}}\p{{Pf}}]*) ; )++  # Greek asks with ;
+    (?: (?: [\p{{Pe}}\p{{Pf}}\p{{Pi}}"'] | {_SPACED_CLOSER} )*+ (?={_SPACE})   # before a space, with any closing quotes
+      | (?<![.!?…．;\u037e]) [\p{{Pe}}\p{{Pf}}]*+ (?!{_SPACED_CLOSER}) {_NO_MARK}  # marks such as 。 need no space
     )
     """,
     regex.V1 | regex.VERBOSE,
 )
+_STRAIGHT_QUOTE = regex.compile('["＂]')
 # It matches after a full stop that may not end its sentence, as in "e.g. this", "No. 5" and "Dr. Li".
 _ABBREVIATION = regex.compile(r"(?<=\.)\s+[\p{Ll}\d]|(?<=\b\p{Lu}\p{Ll}?\.)")
 # Tibetan and Ethiopic end words with a sign, and the commas of Chinese and Japanese include their space.
-_WORD_END = regex.compile(rf"(?<!{_SPACE})(?={_SPACE})|[་፡，、]{_NO_MARK}", regex.V1)
+_WORD_END = regex.compile(rf"(?<!{_SPACE})(?={_SPACE})(?!{_SPACED_CLOSER})|[་፡，、]{_NO_MARK}", regex.V1)
 # Unicode lets some vowel signs, such as Burmese ာ, start a grapheme. They stay with their letter here.
-_GRAPHEME = regex.compile(r"\X(?:(?=\p{M})\X)*")
+# For a flag, \X would count all the flags before it.
+_GRAPHEME = regex.compile(r"(?:\p{Regional_Indicator}{2}[\p{GCB=Extend}\p{GCB=ZWJ}]*|\X)(?:(?=\p{M})\X)*")
 
 # The output of these tasks is one answer or one list, and several in a row are not.
 _TASKS_WITH_ONE_ANSWER = ("ner", "qa_in_lang", "semantic_parsing")
@@ -110,13 +114,15 @@ class Chunker:
         for line in _LINE.finditer(text):
             start, stop = line.span()
             stop -= _matched_length(_SPACES_BEFORE, text, start, stop)
+            # Straight quotes open and close in turn.
+            closing_quotes = {quote.start() for quote in list(_STRAIGHT_QUOTE.finditer(text, start, stop))[1::2]}
             while start < stop:
                 start += _matched_length(_SPACES_AFTER, text, start, stop)
-                end = self._end_of_piece(text, start, stop, prefix)
+                end = self._end_of_piece(text, start, stop, prefix, closing_quotes)
                 yield start, end
                 start = end
 
-    def _end_of_piece(self, text: str, start: int, stop: int, prefix: str) -> int:
+    def _end_of_piece(self, text: str, start: int, stop: int, prefix: str, closing_quotes: set[int]) -> int:
         """The best place to end the piece that begins at `start`, in a line that ends at `stop`."""
 
         def is_too_long(end: int) -> bool:
@@ -131,7 +137,7 @@ class Chunker:
         if horizon == stop and not is_too_long(stop):
             return stop
 
-        for places in _places_to_cut(text, start, horizon):
+        for places in _places_to_cut(text, start, horizon, closing_quotes):
             ends = [end for end in places if start < end < horizon]
             # The search has tested the end that it returns, so that fits even if the counts do not rise.
             fitting = bisect_left(ends, True, key=is_too_long)
@@ -146,9 +152,10 @@ class Chunker:
         )
 
 
-def _places_to_cut(text: str, start: int, stop: int) -> Iterator[list[int]]:
+def _places_to_cut(text: str, start: int, stop: int, closing_quotes: set[int]) -> Iterator[list[int]]:
     """Yields lists of positions, from the best kind of place to the worst."""
     sentence_ends = [match.end() for match in _SENTENCE_END.finditer(text, start, stop)]
+    sentence_ends = [end + 1 if end in closing_quotes else end for end in sentence_ends]
     yield [end for end in sentence_ends if not _ABBREVIATION.match(text, end)]
     yield sentence_ends
     yield [match.end() for match in _WORD_END.finditer(text, start, stop)]

@@ -35,7 +35,7 @@ _CPU_TOKENS = 1024
 _GPU_TOKENS = 4096
 # Our attention's name in transformers.
 _IMPLEMENTATION = "myt5_hf_blocks"
-# Two threads that changed one model at once could leave it changed.
+# A model that one thread has changed must not be changed or run by another.
 _changing_a_model = threading.RLock()
 
 
@@ -73,7 +73,8 @@ def attention_in_blocks(model: PreTrainedModel, length: int) -> Iterator[None]:
     """
     stack = model.get_encoder()
     if not _is_long(stack, length):
-        yield
+        with _changing_a_model:
+            yield
         return
 
     AttentionInterface.register(_IMPLEMENTATION, _attend_for_transformers)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.errors import MyT5Error
@@ -32,6 +33,11 @@ class InputPrefixes:
         if not self._given or not isinstance(text, str):
             return text
         return "".join(self.split(text))
+
+    def blanks_among(self, texts: Sequence[str]) -> dict[int, str]:
+        """By index, the texts that have only spaces after their language's prefix, if they have one."""
+        rests = {index: text.removeprefix(self._language_prefix(text)) for index, text in enumerate(texts)}
+        return {index: rest for index, rest in rests.items() if not rest.strip()}
 
     def _language_prefix(self, text: str) -> str:
         if self._trained == {}:  # the model was trained without any

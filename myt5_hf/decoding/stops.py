@@ -12,12 +12,12 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from myt5_hf.codec.codec import IncrementalDecoder
 from myt5_hf.codec.unicode_form import normalised, output_form, settled_nfc
+from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 
 if TYPE_CHECKING:
@@ -68,13 +68,7 @@ def settled_text(tokenizer: Tokenizer, ids: list[int], in_nfc: bool = False) -> 
 
 def warn_of_cut_outputs(cut: int, total: int, limit: int) -> None:
     """Says how many outputs were cut, if any were."""
-    if cut:
-        verb = "was" if cut == 1 else "were"
-        warnings.warn(
-            f"{cut:,} of {total:,} outputs {verb} cut at the limit of {limit:,} tokens; "
-            "raise --max-new-tokens (in Python, max_new_tokens)",
-            stacklevel=3,
-        )
+    CutOutputs(total, cut).warn(limit)
 
 
 def cut_after_stop(text: str, stop_strings: Sequence[str]) -> str | None:

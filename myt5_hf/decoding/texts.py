@@ -6,16 +6,19 @@ import math
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 
+from myt5_hf.data.in_memory import is_table
 from myt5_hf.decoding.chunks import ChunkedTexts
+from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
 from myt5_hf.decoding.lengths import check_lengths, how_to_shorten, trained_piece_length
 from myt5_hf.decoding.settings import (
     Candidate,
+    GenerationArguments,
     GenerationSettings,
     Hypothesis,
     length_for_pieces,
@@ -26,11 +29,10 @@ from myt5_hf.decoding.stops import (
     LOOKAHEAD_TOKENS,
     Stream,
     output_text,
-    warn_of_cut_outputs,
 )
 from myt5_hf.decoding.streamers import OutputStream
 from myt5_hf.diagnostics import progress_bar
-from myt5_hf.errors import MyT5Error
+from myt5_hf.errors import MyT5Error, check_keys
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from myt5_hf.decoding.progress_file import ProgressFile
-    from myt5_hf.decoding.settings import GenerationArguments, Model, Tokenizer
+    from myt5_hf.decoding.settings import Model, Tokenizer
 
 GAP = re.compile(r"<extra_id_\d+>")
 
@@ -103,11 +105,12 @@ def generate(
     An output is a string. With `with_scores`, or `num_return_sequences` above 1, it is a list of
     `Candidate`s, best first. An output that reaches `max_new_tokens` is cut there, with a warning, and
     its `Candidate.cut` is true. With `chunk`, a long text is cut into pieces, and their outputs are joined.
+    Several threads may call it at once with the same model.
 
     Args:
         model: A model or an export, from `load_model`.
         tokenizer: The model's tokenizer.
-        texts: The inputs.
+        texts: One text, or several in a list, an array or a column. Among several, a blank one stays blank.
         streamer: It gets each output as it is written. The texts are then taken one at a time.
         progress: Show a progress bar.
         with_scores: Give each output with its score.
@@ -119,6 +122,8 @@ def generate(
         >>> myt5_hf.generate(model, tokenizer, ["one", "two"], num_beams=2)
         ['un', 'deux']
     """
+    check_keys(settings, GenerationArguments)
+    inputs = [texts] if isinstance(texts, str) else _as_list(texts)
     given: dict[str, Any] = dict(settings)
     if checkpoint_settings:
         given = with_checkpoint_settings(stored_settings(model), given)
@@ -129,23 +134,38 @@ def generate(
         given["max_new_tokens"] = length_for_pieces(given.get("max_new_tokens"), given["chunk"])
     chosen = with_recorded_form(model, GenerationSettings(**given))
 
-    inputs = [texts] if isinstance(texts, str) else texts
-    strings = [text for text in inputs if isinstance(text, str)]  # the tokenizer refuses the others
-    form_check(tokenizer, chosen.normalise, "inputs").warn(strings)
+    form_check(tokenizer, chosen.normalise, "inputs").warn(inputs)
     if warn:
-        warn_of_gaps(tokenizer, strings)
+        warn_of_gaps(tokenizer, inputs)
 
     scored = with_scores or chosen.num_return_sequences > 1
-    by_index = dict(generate_each(model, tokenizer, inputs, chosen, scored, streamer, progress))
+    keeps_blanks = not isinstance(texts, str)
+    by_index = dict(
+        generate_each(model, tokenizer, inputs, chosen, scored, streamer, progress, keeps_blanks=keeps_blanks)
+    )
     found = [by_index[index] for index in range(len(inputs))]
     if warn:
-        are_cut = [candidate.cut for candidates in found for candidate in candidates]
-        warn_of_cut_outputs(sum(are_cut), len(are_cut), chosen.max_new_tokens)
+        cuts = CutOutputs()
+        for number, candidates in enumerate(found, 1):
+            for candidate in candidates:
+                cuts.add(candidate.text, f"input {number:,}")
+        cuts.warn(chosen.max_new_tokens)
 
     outputs: Sequence[str | list[Candidate]] = found
     if not scored:
         outputs = [candidates[0].text for candidates in found]
     return outputs[0] if isinstance(texts, str) else outputs
+
+
+def _as_list(texts: object) -> list[str]:
+    """Takes a list, an array or a column. Iterating a dict or a table would give its keys, and a set has no order."""
+    if isinstance(texts, (bytes, Mapping, Set)) or is_table(texts) or not isinstance(texts, Iterable):
+        raise MyT5Error(f"texts must be a text, or a list or column of texts, and not a {type(texts).__name__}")
+    listed = list(texts)
+    for index, text in enumerate(listed):
+        if not isinstance(text, str):
+            raise MyT5Error(f"text {index} must be a string, not {text!r}")
+    return list(map(str, listed))  # NumPy has strings of its own
 
 
 def generate_each(
@@ -158,12 +178,14 @@ def generate_each(
     progress: bool = False,
     numbers: Sequence[int] | None = None,
     saved_pieces: ProgressFile | None = None,
+    keeps_blanks: bool = False,
 ) -> Iterator[tuple[int, list[Candidate]]]:
     """Yields each text's index and its outputs, best first, as soon as its batch is done.
 
     Without `scored`, the scores are NaN. Warning of outputs that were cut is left to the caller.
     `numbers` are the texts' places among all of the user's inputs, from 0. With `chunk`, the output
-    of each piece is kept in `saved_pieces`, or taken from there.
+    of each piece is kept in `saved_pieces`, or taken from there. With `keeps_blanks`, a blank text is its
+    own output, except for a model that has only learned to continue texts.
     """
     settings = with_recorded_form(model, settings)
     if streamer is not None and (settings.num_beams > 1 or settings.num_return_sequences > 1):
@@ -175,9 +197,11 @@ def generate_each(
 
     job = _Job(model, tokenizer, settings, scored, progress)
     if settings.chunk is None:
-        if settings.prefix:
-            texts = list(map(InputPrefixes(model.config, settings.prefix).add_to, texts))
-        yield from job.outputs(texts, numbers, streamer)
+        prefixes = InputPrefixes(model.config, settings.prefix)
+        record = read_record(model.config)
+        if keeps_blanks and (record.get("objective") != "prefix_lm" or "finetuning" in record):
+            job.blanks = prefixes.blanks_among(texts)
+        yield from job.outputs(list(map(prefixes.add_to, texts)), numbers, streamer)
         return
 
     chunked = ChunkedTexts(model, tokenizer, settings, scored, texts, numbers)
@@ -258,6 +282,8 @@ class _Job:
     scored: bool
     progress: bool
     runner: _Runner | None = None
+    blanks: dict[int, str] = field(default_factory=dict)
+    """By index, the inputs that the model does not get."""
 
     def outputs(
         self,
@@ -282,9 +308,17 @@ class _Job:
     ) -> Iterator[tuple[int, list[Candidate]]]:
         waiting = deque(batches_of(inputs, self.settings, one_by_one=streamer is not None))
         while waiting:
-            batch = waiting[0]
-            rows = [inputs[index] for index in batch]
             stream = None if streamer is None else OutputStream(self.model, self.tokenizer, self.settings, streamer)
+            for index in filter(self.blanks.__contains__, waiting[0]):
+                if stream:
+                    stream.end(self.blanks[index])
+                yield index, [Candidate(self.blanks[index], 0.0)] * self.settings.num_return_sequences
+            batch = waiting[0] = [index for index in waiting[0] if index not in self.blanks]
+            if not batch:
+                waiting.popleft()
+                continue
+
+            rows = [inputs[index] for index in batch]
             found = self._search(rows, stream)
             if found is None:
                 if len(batch) == 1:

@@ -29,6 +29,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
 from myt5_hf.model.batching import check_vocabulary, pad_rows
 from myt5_hf.model.devices import without_cudnn_attention
+from myt5_hf.model.modes import without_dropout
 from myt5_hf.tokenizer.plain import codec_of
 
 if TYPE_CHECKING:
@@ -238,14 +239,9 @@ def generate_ids(
 
 @contextmanager
 def inferring(model: PreTrainedModel) -> Iterator[None]:
-    """Turns off dropout and gradients, and puts the model back in its mode afterwards."""
-    was_training = model.training
-    model.eval()
-    try:
-        with torch.inference_mode(), without_cudnn_attention():
-            yield
-    finally:
-        model.train(was_training)
+    """Turns off dropout and gradients, and gives each module its mode back afterwards."""
+    with without_dropout(model), torch.inference_mode(), without_cudnn_attention():
+        yield
 
 
 def _check_settings_for_ids(settings: GenerationSettings, streamer: BaseStreamer | None) -> None:

@@ -10,7 +10,7 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.files.quotes import QuoteStyle, find_quote_style
 from myt5_hf.files.streams import PathLike, display_name
 from myt5_hf.files.table import EARLIER_QUOTES, Quotes, ReadOptions
-from myt5_hf.files.text import MAX_LINE_CHARACTERS, OnError, numbered_lines
+from myt5_hf.files.text import MAX_LINE_CHARACTERS, OnError, numbered_lines, report
 
 Lines = Iterator[tuple[int, str]]
 # Each row's number and cells. Only a workbook has cells that are not text.
@@ -41,18 +41,18 @@ class CellSplitter:
         if quotes == "text":
             return _split_plain(lines, self.delimiter)
         if quotes == "spreadsheet" or self.delimiter != "\t":
-            return _split_quoted(lines, self.delimiter, display_name(self.path))
+            return _split_quoted(lines, self.delimiter, display_name(self.path), on_error)
         if quotes == EARLIER_QUOTES:
             return _unquote_each_cell(lines)
-        return self._split_as_found(lines)
+        return self._split_as_found(lines, on_error)
 
-    def _split_as_found(self, lines: Lines) -> Cells:
+    def _split_as_found(self, lines: Lines, on_error: OnError | None) -> Cells:
         """Splits at tabs. The file is surveyed only when a quote comes, as that reads all of it."""
         for number, line in lines:
             if '"' in line:
                 rest = chain([(number, line)], lines)
                 if self._quotes_enclose_cells():
-                    yield from _split_quoted(rest, "\t", display_name(self.path))
+                    yield from _split_quoted(rest, "\t", display_name(self.path), on_error)
                 else:
                     yield from _split_plain(rest, "\t")
                 return
@@ -94,26 +94,37 @@ def _split_plain(lines: Lines, delimiter: str) -> Cells:
             yield number, line.split(delimiter)
 
 
-def _split_quoted(lines: Lines, delimiter: str, name: str) -> Cells:
-    """Splits as a spreadsheet does. A row has the number of its last line."""
-    last_number = 0
+def _split_quoted(lines: Lines, delimiter: str, name: str, on_error: OnError | None = None) -> Cells:
+    """Splits as a spreadsheet does. A row has the number of its last line.
+
+    A quote that is never closed takes the lines after it along. So of a bad row only the first line
+    is skipped, and the others are read again.
+    """
+    of_this_row: list[tuple[int, str]] = []
+    to_read_again: deque[tuple[int, str]] = deque()
 
     def texts() -> Iterator[str]:
-        nonlocal last_number
-        for number, line in lines:
-            last_number = number
-            yield line + "\n"
+        while line := (to_read_again.popleft() if to_read_again else next(lines, None)):
+            of_this_row.append(line)
+            yield line[1] + "\n"
 
     csv.field_size_limit(MAX_LINE_CHARACTERS)
-    # People type a space after a comma, but a space after a tab belongs to the text.
-    rows = csv.reader(texts(), delimiter=delimiter, strict=True, skipinitialspace=delimiter != "\t")
-    try:
-        for row in rows:
-            if "".join(row).strip():
-                yield last_number, row
-    except csv.Error as error:
-        advice = "if its quotes are part of the text, pass --quotes text"
-        raise MyT5Error(f"{name}, line {last_number}: not valid CSV ({error}); {advice}") from None
+    while True:
+        try:
+            # People type a space after a comma, but a space after a tab belongs to the text.
+            for row in csv.reader(texts(), delimiter=delimiter, strict=True, skipinitialspace=delimiter != "\t"):
+                number, _ = of_this_row[-1]
+                of_this_row.clear()
+                if "".join(row).strip():
+                    yield number, row
+            return
+        except csv.Error as error:
+            number, _ = of_this_row[0 if on_error else -1]
+            advice = "if its quotes are part of the text, pass --quotes text"
+            fault = MyT5Error(f"{name}, line {number}: not valid CSV ({error}); {advice}")
+        report(fault, on_error)
+        to_read_again.extendleft(reversed(of_this_row[1:]))
+        of_this_row.clear()
 
 
 def _unquote_each_cell(lines: Lines) -> Cells:

@@ -10,20 +10,19 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
-from typing import Literal
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike, display_name, format_suffix
 from myt5_hf.files.table import ReadOptions, Rows, Table
+from myt5_hf.files.tags import OUTSIDE, Scheme, describe, is_tag, scheme_of
+from myt5_hf.files.tags import Entity as Entity  # programs import these two from here
+from myt5_hf.files.tags import entities_of as entities_of
 from myt5_hf.files.text import OnError, ignore_error, numbered_lines, report
 
-# An entity's label and text.
-Entity = tuple[str, str]
-
-TAG = re.compile(r"O|[BIESLU]-\S+")
-_BARE_TAG = re.compile(r"[A-Za-z][\w/-]*")
-_MISWRITTEN_PREFIX = re.compile(r"^.[-_]|-.$")  # `B_PER`, `PER-B`
+# A tag that is known for one wherever it stands. `tags.py` has all the schemes.
+TAG = re.compile(r"O|[BIMESLU][-_]\S+")
 _TAG_AS_FEATURE = re.compile(rf"(?:^|\|)(?:name|ner?|entity)=({TAG.pattern}?)(?:\||$)", re.IGNORECASE)
+_WORD = re.compile(r"[^\s:]+")
 _COLUMN_GAP = re.compile(r"[ \t]+")
 _INDEX = re.compile(r"\d+([.-]\d+)?", re.ASCII)
 _METADATA = re.compile(r"#\s*\w[\w. -]*=|# id\s")
@@ -53,8 +52,9 @@ class _Layout:
     """The column that numbers each sentence's tokens."""
     sentence: int | None = None
     """The column that names each token's sentence."""
-    tag_form: Literal["prefixed", "bare", "feature"] = "prefixed"
-    """As in `B-PER`, `PER` or `name=B-PER`."""
+    scheme: Scheme = "prefixed"
+    tags_are_features: bool = False
+    """As in `name=B-PER`."""
     token_prefix: str = ""
 
 
@@ -78,7 +78,7 @@ def open_tagged(path: PathLike, reading: ReadOptions) -> Table:
             start = sentence[0].number
             if None in tags:
                 bad = sentence[tags.index(None)]
-                problem = f"expected a token and a tag (O, B-X or I-X), found {bad.text.strip()[:60]!r}"
+                problem = f"expected a token and a tag ({describe(layout.scheme)}), found {bad.text.strip()[:60]!r}"
                 report(MyT5Error(f"{name}, line {bad.number}: {problem}"), on_error)
             elif len(sentence) > _LONGEST_SENTENCE:
                 problem = f"a sentence of {len(sentence):,} tokens starts here"
@@ -102,23 +102,10 @@ def looks_tagged(path: PathLike, opening: Sequence[str]) -> bool:
     return bool(_tag_columns(rows, width))
 
 
-def entities_of(tokens: Sequence[str], tags: Sequence[str]) -> list[Entity]:
-    """Returns the label and text of each entity, from IOB1, BIO, IOBES or BILOU tags.
-
-    A tag without a prefix counts as `I-`.
-    """
-    entities: list[tuple[str, list[str]]] = []
-    open_label = None
-    for token, tag in zip(tokens, tags, strict=True):
-        if not TAG.fullmatch(tag):
-            tag = f"I-{tag}"
-        position, _, label = tag.partition("-")
-        if position in "IEL" and label == open_label:
-            entities[-1][1].append(token)
-        elif position != "O":
-            entities.append((label, [token]))
-        open_label = label if position in "BI" else None
-    return [(label, " ".join(filter(None, words))) for label, words in entities if any(words)]
+def ends_in_a_word(opening: Sequence[str]) -> bool:
+    """Whether most lines end in a column of one word. Entities that are written out have a colon, so these are tags."""
+    rows = [re.split("[\t,;]", line.strip()) for line in opening if line.strip()]
+    return sum(len(row) > 1 and bool(_WORD.fullmatch(row[-1].strip())) for row in rows) > 0.7 * len(rows)
 
 
 # Finding the layout
@@ -152,7 +139,10 @@ def _find_layout(path: PathLike, reading: ReadOptions) -> _Layout:
     else:
         tag_column = _find_tag_column(name, layout, rows)
     layout.tag = tag_column - layout.width
-    layout.tag_form = _tag_form(Counter(row[tag_column] for row in rows))
+    tags = [row[tag_column] for row in rows]
+    layout.tags_are_features = any(map(_TAG_AS_FEATURE.search, tags))
+    if not layout.tags_are_features:
+        layout.scheme = _scheme(tags)
     layout.token_prefix = _common_language_prefix([row[layout.token] for row in rows])
     return layout
 
@@ -191,10 +181,16 @@ def _is_header(row: Sequence[str]) -> bool:
 
 def _tag_columns(rows: Sequence[Sequence[str]], width: int) -> list[int]:
     """The columns after the first that hold tags in most rows."""
-    tags: Counter[int] = Counter()
-    for row in rows:
-        tags.update(index for index, cell in enumerate(row) if TAG.fullmatch(cell))
-    return [index for index in range(1, width) if tags[index] > 0.7 * len(rows)]
+    columns = ([row[index] for row in rows if index < len(row)] for index in range(1, width))
+    return [index for index, cells in enumerate(columns, 1) if _count_tags(cells) > 0.7 * len(rows)]
+
+
+def _count_tags(cells: list[str]) -> int:
+    """Single letters may as well be class labels, so they count only where `B` and `I` or `E` mark spans."""
+    values = set(cells)
+    if "B" in values and values & {"I", "E"} and all(is_tag(value, "untyped") for value in values):
+        return len(cells)
+    return sum(bool(TAG.fullmatch(cell)) for cell in cells)
 
 
 def _find_token_column(layout: _Layout, rows: list[list[str]]) -> None:
@@ -228,7 +224,7 @@ def _find_tag_column(name: str, layout: _Layout, rows: list[list[str]]) -> int:
     found = [index for index in _tag_columns(rows, layout.width) if index > layout.token]
     if not found:
         return last
-    labels = {index: {row[index][2:] for row in rows} - {""} for index in found}
+    labels = {index: {row[index][2:] or row[index] for row in rows} - {OUTSIDE} for index in found}
     found = [index for index in found if not labels[index] & _CHUNK_LABELS] or found
     found = [index for index in found if labels[index]] or found[-1:]
     is_conll_2003 = layout.token == 0 and found[-1] == last
@@ -247,13 +243,12 @@ def _chosen_column(name: str, layout: _Layout, wanted: str) -> int:
     return int(wanted) - 1
 
 
-def _tag_form(tags: Counter[str]) -> Literal["prefixed", "bare", "feature"]:
-    if any(map(_TAG_AS_FEATURE.search, tags)):
-        return "feature"
-    all_bare = all(_BARE_TAG.fullmatch(tag) and not _MISWRITTEN_PREFIX.search(tag) for tag in tags)
-    if all_bare and len(tags) > 1 and tags["O"] > tags.total() / 3:
-        return "bare"
-    return "prefixed"
+def _scheme(tags: list[str]) -> Scheme:
+    """Any column of words could be types without positions, so those are believed only among many `O`."""
+    scheme = scheme_of(tags)
+    if scheme == "bare" and tags.count(OUTSIDE) <= len(tags) / 3:
+        return "prefixed"
+    return scheme
 
 
 def _common_language_prefix(tokens: list[str]) -> str:
@@ -353,11 +348,8 @@ def _tag(layout: _Layout, cells: list[str]) -> str | None:
     if len(cells) < -layout.tag or _token_cells(layout, cells) < 0:
         return None
     tag = cells[layout.tag]
-    if layout.tag_form == "feature" and len(cells) == layout.width:
+    if layout.tags_are_features and len(cells) == layout.width:
         feature = _TAG_AS_FEATURE.search(tag)
         tag = feature[1] if feature else "O"
-    if TAG.fullmatch(tag):
-        return tag
-    if layout.tag_form == "bare" and len(cells) > 1 and _BARE_TAG.fullmatch(tag):
-        return tag
-    return None
+    is_only_a_word = len(cells) == 1 and not TAG.fullmatch(tag)
+    return tag if is_tag(tag, layout.scheme) and not is_only_a_word else None

@@ -1,6 +1,7 @@
 """Reads JSON Lines, JSON arrays and SQuAD's nested JSON as tables."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,7 @@ from myt5_hf.files.text import OnError, ignore_error, numbered_lines, report
 _SAMPLED_RECORDS = 20
 # The keys under which an object may hold the records, as in `{"version": 1, "data": [{...}]}`.
 _WRAPPER_KEYS = ("data", "examples", "rows", "records", "instances")
+_WRAPPED_RECORDS = re.compile(rf'"(?:{"|".join(_WRAPPER_KEYS)})"\s*:\s*\[\s*{{')
 
 
 def open_json_lines(path: PathLike, reading: ReadOptions) -> Table:
@@ -23,6 +25,7 @@ def open_json_lines(path: PathLike, reading: ReadOptions) -> Table:
     def rows(on_error: OnError | None) -> Rows:
         return read_json_lines(path, (), reading.encoding, on_error)
 
+    _refuse_huge_document(path, reading)
     faults: list[MyT5Error] = []
     sample = _sample(rows(faults.append))
     if faults and not sample:
@@ -43,14 +46,26 @@ def open_json_document(path: PathLike, reading: ReadOptions) -> Table:
         lines.append(line)
         size += len(line)
         if size > MAX_JSON_BYTES:
-            limit = f"{MAX_JSON_BYTES >> 20} MiB"
-            raise MyT5Error(f"{name} is one JSON value of over {limit}; save it as JSON Lines")
+            raise _too_large(path)
     try:
         return _table_of_document(path, json.loads("\n".join(lines)))
     except RecursionError:
         raise MyT5Error(f"{name}: the JSON is nested too deeply") from None
     except json.JSONDecodeError as error:
         raise MyT5Error(f"{name}, line {error.lineno}: not valid JSON ({error.msg})") from None
+
+
+def _refuse_huge_document(path: PathLike, reading: ReadOptions) -> None:
+    """`{"data": [...]}` on one line looks like JSON Lines, and parsing it takes many times its size."""
+    lines = (line for _, line in numbered_lines(path, reading.encoding, ignore_error))
+    first = next((line for line in lines if line and not line.isspace()), "")
+    if len(first) > MAX_JSON_BYTES and _WRAPPED_RECORDS.search(first):
+        raise _too_large(path)
+
+
+def _too_large(path: PathLike) -> MyT5Error:
+    limit = f"{MAX_JSON_BYTES >> 20} MiB"
+    return MyT5Error(f"{display_name(path)} is one JSON value of over {limit}; save it as JSON Lines")
 
 
 def is_one_document(opening: list[str]) -> bool:

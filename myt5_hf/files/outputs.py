@@ -35,6 +35,8 @@ PARTIAL_SUFFIX = ".partial"
 PLAN_FORMAT_VERSION = 1
 _COMMITTED_FOLDER = ".replacing"
 _PLAN_FILE = ".plan.json"
+# JSON lets these through, but terminals act on them and `str.splitlines` splits at them.
+_CONTROLS_ABOVE_ASCII = re.compile("[\x7f-\x9f\u2028\u2029]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -48,6 +50,27 @@ def check_writable(path: PathLike | None, force: bool) -> None:
     target = Path(path)
     if target.is_file() or (target.is_dir() and not is_empty(target)):
         raise MyT5Error(f"{target} exists; pass --force to replace it")
+
+
+def refuse_to_replace_input(output: PathLike | None, inputs: Iterable[object]) -> None:
+    """Refuses an output that is one of these files, by any name. Not even `force` allows that.
+
+    `-` among the inputs is standard input, which a shell may have taken from the file.
+    """
+    if output is None or output == STDIO or not os.path.isfile(output):
+        return
+    written = os.stat(output)
+    for source in inputs:
+        with suppress(OSError, ValueError):  # it is no file
+            if source == STDIO:
+                source = sys.stdin.fileno()
+            elif not isinstance(source, (str, os.PathLike)):
+                continue
+            if os.path.samestat(written, os.stat(source)):
+                break
+    else:
+        return
+    raise MyT5Error(f"{output} is an input of this command, and would be lost; write to another file")
 
 
 def is_empty(folder: Path) -> bool:
@@ -104,7 +127,13 @@ def write_text(path: PathLike, text: str, force: bool = False) -> None:
 
 def write_json(path: PathLike, value: object, force: bool = False) -> None:
     """Writes a value as indented JSON."""
-    write_text(path, json.dumps(value, ensure_ascii=False, indent=1) + "\n", force)
+    write_text(path, json_text(value, indent=1) + "\n", force)
+
+
+def json_text(value: object, indent: int | None = None) -> str:
+    """A value as JSON that is safe to show in a terminal."""
+    text = json.dumps(value, ensure_ascii=False, indent=indent)
+    return _CONTROLS_ABOVE_ASCII.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def write_csv(path: PathLike, rows: Iterable[Mapping[str, object]], force: bool = False) -> None:

@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import IO, TYPE_CHECKING, cast
 
 from myt5_hf.errors import MyT5Error
@@ -52,6 +53,9 @@ _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 _BUFFER_BYTES = 1 << 16
 _SIZE_SAMPLE_BYTES = 1 << 20
 
+on_open: ContextVar[Callable[[PathLike], None] | None] = ContextVar("on_open", default=None)
+"""Is called with each file that is opened for reading, and may refuse it."""
+
 
 class UnknownFormatError(MyT5Error):
     """A file is of a format that cannot be read where it was given."""
@@ -70,6 +74,8 @@ def open_binary(path: PathLike) -> Iterator[io.BufferedReader]:
                 file = stack.enter_context(open(path, "rb"))
             except OSError as error:
                 raise MyT5Error(f"cannot read {name}: {error.strerror}") from None
+        if watcher := on_open.get():
+            watcher(path)
         yield stack.enter_context(unpacked(file, name))
 
 

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from myt5_hf.errors import MyT5Error
@@ -144,11 +145,14 @@ def read_document(path: PathLike, encoding: str | None = None) -> str:
     name = display_name(path)
     with open_binary(path) as stream:
         encoding = _encoding_of(stream, name, encoding)
+        decoded = io.TextIOWrapper(stream, encoding, _MARK_UNDECODABLE, newline="")
+        # `read` sets aside memory for all that it is asked for.
+        blocks = iter(lambda: decoded.read(_BLOCK_BYTES), "")
         try:
-            text = io.TextIOWrapper(stream, encoding, _MARK_UNDECODABLE, newline="").read(MAX_LINE_CHARACTERS)
+            text = "".join(islice(blocks, MAX_LINE_CHARACTERS // _BLOCK_BYTES + 1))
         except UnicodeError:
             raise _undecodable(name, 1, encoding) from None
-    if len(text) == MAX_LINE_CHARACTERS:
+    if len(text) >= MAX_LINE_CHARACTERS:
         raise MyT5Error(f"{name} is longer than {MAX_LINE_CHARACTERS:,} characters")
     if _UNDECODABLE in text:
         line_ends = re.findall("\r\n|\r|\n", text[: text.index(_UNDECODABLE)])

@@ -8,8 +8,8 @@ from __future__ import annotations
 import hashlib
 import json
 from array import array
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, chain, islice, pairwise
 from typing import TYPE_CHECKING
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Sorting more batches together wastes less on padding, and mixes the languages within a batch less.
 _BATCHES_SORTED_TOGETHER = 16
 _ENCODED_AT_ONCE = 1024
+_KEPT_BATCHES = 16
 
 # One example as Trainer takes it: `input_ids` and `labels`.
 Feature = dict[str, list[int]]
@@ -76,7 +77,12 @@ def chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
 
 
 def training_order(encoded: Encoded, recipe: FinetuningRecipe) -> list[int]:
-    """Lists the examples of every batch of the run, by their index.
+    """Lists the examples of every batch of the run, by their index."""
+    return list(islice(endless_order(encoded, recipe), recipe.total_steps * recipe.batch_size))
+
+
+def endless_order(encoded: Encoded, recipe: FinetuningRecipe) -> Iterator[int]:
+    """Yields the examples of one batch after another.
 
     Languages are drawn at equal rates, and examples of similar length share a batch.
     """
@@ -90,14 +96,36 @@ def training_order(encoded: Encoded, recipe: FinetuningRecipe) -> list[int]:
     # On little data, a wide window would hold copies of each example, which sorting would batch.
     batches_per_epoch = max(len(lengths) // recipe.batch_size, 1)
     window = min(batches_per_epoch, _BATCHES_SORTED_TOGETHER)
-    wanted = recipe.total_steps * recipe.batch_size
-    order: list[int] = []
-    while len(order) < wanted:
+    while True:
         drawn = np.array(list(islice(mixed, window * recipe.batch_size)))
         by_length = drawn[np.argsort(lengths[drawn], kind="stable")]
-        batches = random.permutation(by_length.reshape(window, -1))
-        order += batches.ravel().tolist()
-    return order[:wanted]
+        yield from random.permutation(by_length.reshape(window, -1)).ravel().tolist()
+
+
+class LazyOrder(Sequence[int]):
+    """The first batches of an endless order, made as they are read. A long run's list would take gigabytes.
+
+    Trainer reads a little ahead of its step, so the latest batches are kept. An earlier one starts the order again.
+    """
+
+    def __init__(self, start: Callable[[], Iterator[list[int]]], batch_size: int, steps: int) -> None:
+        self.steps = steps
+        self._start = start
+        self._batch_size = batch_size
+        self._batches = enumerate(start())
+        self._latest: deque[tuple[int, list[int]]] = deque([next(self._batches)], maxlen=_KEPT_BATCHES)
+
+    def __len__(self) -> int:
+        return self.steps * self._batch_size
+
+    def __getitem__(self, index: int) -> int:  # type: ignore[override]
+        step, place = divmod(range(len(self))[index], self._batch_size)
+        if step < self._latest[0][0]:
+            self._batches = enumerate(self._start())
+            self._latest.clear()
+        while not self._latest or self._latest[-1][0] < step:
+            self._latest.append(next(self._batches))
+        return self._latest[step - self._latest[0][0]][1][place]
 
 
 def _reshuffled(indices: NDArray, random: np.random.Generator) -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 # Marks the runs that may use the fast layers, which round and draw random numbers differently.
 _FAST_LAYERS = "fast_layers"
+# Marks the runs whose validations leave the random state alone. In earlier ones each drew a number.
+_ISOLATED_VALIDATION = "isolated_validation"
 # Earlier releases would resume a run without these, so one that uses any gets a format that they refuse.
 _LATER_SETTINGS = ("metric", "patience", "language_prefix", "label_smoothing", "average_checkpoints")
 
@@ -62,6 +65,11 @@ class EarlierWork:
         return self.identity is None or _FAST_LAYERS in self.identity
 
     @property
+    def isolates_validation(self) -> bool:
+        """Whether the run is new, or was begun by a release in which validating does not change the dropout."""
+        return self.identity is None or _ISOLATED_VALIDATION in self.identity
+
+    @property
     def timed(self) -> Timed | None:
         """What the run's minutes came to, if it began with minutes."""
         recorded = (self.identity or {}).get("timed")
@@ -82,6 +90,8 @@ class EarlierWork:
         """Records a new run, or refuses a different one. The steps may grow, and a patience may be set anew."""
         if self.allows_fast_layers:
             identity = identity | {_FAST_LAYERS: True}
+        if self.isolates_validation:
+            identity = identity | {_ISOLATED_VALIDATION: True}
         renewed = []
         if self.is_extended_by(recipe):
             if self.has_stopped_early(recipe.patience):
@@ -97,6 +107,12 @@ class EarlierWork:
         defaults = as_plain(FinetuningRecipe(recipe.task, recipe.steps, spelled=False))
         uses_later_settings = any(identity[name] != defaults[name] for name in _LATER_SETTINGS)
         claim_run(self.output, "finetuning", identity, defaults, 2 if uses_later_settings else 1, renewed)
+
+    def remove_unfinished_checkpoints(self) -> None:
+        """Removes what a run left when it was cut off while saving. Writing over those files can fail."""
+        for folder in _numbered_checkpoints(self.output):
+            if _step_of(folder) > self.step:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def extension_lines(self, recipe: FinetuningRecipe) -> list[str]:
         """Says what more steps do to the learning rate. It is empty if the run is not extended."""
@@ -137,15 +153,18 @@ def text_form(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase) -> R
 
 def last_whole_checkpoint(output: Path) -> Path | None:
     """Finds the newest checkpoint. Trainer writes its state last, so one without a readable state was cut off."""
-    folders = (output / CHECKPOINTS_FOLDER).glob("checkpoint-*")
-    numbered = [folder for folder in folders if folder.name.partition("-")[2].isdigit()]
-    for folder in sorted(numbered, key=_step_of, reverse=True):
+    for folder in sorted(_numbered_checkpoints(output), key=_step_of, reverse=True):
         try:
             read_json(folder / STATE_FILE)
         except MyT5Error:
             continue
         return folder
     return None
+
+
+def _numbered_checkpoints(output: Path) -> list[Path]:
+    folders = (output / CHECKPOINTS_FOLDER).glob("checkpoint-*")
+    return [folder for folder in folders if folder.name.partition("-")[2].isdigit()]
 
 
 def _step_of(checkpoint: Path) -> int:

@@ -20,6 +20,7 @@ from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
+from myt5_hf.files.guards import explaining_full_disk, sole_writer_of_folder
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
@@ -86,7 +87,11 @@ def finetune(
     if recipe.metric:
         choose_metric(recipe.task, recipe.metric)  # refuses an unknown name before any work is done
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
-    with training_on(recipe.run.device, start.config):
+    with (
+        sole_writer_of_folder(output),
+        explaining_full_disk(output, partial(_what_is_kept, output)),
+        training_on(recipe.run.device, start.config),
+    ):
         return _run(recipe, start, data, output, resume, options or DataOptions(encoding))
 
 
@@ -133,6 +138,8 @@ def _run(
     trainer = _trainer(recipe, model, tokenizer, read, earlier, micro_batches)
     with processes.main_process_first():
         earlier.claim(recipe, identity)
+        if processes.is_main_process:
+            earlier.remove_unfinished_checkpoints()
     if trainer.is_world_process_zero():
         _describe_data(recipe, tokenizer, read)
         show(plan.lines() + earlier.extension_lines(recipe) + micro_batches.summary)
@@ -199,6 +206,7 @@ def _finetuning_record(
     prefixes = _all_prefixes(recipe, read.prefixes, start)
     record: dict[str, Any] = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
     record["longest_input"] = int(read.train.features.inputs.lengths.max())
+    record["input_form"] = read.input_form
     if recipe.language_prefix:
         record["language_prefix"] = True
     if recipe.metric:
@@ -308,6 +316,7 @@ def _trainer(
     trainer = RecipeTrainer(
         recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers, micro_batches
     )
+    trainer.isolates_validation = earlier.isolates_validation
     if earlier.is_of_first_release and read.validation.languages:  # its checkpoints have only this score
         trainer.args.metric_for_best_model = "score"
     if earlier.has_stopped_early(recipe.patience):
@@ -319,9 +328,7 @@ def _train(trainer: RecipeTrainer, earlier: EarlierWork) -> None:
     try:
         trainer.train(resume_from_checkpoint=str(earlier.latest) if earlier.latest else None)
     except DivergedError as error:
-        kept = last_whole_checkpoint(earlier.output)
-        state = f"the last good checkpoint is {kept}" if kept else "nothing was saved"
-        raise MyT5Error(f"{error}; {state}. Try a lower optimiser.learning_rate") from None
+        raise MyT5Error(f"{error}; {_what_is_kept(earlier.output)}. Try a lower optimiser.learning_rate") from None
     last_step = trainer.state.global_step
     if last_step < trainer.recipe.total_steps and trainer.is_world_process_zero():
         best_step = trainer.state.best_global_step or last_step
@@ -329,6 +336,11 @@ def _train(trainer: RecipeTrainer, earlier: EarlierWork) -> None:
 
 
 # What the user is told
+
+
+def _what_is_kept(output: Path) -> str:
+    kept = last_whole_checkpoint(output)
+    return f"the last good checkpoint is {kept}" if kept else "nothing was saved"
 
 
 def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase, read: TrainingData) -> None:

@@ -48,7 +48,7 @@ def measure_costs(trainer: RecipeTrainer, features: Features, seconds: float) ->
 def _seconds_per_step(trainer: RecipeTrainer, features: Features, ends: list[float]) -> float:
     """Scales the time by tokens, as batches are sorted by length and a few of them may be untypical."""
     lengths = features.inputs.lengths + features.labels.lengths
-    tokens = lengths[trainer.train_dataset.order].reshape(-1, trainer.recipe.batch_size).sum(axis=1)
+    tokens = lengths[list(trainer.order)].reshape(-1, trainer.recipe.batch_size).sum(axis=1)
     # The first steps also allocate memory and compile kernels.
     first_timed = max(len(ends) // 2, 1)
     seconds = ends[-1] - ends[first_timed - 1]

@@ -8,7 +8,10 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import redirect_stdout
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -33,7 +36,7 @@ from myt5_hf.finetuning.best_checkpoint import (
     is_out_of_patience,
 )
 from myt5_hf.finetuning.fast_cpu import FastCpuModel
-from myt5_hf.finetuning.features import Encoded, InOrder, training_order
+from myt5_hf.finetuning.features import Encoded, InOrder, LazyOrder, endless_order
 from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE, Batch, Collator, FittedTrainer, dealt_to_processes, passes
 from myt5_hf.finetuning.progress import Progress, without_needless_warnings
 from myt5_hf.finetuning.recipe import FinetuningRecipe
@@ -76,6 +79,9 @@ class RecipeTrainer(FittedTrainer):
     and its random numbers. Without `micro_batches`, passes start at the recipe's size.
     """
 
+    isolates_validation = True
+    """Off for a run that an earlier release began."""
+
     def __init__(
         self,
         recipe: FinetuningRecipe,
@@ -100,14 +106,13 @@ class RecipeTrainer(FittedTrainer):
             eval_dataset = InOrder(validation.features, self.validation_order)
         size = micro_batch_size(recipe)
         micro_batches = micro_batches or MicroBatches(size, recipe.run.gradient_checkpointing)
-        processes = connect_processes().num_processes
-        order = dealt_to_processes(training_order(train, recipe), recipe.batch_size, processes, size)
+        self.order = LazyOrder(partial(_dealt_batches, train, recipe), recipe.batch_size, recipe.total_steps)
         super().__init__(
             micro_batches,
             model=model,
             args=trainer_arguments(recipe, validation, folder, micro_batches),
             data_collator=Collator(tokenizer, model),
-            train_dataset=InOrder(train.features, order),
+            train_dataset=InOrder(train.features, self.order),
             eval_dataset=eval_dataset,
             processing_class=tokenizer,
             compute_metrics=self._validation_figures,
@@ -151,7 +156,7 @@ class RecipeTrainer(FittedTrainer):
         """Makes the run end with this step. Resumed from there, it trains no further."""
         self.args.max_steps = step
         # Trainer tells that a resumed run is over by the length of its data.
-        self.train_dataset.order = self.train_dataset.order[: step * self.recipe.batch_size]
+        self.order.steps = step
 
     def create_scheduler(
         self,
@@ -193,6 +198,14 @@ class RecipeTrainer(FittedTrainer):
         return torch.utils.data.SequentialSampler(self.train_dataset)  # it is shuffled already
 
     # Validation
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
+        """Validates without using up random numbers, so that when a run validates does not change its weights.
+
+        A `DataLoader` draws a seed from the CPU's generator, which dropout uses too.
+        """
+        with torch.random.fork_rng(devices=[], enabled=self.isolates_validation):
+            return super().evaluate(*args, **kwargs)
 
     def validate(self) -> dict[str, float]:
         """Gives the figures of a validation, without logging it as a step's."""
@@ -330,6 +343,14 @@ class RecipeTrainer(FittedTrainer):
         if missing:
             raise RuntimeError(f"it lacks {len(missing)} of the model's weights, such as {missing[0]}")
         super()._issue_warnings_after_load(load_result._replace(missing_keys=[]))
+
+
+def _dealt_batches(train: Encoded, recipe: FinetuningRecipe) -> Iterator[list[int]]:
+    order = endless_order(train, recipe)
+    processes = connect_processes().num_processes
+    size = micro_batch_size(recipe)
+    while True:
+        yield dealt_to_processes(list(islice(order, recipe.batch_size)), recipe.batch_size, processes, size)
 
 
 class _Bookkeeping(TrainerCallback):

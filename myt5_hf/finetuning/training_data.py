@@ -57,6 +57,8 @@ class TrainingData:
     """The validation score of leaving the inputs unchanged."""
     corrupt: Sequence[str] = ()
     """The kinds of damage that made the inputs, if the data is clean text."""
+    input_form: str = ""
+    """What an input looks like, with its prefix and without any of the data."""
 
 
 def read_training_data(
@@ -117,6 +119,7 @@ def read_training_data(
         held_out=train.held_out,
         copy_score=_copy_score(recipe, validation, held_out),
         corrupt=options.corrupt,
+        input_form=train.parts[0].prefix + train.parts[0].tables[0][1].input_form,
     )
 
 

@@ -1,6 +1,8 @@
 """Applies and saves peft adapters, and makes the digests by which they know their base weights."""
 
+import copy
 import hashlib
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -56,7 +58,17 @@ def apply_adapter(model: "PreTrainedModel", checkpoint: Checkpoint) -> "PreTrain
     _take_settings(model, checkpoint)
     if learns_prompts(adapted):
         return adapted
+    _untie_adapted_layers(model)
     return adapted.merge_and_unload().requires_grad_(True)
+
+
+def _untie_adapted_layers(model: "PreTrainedModel") -> None:
+    """Gives each adapted layer that shares its weight a copy. peft would merge all their changes into the one."""
+    uses = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
+    for module in list(model.modules()):
+        base_layer = module._modules.get("base_layer")
+        if base_layer is not None and uses[id(getattr(base_layer, "weight", None))] > 1:
+            module.base_layer = copy.deepcopy(base_layer)
 
 
 def _adapter_folder(checkpoint: Checkpoint) -> Path:
@@ -97,7 +109,7 @@ def save_adapter(model: "PeftModel", weights: dict[str, torch.Tensor], folder: P
 def save_adapter_settings(model: "PeftModel", folder: Path) -> None:
     """Saves what peft leaves out. Without it, an adapter would get its base's prefixes and Unicode form."""
     model.generation_config.save_pretrained(folder)
-    write_json(folder / ADAPTER_RECORD, read_record(model.config))
+    write_json(folder / ADAPTER_RECORD, read_record(model.config), force=True)
 
 
 def is_adapted(model: object) -> bool:

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from transformers import PreTrainedConfig
 
 CARD_FILE = "README.md"
+CHECKPOINTS_FOLDER = "checkpoints"
 CONFIG_FILE = "config.json"
 GENERATION_CONFIG = "generation_config.json"
 TOKENIZER_CONFIG = "tokenizer_config.json"
@@ -111,6 +112,7 @@ class Checkpoint:
         except (MissingFileError, NotCachedError):
             self._open_as_adapter(_depth)
             if self.base is None:
+                _refuse_unfinished_run(Path(self.name))
                 raise
         else:
             # Some tools save a config.json beside an adapter.
@@ -252,6 +254,22 @@ class Checkpoint:
                 f"the adapter {self.name} has the inventory {self.maps!r}, but its base model "
                 f"{self.base.name} has {self.base.maps!r}"
             )
+
+
+def _refuse_unfinished_run(folder: Path) -> None:
+    """A run writes its model only at its end. Until then it has checkpoints, and writes their state last."""
+    checkpoints = folder / CHECKPOINTS_FOLDER
+    if not checkpoints.is_dir():
+        return
+    states = [*checkpoints.glob("checkpoint-*/trainer_state.json"), *checkpoints.glob("step-*/training_state.json")]
+    whole = [state.parent for state in states if state.stat().st_size and state.parent.name.split("-")[1].isdigit()]
+    newest = max(whole, key=lambda checkpoint: int(checkpoint.name.split("-")[1]), default=None)
+    message = f"{folder} has no {CONFIG_FILE}, as its run has not finished; repeat that run's command with --resume"
+    if newest and newest.name.startswith("checkpoint"):
+        message += f", or use its newest checkpoint as the model: {newest}"
+    elif newest:
+        message += f", which goes on from its newest checkpoint, {newest}"
+    raise MissingFileError(message) from None
 
 
 # The record

@@ -1,6 +1,8 @@
 """The model class: a T5 whose output head is never tied to its embeddings."""
 
 import functools
+import warnings
+from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -71,6 +73,9 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
 
         By that file the Hub leaves Trainer's pickled arguments, which hold paths, out of a push.
         """
+        if self.encoder.embed_tokens is self.decoder.embed_tokens:
+            # peft may have left a copy in `shared` that nothing uses. A stack would be loaded with it.
+            self.shared = self.encoder.embed_tokens
         own = self.stacks_with_own_embeddings()
         if own or "own_embeddings" in read_record(self.config):
             # For tools that build the model from its config before they read the weights.
@@ -105,6 +110,35 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
             return loss, *output[1:]
         output.loss = loss
         return output
+
+    def named_modules(
+        self, memo: set[torch.nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, torch.nn.Module]]:
+        """Lists the shared embeddings under the stacks' names too, as transformers does. peft finds layers by them."""
+        for name, module in super().named_modules(memo, prefix, remove_duplicate):
+            yield name, module
+            is_stack = any(module is self._modules.get(stack) for stack in _STACKS)
+            is_shared = is_stack and module.embed_tokens is self.shared
+            # A wrapper of peft's is listed once, so that it is saved once.
+            if remove_duplicate and is_shared and isinstance(self.shared, torch.nn.Embedding):
+                yield f"{name}.embed_tokens", self.shared
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Lets the stacks follow when peft wraps `shared` to train some tokens, or unwraps it.
+
+        peft does that itself only for a config that ties everything, the head too.
+        """
+        before = self.__dict__.get("_modules", {}).get("shared") if name == "shared" else None
+        super().__setattr__(name, value)
+        if before is None or before is value:
+            return
+        if hasattr(value, "token_adapter") or hasattr(before, "token_adapter"):
+            for stack in (self.encoder, self.decoder):
+                if stack.embed_tokens is before:
+                    stack.embed_tokens = value
+        elif type(value).__module__.startswith("peft."):
+            message = 'an adapter on `shared` has no effect, as each stack calls its own name; use "embed_tokens"'
+            warnings.warn(message, stacklevel=1)
 
     def stacks_with_own_embeddings(self) -> list[str]:
         """Which of `encoder` and `decoder` do not use the shared embeddings."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from types import FrameType
 
@@ -21,6 +22,7 @@ from transformers import PreTrainedModel
 from myt5_hf.data.earlier_rules import DATA_RULES
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
+from myt5_hf.files.guards import explaining_full_disk, is_disk_full, sole_writer_of_folder
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record, Result, result_header
 from myt5_hf.hub.client import RetryPolicy
@@ -51,6 +53,7 @@ from myt5_hf.pretraining.training_state import (
     SingleProcessAccelerator,
     StepGuard,
     latest_state,
+    saved_checkpoints,
 )
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
@@ -76,7 +79,12 @@ def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_
         advice = f"to train longer, pass --set steps={max_steps}"
         warnings.warn(f"the recipe ends at step {recipe.steps}; {advice}", stacklevel=1)
     last_step = min(max_steps or recipe.steps, recipe.steps)
-    with _stop_requests() as stop, training_on(recipe.run.device, model_config(recipe).to_dict()):
+    with (
+        sole_writer_of_folder(output),
+        explaining_full_disk(output, partial(_what_is_kept, output)),
+        _stop_requests() as stop,
+        training_on(recipe.run.device, model_config(recipe).to_dict()),
+    ):
         run = _Run(_with_usable_precision(with_inherited_form(recipe)), output, resume, stop)
         return run.train(last_step)
 
@@ -243,15 +251,17 @@ class _Run:
         try:
             return self._take_steps(monitor, last_step)
         except DivergedError as error:
-            raise MyT5Error(f"{error}; {self._what_is_kept()}") from None
+            raise MyT5Error(f"{error}; {_what_is_kept(self.output)}") from None
         except Exception as error:
+            if is_disk_full(error):  # so there is no use in saving again
+                raise
             # The frames hold the activations, and memory may have run out.
             traceback.clear_frames(error.__traceback__)
             try:
                 self._save_after_error()
             except Exception as saving_error:
                 warnings.warn(f"could not save step {self.step}: {saving_error}", stacklevel=1)
-            kept = self._what_is_kept()
+            kept = _what_is_kept(self.output)
             if isinstance(error, MyT5Error):
                 raise type(error)(f"{error}; {kept}") from error
             if is_out_of_memory(error):
@@ -424,11 +434,12 @@ class _Run:
             "fingerprints": self.feed.fingerprints,
         }
 
-    def _what_is_kept(self) -> str:
-        saved = self.checkpoints.saved()
-        if not saved:
-            return "nothing was saved"
-        return f"the last good checkpoint is {saved[-1]}"
+
+def _what_is_kept(output: Path) -> str:
+    saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
+    if not saved:
+        return "nothing was saved"
+    return f"the last good checkpoint is {saved[-1]}"
 
 
 def _with_usable_precision(recipe: PretrainingRecipe) -> PretrainingRecipe:

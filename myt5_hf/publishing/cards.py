@@ -146,6 +146,7 @@ def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any], byte_level
         facts,
         name=repr(name),
         translated=json.dumps(f"{prefix}The river runs to the sea."),
+        input_form=json.dumps(checkpoint.record.get("finetuning", {}).get("input_form"), ensure_ascii=False),
     )
     adapts = None
     if checkpoint.base:

@@ -15,7 +15,7 @@ from myt5_hf.files.outputs import finish_replacing, is_empty, write_json
 from myt5_hf.files.recipes import check_resumable
 from myt5_hf.files.records import RESULTS_FILE, check_format, read_json, read_result
 from myt5_hf.model.adapters import is_adapted, save_adapter
-from myt5_hf.model.checkpoint import CARD_FILE, replace_checkpoint, weight_files
+from myt5_hf.model.checkpoint import CARD_FILE, CHECKPOINTS_FOLDER, replace_checkpoint, weight_files
 from myt5_hf.model.loading import quiet_transformers
 from myt5_hf.publishing.cards import has_edited_card, write_card
 from myt5_hf.tokenizer.tokenizer import save_tokenizer
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from accelerate import Accelerator
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-CHECKPOINTS_FOLDER = "checkpoints"
 RUN_FORMAT_VERSION = 1
 # A run has a later version only if earlier releases would resume it wrongly, so that they refuse.
 _NEWEST_RUN_FORMAT_VERSION = 2

@@ -6,7 +6,6 @@ the span is first given the spelling that it has in the input.
 
 from __future__ import annotations
 
-import json
 import time
 import unicodedata
 from bisect import bisect_left
@@ -20,14 +19,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
 from myt5_hf.data.columns import Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR
+from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.lengths import check_lengths, trained_piece_length
 from myt5_hf.decoding.settings import CutText, GenerationSettings
-from myt5_hf.decoding.stops import warn_of_cut_outputs
 from myt5_hf.decoding.texts import generate, warn_of_gaps
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.outputs import write_text
+from myt5_hf.files.outputs import json_text, write_text
 from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import Record, result_header
 from myt5_hf.languages import resource_level
@@ -99,9 +98,11 @@ def evaluate_task(
         if errors:
             wrong += [{"language": language, **example} for example in wrong_examples(*scored)]
 
-    cut_outputs = sum(row["cut_outputs"] for row in rows)
-    limit = settings.get("max_new_tokens", GenerationSettings.max_new_tokens)
-    warn_of_cut_outputs(cut_outputs, sum(map(len, examples.values())), limit)
+    cuts = CutOutputs()
+    for language, texts in predictions.items():
+        for number, text in enumerate(texts, 1):
+            cuts.add(text, f"example {number:,} of {language}")
+    cuts.warn(settings.get("max_new_tokens", GenerationSettings.max_new_tokens))
 
     codec = codec_of(tokenizer)
     result = {
@@ -115,7 +116,7 @@ def evaluate_task(
         "metric": chosen_metric.name,
         "signature": chosen_metric.signature([example.target for found in examples.values() for example in found]),
         **_averages(task, rows),
-        "cut_outputs": cut_outputs,
+        "cut_outputs": cuts.cut,
         "unknown_tokens": unknown.as_result() if unknown else None,
         "languages": rows,
     }
@@ -135,7 +136,7 @@ def write_predictions(folder: Path, predictions: dict[str, list[str]]) -> None:
             record: Record = {"prediction": text}
             if isinstance(text, CutText):
                 record["cut"] = True
-            lines.append(json.dumps(record, ensure_ascii=False) + "\n")
+            lines.append(json_text(record) + "\n")
         write_text(folder / f"{language}.jsonl", "".join(lines), force=True)
 
 

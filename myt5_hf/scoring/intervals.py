@@ -1,6 +1,8 @@
-"""The bootstrap: 95% intervals by the percentile method, and a paired test of two systems."""
+"""The bootstrap: 95% intervals by the percentile method, and paired tests of two systems."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,3 +39,26 @@ def p_value(difference: float, resampled_differences: Sequence[float]) -> float:
     by_chance = np.abs(np.subtract(resampled_differences, difference))
     as_large = int((by_chance >= abs(difference) - _ROUNDING).sum())
     return (as_large + 1) / (len(by_chance) + 1)
+
+
+def permutation_p_value(
+    score: Callable[[NDArray], float], examples: int, differing: NDArray, resamples: int = 1000
+) -> float:
+    """How often the difference is as large if the systems swap their predictions at random.
+
+    `score` takes a count for each of the first system's predictions, and then for each of the second's.
+    Only the `differing` examples matter. If they are few, every way to swap them is tried.
+    """
+
+    def distance(swaps: Sequence[bool] | NDArray) -> float:
+        swapped = np.zeros(examples)
+        swapped[differing] = swaps
+        counts = np.concatenate([1 - swapped, swapped])
+        return abs(score(counts) - score(1 - counts))
+
+    unswapped = [False] * len(differing)
+    ways: Iterable[Sequence[bool] | NDArray] = product((False, True), repeat=len(differing))
+    if 2 ** len(differing) > resamples:
+        ways = [unswapped, *np.random.default_rng(SEED).integers(2, size=(resamples, len(differing)))]
+    observed = distance(unswapped)
+    return fmean(distance(swaps) >= observed - _ROUNDING for swaps in ways)

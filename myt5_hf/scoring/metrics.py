@@ -24,7 +24,7 @@ from myt5_hf.codec.unicode_form import Form, normalised
 from myt5_hf.data.tasks import ENTITY_SEPARATOR, METRIC_OF_TASK, Answers
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.languages import UNSPACED_SCRIPTS
-from myt5_hf.scoring.intervals import SEED, interval, p_value, resampled_counts
+from myt5_hf.scoring.intervals import SEED, interval, p_value, permutation_p_value, resampled_counts
 from myt5_hf.version import __version__
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 _PUNCTUATION_OR_SPACE = regex.compile(r"[\p{P}\s]")
 _TASKS_WITH_CODE_SWITCHING = ("ner", "semantic_parsing")
 # Scores are printed with two decimals.
+_FEWEST_FOR_BOOTSTRAP = 100
 _VISIBLE_DIFFERENCE = 0.005
 
 # The metrics that find words by spaces, and what to take where there are none.
@@ -118,7 +119,10 @@ class Metric:
         targets: Sequence[str],
         resamples: int = 1000,
     ) -> dict[str, Any]:
-        """Compares two systems by a paired bootstrap, in which both get the same drawn examples."""
+        """Compares two systems by a paired bootstrap, in which both get the same drawn examples.
+
+        If they differ on few examples, the bootstrap is too sure of itself, and a permutation test must agree.
+        """
         first = self.scorer(predictions, targets)
         second = self.scorer(others, targets)
         once = np.ones(len(targets))
@@ -131,11 +135,16 @@ class Metric:
                 stacklevel=3,
             )
         resampled = [first(counts) - second(counts) for counts in resampled_counts(len(targets), resamples)]
+        chance = p_value(difference, resampled)
+        differing = np.flatnonzero([one != other for one, other in zip(predictions, others, strict=True)])
+        if len(differing) < _FEWEST_FOR_BOOTSTRAP:
+            both = self.scorer([*predictions, *others], [*targets, *targets])
+            chance = max(chance, permutation_p_value(both, len(targets), differing, resamples))
         return {
             "against_score": second(once),
             "difference": difference,
             "difference_interval": interval(resampled),
-            "p_value": p_value(difference, resampled),
+            "p_value": chance,
         }
 
     def signature(self, targets: Sequence[str], resamples: int = 1000) -> str:

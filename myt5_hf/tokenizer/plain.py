@@ -61,9 +61,8 @@ def encode_texts(tokenizer: AnyTokenizer, texts: Sequence[str]) -> list[list[int
     is_subword = hasattr(type(tokenizer), "backend_tokenizer")
     has_own_tokens = not is_subword and len(tokenizer) > VOCAB_SIZE
     options = {"split_special_tokens": not has_own_tokens, "return_attention_mask": False}
-    if is_subword:
-        options["verbose"] = False  # or it says that a long text "will result in indexing errors", untrue of T5
-    return tokenizer(list(texts), **options)["input_ids"]
+    # Callers have chosen the Unicode form. And that a long text "will result in indexing errors" is untrue of T5.
+    return tokenizer(list(texts), verbose=False, **options)["input_ids"]
 
 
 def encode_inputs(tokenizer: AnyTokenizer, texts: Sequence[str], form: Form | None) -> list[list[int]]:

@@ -27,6 +27,7 @@ from myt5_hf.codec.layout import (
     UNK_ID,
 )
 from myt5_hf.codec.reference import TokenTexts
+from myt5_hf.codec.unicode_form import Form, form_of, is_in_form
 from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.records import read_json
@@ -99,6 +100,8 @@ class MyT5Tokenizer(PreTrainedTokenizer):
     # For tokenizers that were pickled before these settings existed.
     divide_offsets = False
     add_prefix_space: bool | None = None
+    trained_form: Form | None = None
+    """The Unicode form that the checkpoint records. Text in another gives a warning, once."""
 
     def __init__(
         self,
@@ -182,7 +185,10 @@ class MyT5Tokenizer(PreTrainedTokenizer):
             # transformers takes any failure to fetch this file for its absence, and would drop
             # the added tokens and the settings. Ours raises unless the Hub says "not found".
             optional_file(name, "tokenizer_config.json", **hub_options(kwargs))
-        return super().from_pretrained(name, *inputs, **kwargs)
+        tokenizer = super().from_pretrained(name, *inputs, **kwargs)
+        if form := _recorded_form(name, hub_options(kwargs)):
+            tokenizer.trained_form = form
+        return tokenizer
 
     @classmethod
     def _from_pretrained(
@@ -299,6 +305,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         Ids are these bytes plus 3. No eos is added, and `</s>` or `<pad>` in a text stays text.
         Large batches use all cores by default.
         """
+        self._warn_of_other_form(texts)
         return self.codec.encode_packed(texts, num_threads)
 
     def _encode_plus(
@@ -316,6 +323,8 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         if options.get("sanitize_control_tokens"):
             # Chat templates mark their text in a way that only the base class reads.
             return super()._encode_plus(text, text_pair, *settings, **options)
+        if self.trained_form and options.get("verbose", True):
+            self._warn_of_other_form([text, text_pair])
         request = self._request(*settings, options)
         words = request.split_into_words
         batched = is_batch(text, words)
@@ -355,6 +364,18 @@ class MyT5Tokenizer(PreTrainedTokenizer):
             longest = range(max(lengths, default=0))  # only its length is looked at
             self._eventual_warn_about_too_long_sequence(longest, None, options.get("verbose", True))
         return batch
+
+    def _warn_of_other_form(self, texts: object) -> None:
+        """It does not convert, as decoding and offsets must give the caller's own text back."""
+        if not self.trained_form or "warned_of_form" in self._derived or is_in_form(texts, self.trained_form):
+            return
+        self._derived["warned_of_form"] = True
+        form = self.trained_form.upper()
+        warnings.warn(
+            f"this checkpoint was trained on text in the Unicode form {form}, and this text is in another, which can "
+            f'make results much worse; convert inputs and targets with unicodedata.normalize("{form}", text)',
+            stacklevel=4,
+        )
 
     def _request(
         self,
@@ -416,6 +437,7 @@ class MyT5Tokenizer(PreTrainedTokenizer):
         **kwargs: object,
     ) -> tuple[str, dict[str, object]]:
         """Applies `add_prefix_space` for `tokenize`, and returns the options that are left."""
+        self._warn_of_other_form(text)
         if kwargs.pop("add_prefix_space", self.add_prefix_space):
             text = with_prefix_space(text)
         return text, kwargs
@@ -568,6 +590,17 @@ class _Derived(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Callable[[], "_Derived"], tuple[()]]:
         return _Derived, ()
+
+
+def _recorded_form(name: str, options: dict[str, Any]) -> Form | None:
+    """The Unicode form in our record: in `config.json`, or for an adapter in a file of its own."""
+    if os.path.isfile(name):
+        return None
+    if config := optional_file(name, "config.json", **options):
+        return form_of((read_json(config).get("myt5_hf") or {}).get("normalise"))
+    if record := optional_file(name, "myt5_hf.json", **options):
+        return form_of(read_json(record).get("normalise"))
+    return None
 
 
 def _with_extra_ids(

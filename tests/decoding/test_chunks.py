@@ -250,3 +250,27 @@ def test_a_trained_model_and_its_export_answer_piece_by_piece(learned, exported,
     for folder in (learned, exported):
         output = generate(load_model(folder), tok, document, chunk=64, num_beams=num_beams)
         assert output == " " + "\n\n".join(LEARNED.values()) + "\r\n"
+
+
+@pytest.mark.parametrize(
+    ("size", "pieces"),
+    [
+        (32, ["« Il pleut. »", " Elle ferma la grande fenêtre."]),
+        (32, ["«\u00a0Il pleut\u00a0!\u00a0»", " Elle ferma la grande fenêtre."]),
+        (16, ["Elle dit oui et", " non ?", " Je ne sais pas."]),
+        (30, ["Es regnet.", " »Nein«, sagte sie ganz leise."]),
+        (34, ["Πού είναι το σπίτι;", " Είναι κοντά στη θάλασσα."]),
+        (34, ["Πού είναι το σπίτι\u037e", " Είναι κοντά στη θάλασσα."]),
+        (24, ["It rains; we stay at", " home all day."]),
+        (12, ['他说:"我走了。"', "然后他出门了。"]),
+        (12, ["他出门了。", '"我走了吧"他说。']),
+    ],
+)
+def test_a_sentence_keeps_its_closing_marks(size, pieces):
+    found = Chunker(size + 1, lambda piece: len(piece) + 1).cut("".join(pieces)).inputs
+    assert found == [piece.strip(" ") for piece in pieces]
+
+
+def test_flags_are_cut_between_each_other():
+    flags = "🇰🇪🇻🇳🇬🇷" * 4000  # looking back from each would take half a minute
+    assert set(Chunker(14, lambda piece: len(piece) + 1).cut(flags).inputs) == {"🇰🇪🇻🇳🇬🇷" * 2}

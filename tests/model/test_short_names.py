@@ -118,7 +118,9 @@ def test_a_local_folder_wins_and_other_names_are_left_alone(hub, checkpoint, tok
     assert hub.requests == []
     with pytest.raises(OSError) as refused:
         AutoConfig.from_pretrained("myt5-xl")
-    assert not isinstance(refused.value, MyT5Error) and all("myt5-xl" in line and "Tomlim" not in line for line in hub.requests)
+    assert not isinstance(refused.value, MyT5Error) and all(
+        "myt5-xl" in line and "Tomlim" not in line for line in hub.requests
+    )
 
 
 @pytest.mark.parametrize("auto_class", [AutoTokenizer, AutoConfig, AutoModelForSeq2SeqLM])

@@ -8,6 +8,7 @@ import pytest
 import sacrebleu
 from samples import ALL_SENTENCES
 
+import myt5_hf
 from myt5_hf import MyT5Error
 from myt5_hf.data.tasks import Answers
 from myt5_hf.scoring.evaluate_modules import load_metric
@@ -139,3 +140,15 @@ def test_the_worst_examples_come_first_with_their_closest_reference():
     wrong = wrong_examples("abcd", ["one", "two", "threw", "x"], targets)
     assert [(e["example"], e["edits"], e["target"]) for e in worst(wrong, 9)] == [(4, 4, "four"), (3, 1, "three")]
     assert [example["input"] for example in worst(wrong, 1)] == ["d"]
+
+
+@pytest.mark.parametrize(
+    ("wins", "losses", "ties"), [(1, 0, 0), (3, 0, 0), (5, 0, 500), (6, 0, 0), (7, 2, 3), (14, 5, 1)]
+)
+def test_few_differences_are_no_more_significant_than_by_the_sign_test(wins, losses, ties):
+    from scipy.stats import binomtest
+
+    predictions = ["a"] * wins + ["b"] * losses + ["a"] * ties
+    others = ["b"] * wins + ["a"] * losses + ["a"] * ties
+    result = myt5_hf.score(predictions, ["a"] * len(others), against=others, metric="exact_match")
+    assert result.p_value == pytest.approx(binomtest(wins, wins + losses).pvalue, rel=0.25)

@@ -11,6 +11,7 @@ from myt5_hf.codec.codec import Codec, available_cores
 from myt5_hf.codec.unicode_form import FormCheck
 from myt5_hf.diagnostics import progress_bar, show, skipped_lines
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.guards import sole_writer_of_folder
 from myt5_hf.files.outputs import is_empty
 from myt5_hf.files.recipes import differences, expand_path
 from myt5_hf.files.records import Record, Result, result_header
@@ -67,15 +68,16 @@ def prepare(
         raise MyT5Error(f"parts run from 1/{machines} to {machines}/{machines}, so there is no {machine}/{machines}")
     recipe = with_inherited_form(recipe)
     preparation = _Preparation(recipe, codec, output)
-    try:
-        preparation.open(plan_settings(recipe, codec, everything))
-        jobs = preparation.jobs()
-        # Dealing the largest jobs first gives the machines about equal work.
-        by_size = sorted(jobs, key=lambda job: -(job.quota or 0))
-        preparation.run_jobs(by_size[machine - 1 :: machines], workers or available_cores())
-    except OutageError as error:
-        raise OutageError(f"{error}; the same command goes on from here") from error
-    return preparation.finish(jobs)
+    with sole_writer_of_folder(output, part=f"{machine}" if machine > 1 else ""):
+        try:
+            preparation.open(plan_settings(recipe, codec, everything))
+            jobs = preparation.jobs()
+            # Dealing the largest jobs first gives the machines about equal work.
+            by_size = sorted(jobs, key=lambda job: -(job.quota or 0))
+            preparation.run_jobs(by_size[machine - 1 :: machines], workers or available_cores())
+        except OutageError as error:
+            raise OutageError(f"{error}; the same command goes on from here") from error
+        return preparation.finish(jobs)
 
 
 class _Preparation:
