@@ -16,10 +16,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import check_names
-from check_names import RELEASES, ROOT
+from check_names import ROOT
 from left_out_tests import LEFT_OUT
 
-FIRST_RELEASE, SECOND_RELEASE = RELEASES
+RELEASES = (*check_names.RELEASES, "b7689ed")
+FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = RELEASES
 TEXT = "".join(f"The {animal} number {n} is walking to the Café.\n" for n in range(60) for animal in ("cat", "horse"))
 # One process for many commands, as importing torch takes longer than most of them.
 DRIVER = """
@@ -181,6 +182,21 @@ def check_later_formats(release, folder):
     assert first_outputs[0] == first_outputs[1]
 
 
+def check_second_versions(release, folder):
+    """Version 2 of the prepared corpus and of pretraining's state, and a model with a spelled inventory."""
+    settings = "--set data.spelled_share=0.5 --normalise nfd"
+    prepared_run = f"pretrain --recipe debug --data prepared --byte-maps maps.json {settings} --output"
+    outputs = "generate whole-spelled --input parallel/de.txt --target-language de --max-new-tokens 4 --json -o"
+    halves = (f"{prepared_run} whole-prepared", f"{prepared_run} half-prepared --max-steps 5")
+    run(release, folder, f"{PREPARE} prepared {settings}", *halves, f"{outputs} old.jsonl")
+    for stored in ("prepared/manifest.json", "half-prepared/run.json", "half-chosen/checkpoints/run.json"):
+        assert read_json(folder / stored)["format_version"] == 2, stored
+    resumed = f"{prepared_run} half-prepared --resume"
+    run(ROOT, folder, f"{PREPARE} prepared {settings}", resumed, f"{outputs} new.jsonl")
+    assert largest_difference(folder / "whole-prepared", folder / "half-prepared") < 1e-5
+    assert predictions(folder / "old.jsonl") == predictions(folder / "new.jsonl")
+
+
 def predictions(path):
     return [json.loads(line)["prediction"] for line in path.read_bytes().splitlines()]
 
@@ -215,6 +231,13 @@ def check_release(commit, folder):
     release = build_release(folder, commit)
     if commit == FIRST_RELEASE:
         check_stored_work(release, work, {})
+    elif commit == THIRD_RELEASE:
+        runs = {
+            "spelled": "--data task --spelled --normalise nfd --set dropout=0.1",
+            "chosen": "--data task --metric cer --patience 3 --set label_smoothing=0.1 --lora",
+        }
+        check_stored_work(release, work, runs)
+        check_second_versions(release, work)
     else:
         held_out = "--data shards --task pairs --validation-share 0.25"
         check_stored_work(release, work, {"lora": "--data task --lora", "held-out": held_out})
@@ -230,7 +253,7 @@ def run_old_tests(commit, folder, pytest_arguments):
     for name in ("myt5_hf", "training", "tokenizer_files", "model_cards"):
         shutil.rmtree(release / name)
         (release / name).symlink_to(ROOT / name)
-    left_out = [word for test in LEFT_OUT[commit] for word in ("--deselect", f"tests/{test}")]
+    left_out = [word for test in LEFT_OUT.get(commit, ()) for word in ("--deselect", f"tests/{test}")]
     command = [sys.executable, "-m", "pytest", "-q", *left_out, *(pytest_arguments or ["-n", "2"])]
     return subprocess.run(command, cwd=release).returncode
 
