@@ -19,6 +19,7 @@ test-fast: $(VENV)/installed
 # With FLORES=PATH, it also runs the paper's benchmark.
 test-gpu: $(VENV)/installed
 	MYT5_TEST_DEVICE=cuda $(BIN)/pytest tests/devices/check_*.py
+	$(BIN)/myt5 bench gpu --force $(if $(FLORES),--flores "$(FLORES)")
 	$(if $(FLORES),$(BIN)/myt5 bench inference --recipe paper-a40 --flores "$(FLORES)")
 
 lint: $(VENV)/installed

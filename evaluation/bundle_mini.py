@@ -8,7 +8,6 @@ import torch
 
 import myt5_hf
 from myt5_hf.codec.codec import BUNDLED_NAME
-from myt5_hf.files.records import RESULTS_FILE
 from myt5_hf.hub.locations import MINI, mini_folder
 from myt5_hf.model.checkpoint import TOKENIZER_CONFIG, forget, read_record, update_record
 
@@ -28,8 +27,7 @@ def main() -> None:
     (folder / "model.safetensors").chmod(0o644)  # safetensors lets only the owner read it
     model.config.dtype = torch.float32  # transformers loads weights in the type that the config names
     model.config.save_pretrained(folder)
-    for name in (TOKENIZER_CONFIG, RESULTS_FILE):
-        shutil.copyfile(trained / name, folder / name)
+    shutil.copyfile(trained / TOKENIZER_CONFIG, folder / TOKENIZER_CONFIG)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Show MYTE on a few sentences, or train a tiny model, offline."""
+"""Show MYTE on a few sentences, or fine-tune myt5-mini, offline."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -11,13 +11,13 @@ from myt5_hf.errors import MissingDependencyError, require
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
     parser.add_argument(
-        "--train", action="store_true", help="train a tiny model to read dates, which takes a minute or two"
+        "--train", action="store_true", help="fine-tune myt5-mini to read dates, which takes a minute or less"
     )
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
-    """Shows the tour, or with `--train` trains the tiny model."""
+    """Shows the tour, or with `--train` fine-tunes `myt5-mini`."""
     if args.train:
         _train(args)
     else:
@@ -34,7 +34,7 @@ def _train(args: Namespace) -> None:
         # So small a model gains little from more threads, and on a busy machine they stall.
         torch.set_num_threads(1)
     result = learn_dates()
-    opening = "A tiny model, trained from scratch for {steps} steps ({seconds:.0f} s) on generated dates:"
+    opening = "myt5-mini, fine-tuned for {steps} steps ({seconds:.0f} s) on generated dates:"
     ending = "It is right on {right_pct:.1f}% of {unseen_inputs} inputs whose dates it has not seen."
     deliver(args, result, opening.format(**result), result["examples"], ending.format(**result))
 

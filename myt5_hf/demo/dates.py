@@ -1,4 +1,4 @@
-"""Trains the tiny model from nothing to turn dates in several languages into ISO dates."""
+"""Fine-tunes `myt5-mini` to turn dates in several languages into ISO dates."""
 
 import logging
 import random
@@ -7,14 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date, timedelta
-from pathlib import Path
 from typing import Any
 
 from myt5_hf.api.scores import evaluate
 from myt5_hf.api.training import finetune
-from myt5_hf.codec.codec import load_codec
 from myt5_hf.diagnostics import logger
-from myt5_hf.model.creating import save_untrained
+from myt5_hf.hub.locations import MINI
 from myt5_hf.model.loading import quiet_transformers
 
 # Model-written: how each language writes a date, and its months in the form that a date needs.
@@ -34,18 +32,14 @@ FORMS = {
     "hi": ("{day} {month} {year}", "जनवरी फ़रवरी मार्च अप्रैल मई जून जुलाई अगस्त सितंबर अक्टूबर नवंबर दिसंबर"),
     "ja": ("{year}年{month}月{day}日", "1 2 3 4 5 6 7 8 9 10 11 12"),
 }
-STEPS = 1100
+STEPS = 200
 UNSEEN_DATES = 100
 _DRAWN_DATES = 4000
 _VALIDATION_SHARE = 0.01
 _FIRST_DAY = date(1990, 1, 1)
 _DAYS = 40 * 365
-_SETTINGS = {
-    "batch_size": 32,
-    "run.micro_batch_size": 32,
-    "run.log_every_steps": 25,
-    "run.validate_every_steps": 275,
-}
+# So short a run sees no date twice, and needs nothing against overfitting.
+_SETTINGS = {"batch_size": 16, "dropout": 0, "optimiser.warmup_steps": 10, "run.log_every_steps": 25}
 
 
 @quiet_transformers()
@@ -55,16 +49,12 @@ def learn_dates(steps: int = STEPS) -> dict[str, Any]:
     days = [_FIRST_DAY + timedelta(offset) for offset in offsets]
     unseen = examples(days[:UNSEEN_DATES])
     started = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        untrained = Path(folder, "start")
-        trained = Path(folder, "trained")
-        save_untrained(untrained, "tiny", load_codec(), seed=0)
+    with tempfile.TemporaryDirectory() as trained:
         finetune(
-            untrained,
+            MINI,
             examples(days[UNSEEN_DATES:]),
             output=trained,
             task="semantic_parsing",  # the one task that is scored by exact match
-            recipe="tiny",
             max_steps=steps,
             settings=_SETTINGS,
             validation_share=_VALIDATION_SHARE,

@@ -117,9 +117,8 @@ def test_parity(cli, parallel_folder, maps_file, tok, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_readmes_examples_run_as_printed(cli, tmp_path, monkeypatch, capsys):
+def test_the_readmes_examples_run_as_printed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    cli("init", "myt5-small", "--size", "tiny")
     examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
     for example in examples:
         exec(example, {})

@@ -66,7 +66,7 @@ def test_one_prefix_is_used_unasked_and_another_is_refused(cli, trained, asked):
     assert (
         cli("generate", model, "x").out == cli("generate", model, "translate to yor: x").out == "translate to yor: x\n"
     )
-    assert "translate to yor: The river" in (model / "README.md").read_text()
+    assert "translate to yor: <input>" in (model / "README.md").read_text()
 
 
 def test_of_several_prefixes_one_must_be_chosen(cli, trained, asked):

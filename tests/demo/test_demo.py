@@ -30,7 +30,7 @@ def test_training_shows_one_summary_and_one_bar(cli, monkeypatch):
     monkeypatch.setattr(dates, "_DRAWN_DATES", 20)
     monkeypatch.setattr(dates, "learn_dates", partial(dates.learn_dates, steps=2))
     printed = cli("demo", "--train")
-    assert "trained from scratch for 2 steps" in printed.out and "of 25 inputs" in printed.out
+    assert "fine-tuned for 2 steps" in printed.out and "of 25 inputs" in printed.out
     assert printed.err.count("first example: ") == 1
     assert "validation loss" in printed.err and "nothing to validate on" not in printed.err
     assert {line.partition(":")[0] for line in printed.err.splitlines() if "%|" in line} == {"fine-tuning"}

@@ -49,6 +49,7 @@ def write_stand_ins(folder, corpus, parallel_folder):
     reviews = "text,label\n" + "".join(f"Good {n},good\nBad {n},bad\n" for n in range(8))
     files |= dict.fromkeys(("reviews.csv", "new-reviews.csv"), reviews)
     for split in ("train", "dev", "test"):
+        files[f"turkish/turkish-{split.replace('train', 'train-medium')}"] = "ev\tevde\tN;LOC\nat\tatlar\tN;PL\n"
         files[f"2020/task1/data/{split}/fre_{split}.tsv"] = "chat\tʃ a\neau\to\n"
         files[f"2020/task1/data/{split}/kor_{split}.tsv"] = "나\tn a\n오\to\n"
         files |= {f"conll/{split}.txt": "Amina B-PER\nin O\nKano B-LOC\n\n" * 2, f"squad/{split}.json": squad}
@@ -75,7 +76,7 @@ def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, c
     if "here `tuned`" in text:
         shutil.copytree(learned, "tuned")
     blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-    assert len(PAGES) == 11 and len(blocks) >= 4
+    assert len(PAGES) == 12 and len(blocks) >= 4
     for language, block in blocks:
         if language == "python":
             exec(textwrap.dedent(block), names)
@@ -83,7 +84,8 @@ def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, c
             assert all(expected in printed for expected in re.findall(r"print\(.*\)  # (.*)", block))
         for words in filter(None, map(shlex.split, block.splitlines())) if language == "sh" else ():
             if words[0] == "myt5" and not {"run", "--list-settings"} & set(words):
-                cli(*words[1:])
+                # No file can stand for the recipe that a checkpoint names.
+                cli(*words[1:], *(["--max-steps", 2] if "myt5-mini" in words else []))
             else:
                 program = Path(sys.executable).with_name(words[0])
                 done = subprocess.run([program, *words[1:]], capture_output=True, text=True)

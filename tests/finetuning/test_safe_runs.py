@@ -23,6 +23,7 @@ from samples import (
 )
 
 from myt5_hf import load_model
+from myt5_hf.files.outputs import is_empty
 from myt5_hf.finetuning import run as finetuning_run
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.optimising.schedules import learning_rate
@@ -234,7 +235,7 @@ def test_no_process_writes_until_all_have_checked_the_output(cli, finetune, tmp_
     events = []
     check_output = finetuning_run.check_output
     monkeypatch.setattr(finetuning_run, "check_output", lambda *args: events.append("check") or check_output(*args))
-    monkeypatch.setattr(PartialState, "wait_for_everyone", lambda _: events.append((tmp_path / "run").exists()))
+    monkeypatch.setattr(PartialState, "wait_for_everyone", lambda _: events.append(not is_empty(tmp_path / "run")))
     cli(*finetune(tmp_path / "run", steps=1))
     # The main process checks first. The others check after one barrier, and a second waits for them.
     assert events[:3] == ["check", False, False]

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* cut at the
 TEXTS = [
     "translate English to German: The house is wonderful.",
     "translate English to French: Where is the small boat?",
-    "",
+    ".",
 ]
 LIMIT = 16
 

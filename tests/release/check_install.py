@@ -47,7 +47,7 @@ def requirement(kind, folder):
     run(sys.executable, "-m", "build", "--no-isolation", "-o", folder / "dist", folder / "source", capture_output=True)
     built = next((folder / "dist").glob("*.whl" if kind == "wheel" else "*.tar.gz"))
     print(f"{built.name}: {built.stat().st_size / 1e6:.1f} MB")
-    assert built.stat().st_size <= 12e6
+    assert built.stat().st_size <= 20e6  # 8 MB of it are the weights of myt5-mini
     return f"{built}[all]"
 
 
@@ -64,8 +64,9 @@ def check(kind, reuse_dependencies):
             )
         outside = {"cwd": folder, "env": os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(folder / "home")}}
         run(myt5, "demo", **outside)
-        run(myt5, "init", "myt5-small", "--size", "tiny", **outside)
-        run(myt5, "push", "myt5-small", "someone/model", "--dry-run", **outside)
+        run(myt5, "pull", "myt5-mini", "--output", "pulled", **outside)
+        run(myt5, "init", "untrained", "--size", "tiny", **outside)
+        run(myt5, "push", "untrained", "someone/model", "--dry-run", **outside)
         examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
         run(python, "-c", "\n".join([*examples, CHECKS]), **outside)
     print(f"installing from {kind} works")

@@ -69,7 +69,9 @@ def test_references_in_python_are_lists():
 def test_two_systems_are_compared_in_the_metrics_direction(cli, scored, tmp_path):
     result = scored("--gold gold.tsv --predictions right.txt --against copy.txt --metric cer")
     assert result["difference"] == -result["against_score"] == pytest.approx(-300 / 33)
-    assert result["difference_interval"][1] < 0 < result["p_value"] < 0.05
+    assert result["difference_interval"][1] < 0 and result["p_value"] == 0.5  # two examples prove nothing
+    for name in ("gold.tsv", "right.txt", "copy.txt"):
+        (tmp_path / name).write_text((tmp_path / name).read_text() * 5)
     common = ["--gold", "gold.tsv", "--metric", "cer", "--against", "copy.txt", "--predictions"]
     assert "better than copy.txt" in cli("score", *common, "right.txt").out
     assert "p = 1). The difference may be due to chance" in cli("score", *common, "copy.txt").out

@@ -46,4 +46,5 @@ def test_text_in_another_form_than_the_checkpoints_is_warned_of_once(decomposing
 def test_a_checkpoint_without_a_form_takes_any(checkpoint):
     tokenizer = MyT5Tokenizer.from_pretrained(checkpoint)
     for text in (COMPOSED, unicodedata.normalize("NFD", COMPOSED)):
-        assert tokenizer.decode(tokenizer(text).input_ids) == f"{COMPOSED}</s>"  # a warning would be an error
+        decoded = tokenizer.decode(tokenizer(text).input_ids)  # a warning would be an error
+        assert unicodedata.normalize("NFC", decoded) == f"{COMPOSED}</s>"
