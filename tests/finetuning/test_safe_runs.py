@@ -171,8 +171,9 @@ def test_more_visible_gpus_do_not_multiply_the_batch(cli, finetune, tmp_path, mo
     assert largest_difference(tmp_path / "one", tmp_path / "eight") == 0
 
 
-@pytest.mark.parametrize("script", [["-m", "myt5_hf"], [ROOT / "tests/sharded.py"]], ids=["ddp", "fsdp"])
-def test_two_processes_train_and_score_as_one(cli, finetune, learned, data, tmp_path, script):
+@pytest.mark.parametrize("way", ["ddp", "fsdp", "fsdp with the layers for GPUs"])
+def test_two_processes_train_and_score_as_one(cli, finetune, learned, data, tmp_path, monkeypatch, way):
+    script = ["-m", "myt5_hf"] if way == "ddp" else [ROOT / "tests/sharded.py"]
     right = [{"input": text, "target": target} for text, target in LEARNED.items()]
     # An odd number of examples, of which the repeated ones would change the score.
     write_json_lines(data / "validation/de.jsonl", [*right, {"input": "Hello", "target": "Something else"}])
@@ -180,6 +181,9 @@ def test_two_processes_train_and_score_as_one(cli, finetune, learned, data, tmp_
     options = {"model": learned}
     flags = settings_flags(run__micro_batch_size=2)
     one = json.loads(cli(*finetune(tmp_path / "one", *flags, "--json", **options)).out)
+    if "GPUs" in way:  # on a CPU only compiling brings them in, and that itself would take minutes
+        flags += settings_flags(run__compile="true")
+        monkeypatch.setenv("TORCH_COMPILE_DISABLE", "1")
     again = ["--then", *finetune(tmp_path / "two", *flags, "--resume", **options)] * (len(script) == 1)
     two_processes(*script, *finetune(tmp_path / "two", *flags, **options), *again)
     two = json.loads((tmp_path / "two/results.json").read_text())
