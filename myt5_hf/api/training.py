@@ -149,7 +149,7 @@ def finetune(
     data: TaskData,
     *,
     output: PathLike,
-    task: str = "pairs",
+    task: str | None = "pairs",
     recipe: RecipeSource | None = None,
     max_steps: int | None = None,
     epochs: float | None = None,
@@ -173,7 +173,7 @@ def finetune(
         data: A file, folder or Hub name; pairs or dicts in a list, a `Dataset` or a `DataFrame`; or a dict of those by
             split, by language, or by split and then language. With `corrupt`, texts take the place of pairs.
         output: The folder for the model and its checkpoints.
-        task: `pairs` for your own inputs and targets, or one of the paper's tasks.
+        task: `pairs` for your own inputs and targets, or one of the paper's tasks. None follows the recipe.
         recipe: `tiny`, `mini`, a YAML file or a dict. None uses the one that the model names, or else the paper's
             settings for the task.
         max_steps: Train for this many steps. None follows the recipe.
@@ -198,7 +198,8 @@ def finetune(
         >>> myt5_hf.finetune("myt5-small", data, output="french", recipe="tiny", max_steps=60).validation.score
         100.0
     """
-    check_task(task)
+    if task is not None:
+        check_task(task)
     hub = hub or {}
     options = data_options(reading, hub.get("token"))
     name = _name_of(model)
@@ -221,7 +222,7 @@ def finetune(
     overrides = list(overrides_of(settings, named))
     if recipe is None:
         # An adapter's rates are absolute, and those of a checkpoint's own recipe are not.
-        recipe = task if lora else default_recipe(task, start.record)
+        recipe = default_recipe(task or "pairs", {} if lora else start.record)
     if lora:
         # Activations take more memory than LoRA saves on gradients, so they are recomputed too.
         overrides = ["lora={}", "run.gradient_checkpointing=true", *overrides]

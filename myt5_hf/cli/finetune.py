@@ -17,8 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--task",
         choices=options.TASKS,
-        default="pairs",
-        help="the task (default: pairs, for your own inputs and targets)",
+        help="the task (default: the recipe's, or else pairs, which is for your own inputs and targets)",
     )
     parser.add_argument("--model", required=True, metavar="MODEL", help="the model to fine-tune: a folder or Hub name")
     parser.add_argument(

@@ -180,3 +180,18 @@ def test_a_run_of_an_earlier_release_keeps_the_plain_layers(finetune, tmp_path, 
     for steps in (3, 4):
         assert finetune("run", "--max-steps", steps, "--resume").results["last_step"] == steps
     assert stored["format_version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "task"),
+    [
+        ([], "pairs"),
+        (["--recipe", "semantic_parsing"], "semantic_parsing"),
+        (["--recipe", "semantic_parsing", "--task", "pairs"], "pairs"),
+    ],
+)
+def test_without_the_flag_the_task_is_the_recipes(cli, checkpoint, tmp_path, flags, task):
+    (tmp_path / "rows.csv").write_text("input,target\nHello,Witaj\n")
+    places = ["--model", checkpoint, "--data", tmp_path / "rows.csv", "--output", tmp_path / "run"]
+    printed = cli("finetune", *places, "--max-steps", 1, "--set", "batch_size=1", "--json", *flags).out
+    assert json.loads(printed)["recipe"]["task"] == task
