@@ -22,8 +22,7 @@ from myt5_hf.model.creating import save_untrained
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"])
 INFLECTION = DATA / "as_published/sigmorphon2018_medium"
-COPIED_SENTENCES = 20
-LONGEST_COPY = 1536
+COPIED_SENTENCES = 10
 
 
 def with_mean(by_language: dict[str, float]) -> dict[str, float]:
@@ -44,7 +43,8 @@ def copying(arguments: argparse.Namespace) -> None:
         rates = {}
         for language, texts in sentences.items():
             sample = texts[:: len(texts) // COPIED_SENTENCES][:COPIED_SENTENCES]
-            copies = myt5_hf.generate(model, tokenizer, sample, max_new_tokens=LONGEST_COPY, warn=False)
+            limit = max(map(len, tokenizer(sample).input_ids)) * 5 // 4
+            copies = myt5_hf.generate(model, tokenizer, sample, max_new_tokens=limit, normalise="none", warn=False)
             rates[language] = myt5_hf.score(copies, sample, metric="cer").score
         record(arguments, f"copying, {form}: character error rate on {split}", with_mean(rates))
 

@@ -59,6 +59,14 @@ pronunciation() {
   OMP_NUM_THREADS=1 python evaluation/pronunciation.py encodings train test
 }
 
+mini() {
+  export OMP_NUM_THREADS=1
+  python evaluation/mini_trials.py
+  python evaluation/mini_scores.py copying
+  python evaluation/mini_scores.py inflection --languages turkish
+  unset OMP_NUM_THREADS
+}
+
 small_step() {
   myt5 pretrain --recipe small --data "$data/corpus" --languages eng_Latn,tel_Telu --output runs/small-step --resume \
     --max-steps 1 --set batch_size=4 --set run.micro_batch_size=1 --set run.validation_examples=1
@@ -110,7 +118,7 @@ figures() {
   cp runs/report/time-change-1-forward.png docs/figures/time-change.png
 }
 
-all="lengths inventories wide tokenizer training pronunciation finetuning_costs small_step data_costs generation"
+all="lengths inventories wide tokenizer training pronunciation mini finetuning_costs small_step data_costs generation"
 all+=" against_ctranslate2 typos inference figures"
 for part in ${@:-$all}; do
   "$part"
