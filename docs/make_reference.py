@@ -1,4 +1,4 @@
-"""Writes reference.md from the docstrings, the commands' arguments and the recipes' fields."""
+"""Writes reference.md from the docstrings and the settings classes."""
 
 import ast
 import inspect
@@ -6,18 +6,28 @@ import re
 import textwrap
 from argparse import SUPPRESS, Action, ArgumentParser, _HelpAction, _SubParsersAction
 from collections.abc import Iterable, Iterator
+from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
 import myt5_hf
 from myt5_hf.api import results
-from myt5_hf.api.arguments import DataArguments, HubArguments
 from myt5_hf.cli.main import build_parser
 from myt5_hf.cli.options import RECIPES, settings_of, shipped_recipes
-from myt5_hf.decoding.settings import GenerationArguments
-from myt5_hf.files.recipes import field_meanings
+from myt5_hf.decoding.settings import GenerationSettings
+from myt5_hf.jobs.shared import HubSettings
+from myt5_hf.settings import declared, definition_of, field_meanings
 
 PAGE = Path(__file__).with_name("reference.md")
+# The aliases that only add a rule or a flag to a type.
+PLAIN_TYPES = {
+    **dict.fromkeys(("Count", "_CountOrZero", "_Tokens"), "int"),
+    **dict.fromkeys(("Positive", "Share"), "float"),
+    "Folder": "PathLike",
+    "Columns": "str | int | Sequence[str | int]",
+    "Texts": "PathLike | Iterable[str]",
+    "TaskName": "str",
+}
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
@@ -30,15 +40,37 @@ def definition(value: Any) -> Any:
     return ast.parse(textwrap.dedent(inspect.getsource(value))).body[0]
 
 
+def written_type(hint: ast.expr) -> str:
+    """A type as the source has it, without the notes of `Annotated`."""
+    if isinstance(hint, ast.Subscript) and ast.unparse(hint.value) == "Annotated" and isinstance(hint.slice, ast.Tuple):
+        hint = hint.slice.elts[0]
+    text = ast.unparse(hint).strip("'")
+    return re.sub(r"\w+", lambda name: PLAIN_TYPES.get(name[0], name[0]), text)
+
+
+def field_types(kind: type) -> dict[str, str]:
+    assignments = (node for node in definition_of(kind).body if isinstance(node, ast.AnnAssign))
+    return {ast.unparse(node.target): written_type(node.annotation) for node in assignments}
+
+
+def settings_parameters(kind: type) -> dict[str, tuple[str, str]]:
+    return {
+        field.name: (field_types(field.owner)[field.name], "" if field.default is MISSING else repr(field.default))
+        for field in declared(kind)
+    }
+
+
 def parameters(value: Any) -> dict[str, tuple[str, str]]:
     """Each one's type and default, as the source has them."""
+    if hasattr(value, "settings"):
+        return settings_parameters(value.settings)
     function = value.__init__ if inspect.isclass(value) else value
     if not inspect.isfunction(function) or (inspect.isclass(value) and issubclass(value, results.Result)):
         return {}
     args = definition(function).args
     defaults = [*[None] * (len(args.args) - len(args.defaults)), *args.defaults, *args.kw_defaults, None]
     return {
-        "**" * (one is args.kwarg) + one.arg: (ast.unparse(one.annotation).strip("'"), default and ast.unparse(default))
+        "**" * (one is args.kwarg) + one.arg: (written_type(one.annotation), default and ast.unparse(default))
         for one, default in zip([*args.args, *args.kwonlyargs, args.kwarg], defaults, strict=True)
         if one and one.arg != "self"
     }
@@ -54,9 +86,16 @@ def docstring_parts(value: Any) -> tuple[str, dict[str, str], str]:
 
 def fields_table(kind: type) -> str:
     meanings = field_meanings(kind)
-    fields = [(ast.unparse(n.target), n.annotation) for n in definition(kind).body if isinstance(n, ast.AnnAssign)]
-    rows = ((f"`{name}`", f"`{ast.unparse(hint)}`", meanings.get(name, "")) for name, hint in fields)
+    rows = ((f"`{name}`", f"`{hint}`", meanings.get(name, "")) for name, hint in field_types(kind).items())
     return table(("name", "type", ""), rows)
+
+
+def arguments_table(arguments: dict[str, tuple[str, str]], meanings: dict[str, str]) -> str:
+    rows = [
+        (f"`{key}={default}`" if default else f"`{key}`", f"`{hint}`", meanings[key.lstrip("*")])
+        for key, (hint, default) in arguments.items()
+    ]
+    return table(("argument", "type", ""), rows)
 
 
 def python_api() -> Iterator[str]:
@@ -68,16 +107,14 @@ def python_api() -> Iterator[str]:
     for name in sorted(myt5_hf.__all__, key=lambda name: (name[0].isupper(), name)):
         value = getattr(myt5_hf, name)
         text, meanings, example = docstring_parts(value)
-        rows = [
-            (f"`{key}={default}`" if default else f"`{key}`", f"`{hint}`", meanings[key.lstrip("*")])
-            for key, (hint, default) in parameters(value).items()
-        ]
         returns = f"Returns `{ast.unparse(definition(value).returns)}`." if inspect.isfunction(value) else ""
-        yield from (f"### {name}", text, table(("argument", "type", ""), rows), returns.replace("'", ""))
+        yield from (f"### {name}", text, arguments_table(parameters(value), meanings), returns.replace("'", ""))
         yield from (fields_table(value) if inspect.isclass(value) else "", f"```pycon\n{example}\n```")
     yield "## Shared arguments and parts of results"
     parts = [kind for kind in vars(results).values() if inspect.isclass(kind) and results.Result in kind.__mro__[1:]]
-    for kind in (DataArguments, HubArguments, GenerationArguments, *parts):
+    for shared in (GenerationSettings, HubSettings):
+        yield from (f"### {shared.__name__}", arguments_table(settings_parameters(shared), field_meanings(shared)))
+    for kind in parts:
         if kind.__name__ not in myt5_hf.__all__:
             base = kind.__bases__[0]
             inherited = f"Has those of `{base.__name__}`, and:" if base in parts else ""
@@ -98,15 +135,14 @@ def argument_row(action: Action) -> tuple[str, str]:
     value = action.metavar or (",".join(map(str, action.choices)) if action.choices else action.dest.upper())
     words = [", ".join(action.option_strings), "" if action.nargs == 0 else str(value)]
     meaning = ((action.help or "") % vars(action)).replace("<", "\\<")
-    return f"`{' '.join(words).strip()}`", "required; " * bool(action.required and action.option_strings) + meaning
+    return f"`{' '.join(words).strip()}`", "Required. " * bool(action.required and action.option_strings) + meaning
 
 
 def command_line() -> Iterator[str]:
     yield "## Commands"
     yield (
         "Every command but `run` takes `-q` or `--quiet`, which leaves only results, warnings and errors. If a flag is "
-        "given twice, its last value counts. A flag that names a file, a folder, a model, a recipe or a column is "
-        "refused the second time, unless it is said to be repeatable."
+        "given twice, its last value counts, with a warning, unless it may be repeated."
     )
     for name, description, actions in commands(build_parser()):
         rows = [argument_row(action) for action in actions if action.help != SUPPRESS and action.dest != "quiet"]
@@ -123,7 +159,7 @@ def reference() -> str:
     heading = ["# Reference", "`python docs/make_reference.py` writes this page from the code."]
     heading.append(
         "The package offers what this page lists. Any other module, function or class is internal, and may change or "
-        "move. Only those that [a release up to 899b127](architecture.md#two-promises) had are kept at their old paths."
+        "move. Only those that [a release up to 0.3.0](architecture.md#two-promises) had are kept at their old paths."
     )
     contents = "[Python](#python) · [Commands](#commands) · [Recipe settings](#recipe-settings)"
     return "\n\n".join(filter(None, [*heading, contents, *python_api(), *command_line()])) + "\n"

@@ -14,11 +14,12 @@ from compare_encodings import RESULTS
 from transformers import PreTrainedModel
 
 from myt5_hf import MyT5Tokenizer
+from myt5_hf.benchmarks.forcing import ForcedOutput
 from myt5_hf.benchmarks.generation import with_typos
 from myt5_hf.benchmarks.timing import in_turn, seconds
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
-from myt5_hf.decoding.search import Output, Search
+from myt5_hf.decoding.search import Search
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.decoding.torch_batches import inferring
 from myt5_hf.files.outputs import write_json
@@ -33,7 +34,7 @@ SENTENCES_PER_LANGUAGE = 2
 
 def correct(model: PreTrainedModel, tokenizer: MyT5Tokenizer, text: str, target: str, draft: bool) -> None:
     target_ids = tokenizer(target).input_ids
-    output = Output(tokenizer(text).input_ids, len(target_ids), lambda token: False, target_ids)
+    output = ForcedOutput(tokenizer(text).input_ids, len(target_ids), lambda token: False, target_ids)
     with inferring(model):
         Search(model, GenerationSettings(draft=draft), [ValidCodesLogitsProcessor(tokenizer)]).run([output])
 

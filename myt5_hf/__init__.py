@@ -13,23 +13,29 @@ from myt5_hf.registration import register_when_imported
 from myt5_hf.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from myt5_hf.api.evaluating import evaluate
     from myt5_hf.api.inventories import build_inventory
     from myt5_hf.api.models import load_model
     from myt5_hf.api.parallel_measures import bpeb, parity
     from myt5_hf.api.results import (
         Bpeb,
         Evaluation,
+        ExportResult,
         FinetuningResult,
         InventorySummary,
         Parity,
+        PreparedCorpus,
         PretrainingResult,
+        PushResult,
         Score,
     )
-    from myt5_hf.api.scores import evaluate, score
-    from myt5_hf.api.training import adapt, finetune, pretrain
+    from myt5_hf.api.scores import score
+    from myt5_hf.api.sharing import export, pull, push
+    from myt5_hf.api.training import adapt, finetune, prepare, pretrain
     from myt5_hf.decoding.constraints import BannedWordsLogitsProcessor, StopStringsCriteria, ValidCodesLogitsProcessor
+    from myt5_hf.decoding.generation import generate
+    from myt5_hf.decoding.infill import Infilled, infill
     from myt5_hf.decoding.settings import Candidate
-    from myt5_hf.decoding.texts import generate
     from myt5_hf.model.creating import create_model
     from myt5_hf.pretraining.collators import PrefixLMCollator, SpanCorruptionCollator
     from myt5_hf.tokenizer.streaming import MyT5IteratorStreamer, MyT5Streamer
@@ -40,7 +46,9 @@ __all__ = [
     "Bpeb",
     "Candidate",
     "Evaluation",
+    "ExportResult",
     "FinetuningResult",
+    "Infilled",
     "InventorySummary",
     "MyT5Error",
     "MyT5IteratorStreamer",
@@ -48,7 +56,9 @@ __all__ = [
     "MyT5Tokenizer",
     "Parity",
     "PrefixLMCollator",
+    "PreparedCorpus",
     "PretrainingResult",
+    "PushResult",
     "Score",
     "SpanCorruptionCollator",
     "StopStringsCriteria",
@@ -58,32 +68,42 @@ __all__ = [
     "build_inventory",
     "create_model",
     "evaluate",
+    "export",
     "finetune",
     "generate",
+    "infill",
     "load_model",
     "parity",
+    "prepare",
     "pretrain",
+    "pull",
+    "push",
     "score",
 ]
 
 # Each name is imported on first use, because transformers and torch take seconds to import.
 _EXPORTS_WITHOUT_TORCH = {
+    "api.evaluating": ("evaluate",),
     "api.inventories": ("build_inventory",),
     "api.models": ("load_model",),
     "api.parallel_measures": ("bpeb", "parity"),
     "api.results": (
         "Bpeb",
         "Evaluation",
+        "ExportResult",
         "FinetuningResult",
         "InventorySummary",
         "Parity",
+        "PreparedCorpus",
         "PretrainingResult",
+        "PushResult",
         "Score",
     ),
-    "api.scores": ("evaluate", "score"),
-    "api.training": ("adapt", "finetune", "pretrain"),
+    "api.scores": ("score",),
+    "api.sharing": ("export", "pull", "push"),
+    "api.training": ("adapt", "finetune", "prepare", "pretrain"),
     "decoding.settings": ("Candidate",),
-    "decoding.texts": ("generate",),
+    "decoding.generation": ("generate",),
     "tokenizer.streaming": ("MyT5IteratorStreamer", "MyT5Streamer"),
     "tokenizer.tokenizer": ("MyT5Tokenizer",),
 }
@@ -93,6 +113,7 @@ _EXPORTS_WITH_TORCH = {
         "StopStringsCriteria",
         "ValidCodesLogitsProcessor",
     ),
+    "decoding.infill": ("Infilled", "infill"),
     "model.creating": ("create_model",),
     "pretraining.collators": ("PrefixLMCollator", "SpanCorruptionCollator"),
 }

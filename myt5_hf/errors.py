@@ -44,13 +44,27 @@ class MissingFileError(NotFoundError):
     """The folder or repository is there, but this file is not."""
 
 
+class HubFailureError(NotFoundError):
+    """The Hub kept failing, or limiting our requests. That says nothing about what it has."""
+
+
+class OfflineError(NotFoundError):
+    """There is no network, or offline mode is on."""
+
+
+class NotCachedError(OfflineError):
+    """We are offline, and the cache has some files of the repository, but not this one."""
+
+
 class UnknownArgumentError(MyT5Error, TypeError):
     """A function was given a keyword that it does not have."""
 
 
 def check_keys(given: Mapping[str, object], kind: type) -> None:
-    """Refuses keyword arguments that the typed dictionary `kind` does not list."""
-    known = kind.__annotations__
+    """Refuses keyword arguments that are no fields of the dataclass or typed dictionary `kind`."""
+    from dataclasses import fields, is_dataclass  # `import myt5_hf` does without it
+
+    known = [field.name for field in fields(kind)] if is_dataclass(kind) else kind.__annotations__
     for key in given:
         if key not in known:
             raise UnknownArgumentError(f"unexpected argument {key!r}; the known arguments are {', '.join(known)}")

@@ -25,6 +25,11 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
+def is_main_process() -> bool:
+    """Whether this is the first process of a distributed run, or the only one."""
+    return int(os.environ.get("RANK", 0)) == 0
+
+
 def describe_processor() -> str:
     """Names the processor and counts its cores, for results that hold a time."""
     name = platform.machine()

@@ -5,12 +5,10 @@ Neither back end is imported before it is chosen, so that an export runs without
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from myt5_hf.api.arguments import HubArguments, check_keys
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.streams import PathLike
 from myt5_hf.hub.locations import HUB_OPTIONS, hub_options
@@ -20,8 +18,8 @@ from myt5_hf.model.modes import without_dropout
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-    from myt5_hf.data.prefixes import TrainedPrefixes
-    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.decoding.exported import Model
+    from myt5_hf.decoding.settings import Tokenizer
 
 # Our names for number types, and CTranslate2's.
 _COMPUTE_TYPES = {"auto": "default", "fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
@@ -61,12 +59,11 @@ def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> PreTr
     return load_torch_model(checkpoint, **options)
 
 
-def open_checkpoint(name: PathLike, hub: HubArguments | None = None) -> Checkpoint:
+def open_checkpoint(name: PathLike, hub: Mapping[str, object] | None = None) -> Checkpoint:
     """Finds a checkpoint, and checks that its back end is installed.
 
     It loads no weights, so a wrong name is reported before torch takes seconds to import.
     """
-    check_keys(hub or {}, HubArguments)
     checkpoint = Checkpoint(name, **hub_options(dict(hub or {})))
     require("ctranslate2" if checkpoint.is_exported else "torch")
     return checkpoint
@@ -127,25 +124,6 @@ def ready(
         yield model, tokenizer
 
 
-def completed_settings(model: Model, given: Mapping[str, Any], from_checkpoint: bool) -> dict[str, Any]:
-    """The `given` settings of `generate`, completed from the model's generation config.
-
-    The length is always taken from there, and with `from_checkpoint` all else that is not given.
-    """
-    from myt5_hf.decoding.settings import length_for_pieces, stored_length, with_checkpoint_settings
-    from myt5_hf.decoding.texts import stored_settings
-
-    stored = stored_settings(model)
-    length = stored_length(stored)
-    if given.get("chunk"):
-        length = length_for_pieces(length, given["chunk"])
-    chosen = {"max_new_tokens": length, **given}
-    chosen = {name: value for name, value in chosen.items() if value is not None}
-    if from_checkpoint:
-        return with_checkpoint_settings(stored, chosen)
-    return chosen
-
-
 @contextmanager
 def seeded(model: PreTrainedModel, settings: Mapping[str, Any], seed: int) -> Iterator[None]:
     """Seeds sampling for the block, and gives torch its earlier random state back afterwards.
@@ -176,14 +154,3 @@ def seeded(model: PreTrainedModel, settings: Mapping[str, Any], seed: int) -> It
         with torch.random.fork_rng(devices, device_type=model.device.type):
             torch.manual_seed(seed)
             yield
-
-
-def warn_of_untrained_prefix(trained: TrainedPrefixes, prefix: str) -> None:
-    """Warns if inputs get a target-language prefix, and nothing says that the model knows any."""
-    if prefix and trained.by_language is None and not trained.expected:
-        warnings.warn(
-            f"this checkpoint records no target-language prefixes, so it may ignore the {prefix!r} that is put before "
-            "each input. If it was trained with other words, such as T5's 'translate English to German: ', write "
-            "those words in the inputs, without --target-language (to evaluate, use --task pairs)",
-            stacklevel=1,
-        )

@@ -138,6 +138,8 @@ class Evaluation(Result):
     unknown_tokens: UnknownTokens | None
     """For a subword model: how many texts hold `<unk>`, and the best score that is still possible."""
     bad_records: int
+    inputs_seen_in_training: int | None
+    """How many of the inputs the model was fine-tuned on. None if its folder does not have their hashes."""
     validation_share: float | None
     """The share of the training data that was held out, if only those rows were scored."""
     languages: list[LanguageScore]
@@ -195,6 +197,8 @@ class FinetuningResult(Result):
     corrupt: list[str] | None
     """The kinds of damage that made the inputs, if the data was clean text."""
     validation: ValidationScores | None
+    validation_inputs_seen_in_training: int | None
+    """How many validation inputs are training inputs too. None without validation data."""
     peak_memory_mb: float | None
     recipe: dict[str, object]
 
@@ -330,3 +334,56 @@ class InventorySummary(Result):
     decompose_rules: int
     changed: list[LengthChange] | None
     """For an extension: the checked languages whose ids change."""
+
+
+class PreparedCorpus(Result):
+    """The result of `prepare`.
+
+    Example:
+        >>> list(myt5_hf.prepare("debug", {"sw": ["habari yako"] * 99}, output="swahili", workers=1).languages)
+        ['sw']
+    """
+
+    finished: bool
+    """Whether all parts are done, so that `pretrain` can read the folder."""
+    lanes: int
+    """The number of groups of files, which the parts share out."""
+    lanes_done: int
+    languages: dict[str, dict[str, int]]
+    """Each language's `documents`, `ids` and `bad_records`, and whether it was read `whole`."""
+
+
+class PushResult(Result):
+    """The result of `push`.
+
+    Example:
+        >>> print(myt5_hf.push("tuned", "you/my-model", dry_run=True).url)
+        None
+    """
+
+    files: dict[str, int]
+    """The size of each file, in bytes."""
+    url: str | None
+    """The commit's address. None in a dry run."""
+
+
+class ExportCheck(Result):
+    """How far an export's outputs differ from those of the model in fp32."""
+
+    inputs: int
+    changed: int
+    chrf: float
+
+
+class ExportResult(Result):
+    """The result of `export`.
+
+    Example:
+        >>> myt5_hf.export("tuned", "rounded", dtype="int8").dtype
+        'int8'
+    """
+
+    format: str
+    dtype: str
+    source: str
+    check: ExportCheck | None

@@ -14,6 +14,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 
+from myt5_hf.benchmarks.settings import EXPORTS
 from myt5_hf.codec.layout import EOS_ID
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.settings import GenerationSettings
@@ -27,9 +28,6 @@ if TYPE_CHECKING:
     from torch import Tensor
     from transformers import PreTrainedModel
 
-# The contenders that run an export, each with its number type.
-EXPORTS = {"ctranslate2-fp32": "fp32", "ctranslate2-int8": "int8"}
-CONTENDERS = ("obvious", "layers", "ours", "drafts", *EXPORTS)
 Rows = Sequence[Sequence[int]]
 
 # The contender of this process. It generates a batch, and returns its number of decoder passes.
@@ -131,14 +129,15 @@ class _Ours:
 
     def __call__(self, texts: list[str], targets: Rows, first_token: _FirstToken) -> int:
         # Imported here, as torch would count towards the memory of an export's process.
+        from myt5_hf.benchmarks.forcing import ForcedOutput
         from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
-        from myt5_hf.decoding.search import Output, Search
+        from myt5_hf.decoding.search import Search
         from myt5_hf.decoding.torch_batches import inferring
 
         settings = GenerationSettings(draft=self.name == "drafts")
         outputs = []
         for row, target in zip(encode_texts(self.tokenizer, texts), targets, strict=True):
-            outputs.append(Output(row, len(target), first_token, target))
+            outputs.append(ForcedOutput(row, len(target), first_token, target))
         with inferring(self.model):
             processors = [ValidCodesLogitsProcessor(self.tokenizer)]
             search = Search(self.model, settings, processors, direct=self.name != "layers")

@@ -27,7 +27,7 @@ from myt5_hf.finetuning.features import encode_examples, training_order
 from myt5_hf.finetuning.progress import Progress
 from myt5_hf.finetuning.recipe import FinetuningRecipe, load_finetuning_recipe
 from myt5_hf.finetuning.trainer import RecipeTrainer
-from myt5_hf.finetuning.training_data import read_training_data
+from myt5_hf.finetuning.training_data import read_splits
 from myt5_hf.model.creating import create_model
 from myt5_hf.model.devices import choose_device, describe_device, synchronise
 from myt5_hf.model.loading import quiet_transformers
@@ -97,7 +97,7 @@ class Contest:
         self.size = size
         self.tokenizer = MyT5Tokenizer()
         self.tokenizer.spelled = True
-        self.train = read_training_data(recipe, data, options, self.tokenizer).train
+        self.train = read_splits(recipe, data, options, self.tokenizer).train
 
     def speed(self, contender: str, recipe: FinetuningRecipe) -> float:
         """Trains a new model for the recipe's steps, and gives the examples per second."""

@@ -18,7 +18,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from myt5_hf.benchmarks.contenders import CONTENDERS, EXPORTS, Timing, load, time_batch
+from myt5_hf.benchmarks.contenders import EXPORTS, Timing, load, time_batch
+from myt5_hf.benchmarks.settings import GenerateBenchmark
 from myt5_hf.benchmarks.timing import fresh_worker, in_turn, seconds
 from myt5_hf.codec.codec import load_codec
 from myt5_hf.decoding.compiled import WIDTH_MULTIPLE
@@ -44,30 +45,6 @@ _IN_TRANSLATION = ("ours", "drafts")
 _SIDE = 2048
 _TRIES = 8
 _FP32_BYTES = 4
-
-
-@dataclass(frozen=True)
-class GenerateBenchmark:
-    """The settings, which are the command's flags."""
-
-    size: str = "small"
-    byte_maps: str | None = None
-    contenders: Sequence[str] = CONTENDERS
-    """The first is the baseline."""
-    sentences: int = 16
-    batches: int = 3
-    batch_size: int = 16
-    device: str | None = None
-    num_beams: int = 1
-
-    def __post_init__(self) -> None:
-        if not self.contenders or set(self.contenders) - set(CONTENDERS):
-            given = ", ".join(self.contenders)
-            raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {given}")
-        if len(set(self.contenders)) < len(self.contenders):
-            raise MyT5Error(f"a contender is named twice in {', '.join(self.contenders)}")
-        if self.num_beams > 1 and "drafts" in self.contenders:
-            raise MyT5Error("beam search has no drafts; leave that contender out")
 
 
 class Limits(NamedTuple):

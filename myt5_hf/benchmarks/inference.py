@@ -7,27 +7,26 @@ same shape, so the difference comes from the lengths of the sequences.
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from statistics import fmean, median
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
-from pydantic import PositiveInt
 
+from myt5_hf.benchmarks.forcing import generate_lengths
+from myt5_hf.benchmarks.settings import InferenceRecipe, Mode
 from myt5_hf.benchmarks.timing import in_turn, seconds, spread
 from myt5_hf.codec.codec import Codec, load_codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID
 from myt5_hf.data.columns import Example
 from myt5_hf.data.parallel import read_parallel
-from myt5_hf.data.tasks import PAPER_TASKS, PaperTaskName
 from myt5_hf.data.text_lists import read_split
 from myt5_hf.decoding.settings import GenerationSettings
-from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
-from myt5_hf.files.recipes import Settings, as_plain, expand_path, load_recipe, without_paths
+from myt5_hf.files.recipes import Override, as_plain, expand_path, load_recipe, without_paths
 from myt5_hf.files.records import result_header
 from myt5_hf.inventory.scripts import is_mostly_latin
 from myt5_hf.model.batching import length_batches, pad_rows
@@ -42,7 +41,6 @@ from myt5_hf.model.devices import (
     without_cudnn_attention,
 )
 from myt5_hf.model.loading import load_tokenizer, load_torch_model
-from myt5_hf.model.sizes import SizeName
 from myt5_hf.resources import resource_path
 from myt5_hf.tokenizer.plain import require_codec
 
@@ -50,61 +48,9 @@ if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 Item = TypeVar("Item")
-Task = PaperTaskName
-Mode = Literal["forward", "generate"]
 BASELINE = "utf8"
 _WARM_UP_CHARACTERS = 40
 _BATCH_TOKENS = 8192
-
-
-@dataclass(frozen=True)
-class InferenceRecipe(Settings):
-    """What to time, on which text, and how."""
-
-    random_weights: bool = False
-    """Time one random model of `size` with UTF-8 and each of `byte_maps`, not two checkpoints."""
-    size: SizeName = "small"
-    """The size of the random model."""
-    byte_maps: list[str] = field(default_factory=lambda: ["bundled"])
-    """The inventories to time it with."""
-    model: str | None = None
-    """A MyT5 checkpoint."""
-    baseline: str | None = None
-    """A ByT5 checkpoint."""
-    flores: str | None = None
-    """The parallel text to time: FLORES or other parallel files."""
-    languages: list[str] | None = None
-    """The languages of the parallel text to time. None uses all."""
-    encoder_input: Literal["space", "sentence"] = "space"
-    """What the encoder reads for a FLORES sentence: one space, as in the paper, or the sentence."""
-    tasks_data: str | None = None
-    """A folder in XTREME-UP's layout."""
-    tasks: list[Task] = field(default_factory=lambda: list(PAPER_TASKS))
-    """The tasks in `tasks_data` to time."""
-    task_languages: list[str] | None = None
-    """The languages of the tasks to time. None uses all."""
-    modes: list[Mode] = field(default_factory=lambda: ["forward", "generate"])
-    """What to time: the teacher-forced pass, and generation forced to the reference's length."""
-    sentences: PositiveInt = 16
-    """The number of sentences per language."""
-    batch_size: PositiveInt = 16
-    """The maximum number of sentences per batch."""
-    repeats: PositiveInt = 3
-    """How many times to measure. The median is reported."""
-    device: str | None = None
-    """The device to run on. None uses the GPU if there is one."""
-    dtype: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """The data type to compute in. `auto` is bf16 where the hardware has it."""
-    compile: bool = False
-    """Compile the layers for the forward pass, and replay the decoder's step as a graph."""
-
-    def __post_init__(self) -> None:
-        if not self.random_weights and not (self.model and self.baseline):
-            raise ValueError("give --model and --baseline, or --random-weights")
-        if not self.flores and not self.tasks_data:
-            raise ValueError("give --flores, --tasks-data or both")
-        if not self.modes or (not self.flores and not self.tasks):
-            raise ValueError("there is nothing to time, because the setting modes or tasks is empty")
 
 
 class Contender(NamedTuple):
@@ -133,7 +79,7 @@ class _Run:
     peak_memory_mb: float | None
 
 
-def load_inference_recipe(name_or_path: str, overrides: Sequence[str]) -> InferenceRecipe:
+def load_inference_recipe(name_or_path: str, overrides: Sequence[Override]) -> InferenceRecipe:
     """Loads a shipped recipe or a YAML file, and applies the overrides, which must all count."""
     shipped = resource_path("training/recipes/benchmarks")
     recipe = load_recipe(InferenceRecipe, name_or_path, shipped, overrides)
@@ -298,7 +244,7 @@ def _run(contender: Contender, examples: Sequence[Example], mode: Mode, batch_si
     if mode == "generate":
         # Each output has its reference's length, so time does not depend on what a model says.
         settings = GenerationSettings(batch_size=batch_size)
-        outputs = generate_ids(model, inputs, settings, forced_lengths=list(map(len, targets)))
+        outputs = generate_lengths(model, inputs, list(map(len, targets)), settings)
         no_special_tokens = (b"",) * model.config.vocab_size
         tokenizer_seconds += seconds(codec.decode_rows, outputs, no_special_tokens, "ignore")
     else:

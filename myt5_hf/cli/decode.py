@@ -1,19 +1,22 @@
 """Decode lines of token ids into text, skipping padding and eos."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
+from typing import Literal
 
-from myt5_hf.cli.encode import add_line_arguments, convert_lines
+from myt5_hf.cli.encode import LineFiles
+from myt5_hf.cli.flags import add_flags, settings_from
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Decode(LineFiles):
+    errors: Literal["strict", "replace", "ignore"] = "strict"
+    """What to do with an incomplete or unassigned code: stop, replace it, or skip it."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the command's arguments."""
-    add_line_arguments(parser)
-    parser.add_argument(
-        "--errors",
-        choices=("strict", "replace", "ignore"),
-        default="strict",
-        help="what to do with an incomplete or unassigned code: stop, replace it, or skip it",
-    )
+    """Adds the command's flags."""
+    add_flags(parser, _Decode)
 
 
 def run(args: Namespace) -> None:
@@ -21,5 +24,6 @@ def run(args: Namespace) -> None:
     from myt5_hf.codec.codec import load_codec
     from myt5_hf.codec.lines import decode_block
 
-    codec = load_codec(args.byte_maps)
-    convert_lines(args, lambda block: decode_block(codec, block, args.format, args.errors))
+    settings = settings_from(args, _Decode)
+    codec = load_codec(settings.byte_maps)
+    settings.convert(lambda block: decode_block(codec, block, settings.format, settings.errors))

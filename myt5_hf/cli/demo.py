@@ -2,18 +2,22 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
 
-from myt5_hf.cli import options
-from myt5_hf.cli.printing import deliver
+from myt5_hf.cli.flags import add_flags
+from myt5_hf.cli.printing import Printing, deliver
 from myt5_hf.errors import MissingDependencyError, require
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Demo(Printing):
+    train: bool = False
+    """Fine-tune `myt5-mini` to read dates, which takes a minute or less."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    parser.add_argument(
-        "--train", action="store_true", help="fine-tune myt5-mini to read dates, which takes a minute or less"
-    )
-    options.add_json(parser)
+    add_flags(parser, _Demo)
 
 
 def run(args: Namespace) -> None:

@@ -1,33 +1,33 @@
 """Fill the <extra_id_N> gaps in a text."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
+from typing import Annotated
 
-from myt5_hf.cli import generation_options, options
-from myt5_hf.cli.generation_options import given_settings
-from myt5_hf.cli.printing import deliver
+from myt5_hf.cli.flags import add_flags, settings_from
+from myt5_hf.cli.printing import Printing, deliver
 from myt5_hf.diagnostics import visible
+from myt5_hf.jobs.shared import Generating
+from myt5_hf.settings import Flag
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Infill(Generating):
+    model: Annotated[str, Flag("model", metavar="MODEL")]
+    """A pretrained checkpoint: a folder or Hub name."""
+    text: Annotated[str, Flag("text", metavar="TEXT")]
+    """The text to complete, with gaps such as `<extra_id_0>`. All fills together have at most 189 tokens by default."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the arguments of `myt5 infill`."""
-    parser.add_argument("model", metavar="MODEL", help="a pretrained checkpoint: a folder or Hub name")
-    parser.add_argument("text", metavar="TEXT", help="the text to complete, with gaps such as <extra_id_0>")
-    generation_options.add_generation(parser)
-    options.add_json(parser)
-    parser.set_defaults(max_new_tokens=189)  # the length of the targets in pretraining
+    """Adds the command's flags."""
+    for_texts = ("stop_strings", "banned_words", "chunk", "prefix", "num_return_sequences")
+    add_flags(parser, _Infill, Printing, without=for_texts)
 
 
 def run(args: Namespace) -> None:
     """Prints the text with its gaps filled."""
-    from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint, seeded
+    from myt5_hf.api.generating import infill_with
 
-    checkpoint = open_checkpoint(args.model, options.hub_arguments(args))
-    checkpoint.require_torch_weights("this command")
-    model, tokenizer = load_ready(checkpoint, args.device, args.dtype, args.compile)
-
-    from myt5_hf.decoding.infill import infill
-
-    settings = completed_settings(model, given_settings(args), args.checkpoint_settings)
-    with seeded(model, settings, args.seed):
-        filled = infill(model, tokenizer, args.text, **settings)
+    filled = infill_with(args.model, args.text, settings_from(args, _Infill))
     deliver(args, filled._asdict(), visible(filled.text))

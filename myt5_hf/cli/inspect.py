@@ -3,55 +3,56 @@
 import os
 import warnings
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
+from typing import Annotated
 
-from myt5_hf.cli import options
-from myt5_hf.cli.data_options import add_quotes
-from myt5_hf.cli.printing import deliver
+from myt5_hf.cli.flags import add_flags, settings_from
+from myt5_hf.cli.printing import Printing, deliver
+from myt5_hf.data.options import TextReading
 from myt5_hf.errors import MyT5Error
+from myt5_hf.jobs.shared import InventoryChoice
+from myt5_hf.settings import Flag
 
 _NO_CAUSE = "Found no unknown script, no Zawgyi, no decomposed letters and no words in capitals."
 # With the bundled inventory, English has about 0.7 of its length in UTF-8.
 _HARDLY_COMPRESSED = 0.85
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Inspect(TextReading, InventoryChoice, Printing):
+    text: Annotated[str | None, Flag("text", metavar="TEXT", nargs="?")] = None
+    """The text to split into morphemes."""
+    file: Annotated[str | None, Flag(metavar="FILE")] = None
+    """Report this file's length with each inventory, and what makes it long."""
+
+
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the command's arguments."""
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("text", nargs="?", metavar="TEXT", help="the text to split into morphemes")
-    source.add_argument(
-        "--file",
-        metavar="FILE",
-        help="report this file's length with each inventory, and what makes it long",
-    )
-    parser.add_argument(
-        "--input-column",
-        metavar="COLUMN",
-        help="the column of a table that holds the text (default: text)",
-    )
-    options.add_encoding(parser)
-    add_quotes(parser)
-    options.add_byte_maps(parser)
-    options.add_json(parser)
+    """Adds the command's flags."""
+    add_flags(parser, _Inspect)
+    parser.set_defaults(usage_error=parser.error)
 
 
 def run(args: Namespace) -> None:
     """Inspects the file or the text."""
-    if args.file is not None:
-        _show_fit(args)
-    elif args.input_column or args.encoding or args.quotes != "auto":
+    settings = settings_from(args, _Inspect)
+    if (settings.text is None) == (settings.file is None):
+        args.usage_error("one of the arguments TEXT --file is required, and not both")
+    if settings.file is not None:
+        _show_fit(args, settings)
+    elif settings.input_column or settings.encoding or settings.quotes != "auto":
         raise MyT5Error("--quotes, --input-column and --encoding are for --file")
     else:
         _show_morphemes(args)
 
 
-def _show_fit(args: Namespace) -> None:
+def _show_fit(args: Namespace, settings: _Inspect) -> None:
     from myt5_hf.codec.codec import load_codec
     from myt5_hf.data.documents import read_documents
     from myt5_hf.files.streams import rereadable
     from myt5_hf.inspection.fit import measure_fit
 
-    column = args.input_column or "text"
-    documents = read_documents(rereadable(args.file), column, args.encoding, quotes=args.quotes)
+    column = settings.input_column or "text"
+    documents = read_documents(rereadable(args.file), column, settings.encoding, quotes=settings.quotes)
     result = measure_fit(documents, load_codec(args.byte_maps))
     rows = [
         {"inventory": name, "bytes": row["bytes"], "of UTF-8": row["of_utf8"]}

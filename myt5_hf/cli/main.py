@@ -1,6 +1,6 @@
 """The entry point of `myt5`: it parses the arguments, runs one command, and reports an error in one line.
 
-Each command imports what it needs only when it runs, so that `myt5 --help` is instant.
+Only the chosen command is imported, and it imports what is slow only when it runs, so that `myt5 --help` is instant.
 """
 
 import argparse
@@ -12,10 +12,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NoReturn
 
 from myt5_hf.cli.own_inputs import sparing_inputs
-from myt5_hf.cli.run import split_arguments
 from myt5_hf.diagnostics import logger, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.version import __version__
@@ -29,8 +29,6 @@ JOBS = {
 }
 COMMANDS = tuple(name for names in JOBS.values() for name in names)
 
-# The placeholders in `--help` of the flags that name a file, a folder, a model, a recipe or a column.
-_FILE_AND_COLUMN_METAVARS = frozenset({"FILE", "PATH", "DIR", "INVENTORY", "MODEL", "RECIPE", "COLUMN"})
 # A shell reports a program that a signal ended as 128 plus the signal's number.
 _STATUS_AFTER_SIGINT = 130
 _STATUS_AFTER_SIGPIPE = 141
@@ -54,13 +52,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _STATUS_AFTER_SIGINT
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Makes the parser of all commands. Each is a module with a docstring, `add_arguments` and `run`."""
-    modules = {name: import_module(f"myt5_hf.cli.{name}") for name in COMMANDS}
+def build_parser(names: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
+    """Makes the parser, with the flags of the commands in `names`. Each is a module with `add_arguments` and `run`."""
     overview = ["MYTE and MyT5 for Hugging Face."]
-    for job, names in JOBS.items():
+    for job, listed in JOBS.items():
         overview.append(f"\n{job}:")
-        overview += [f"  {name:11}{modules[name].__doc__}" for name in names]
+        overview += [f"  {name:11}{_summary(name)}" for name in listed]
     parser = _Parser(
         prog="myt5",
         description="\n".join(overview),
@@ -72,21 +69,31 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="COMMAND",
         help="one of the commands above; each has its own --help",
     )
-    for name, module in modules.items():
-        command = commands.add_parser(name, description=module.__doc__)
-        command.set_defaults(run=module.run)
-        module.add_arguments(command)
+    for name in COMMANDS:
+        command = commands.add_parser(name, description=_summary(name))
+        if name in names:
+            module = import_module(f"myt5_hf.cli.{name}")
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
     return parser
 
 
+def _summary(command: str) -> str:
+    """The docstring of a command's module, which is read without importing that."""
+    return Path(__file__).with_name(f"{command}.py").read_text("utf-8").partition("\n")[0].strip('"')
+
+
 def _parse(words: list[str]) -> argparse.Namespace:
+    command = [word for word in words if not word.startswith("-")][:1]
     if words[:1] == ["run"]:
+        from myt5_hf.cli.run import split_arguments
+
         own_words, program_words = split_arguments(words)
-        args = build_parser().parse_args(own_words)
+        args = build_parser(command).parse_args(own_words)
         args.arguments = program_words
         return args
     os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
-    return build_parser().parse_args(words)
+    return build_parser(command).parse_args(words)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -102,7 +109,7 @@ class _Parser(argparse.ArgumentParser):
                 "--quiet",
                 action="store_true",
                 default=argparse.SUPPRESS,  # or a command's default would undo `myt5 --quiet COMMAND`
-                help="print only results, warnings and errors",
+                help="Print only results, warnings and errors.",
             )
 
     def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
@@ -116,7 +123,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Store(argparse.Action):
-    """Stores a flag's value. The last one wins, but a second file or column is refused, as one would be dropped."""
+    """Stores a flag's value. The last one wins, with a warning if an earlier one was different."""
 
     def __call__(
         self,
@@ -126,12 +133,13 @@ class _Store(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         assert isinstance(parser, _Parser)
-        first_value = parser.given.setdefault(self.dest, value)
-        if first_value != value and self.metavar in _FILE_AND_COLUMN_METAVARS:
-            mistake = f"{option_string} was given twice, as {first_value} and as {value}, but it takes only one"
-            parser.error(visible(mistake))
-        if first_value != value and self.dest == "metric":
-            logger.warning("myt5: warning: --metric takes one name, so only the last, %s, is used", visible(str(value)))
+        earlier = parser.given.get(self.dest, value)
+        if earlier != value:
+            mistake = (
+                f"{option_string} was given twice, as {earlier} and as {value}, so only the last, {value}, is used"
+            )
+            _log_warning(mistake)
+        parser.given[self.dest] = value
         setattr(namespace, self.dest, value)
 
 

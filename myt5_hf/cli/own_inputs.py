@@ -9,7 +9,7 @@ from myt5_hf.files.outputs import refuse_to_replace_input
 from myt5_hf.files.streams import PathLike, on_open
 
 # The arguments that name a file to write, and those that name one to read.
-_OUTPUTS = ("output", "csv")
+_OUTPUTS = ("output", "result_file", "csv")
 _INPUTS = ("input", "files", "data", "flores", "byte_maps", "recipe")
 
 

@@ -1,41 +1,31 @@
 """Measure lengths, parity to English and compression on parallel text."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
+from typing import Annotated
 
-from myt5_hf.cli import data_options, options
-from myt5_hf.cli.printing import deliver
+from myt5_hf.cli.flags import add_flags, given
+from myt5_hf.cli.printing import SavingResult, deliver
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_csv
 from myt5_hf.files.streams import STDIO
+from myt5_hf.jobs.measuring import MeasureParity
 from myt5_hf.reporting.formatting import Table
+from myt5_hf.settings import Flag
 
 # Compression is measured against UTF-8, so these say little. JSON and CSV have them.
 _HIDDEN_COLUMNS = ("utf8_compression_pct", "characters_compression_pct")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Outputs(SavingResult):
+    csv: Annotated[str | None, Flag(metavar="FILE", nargs="?", const=STDIO)] = None
+    """Write a CSV file with one row per language. Without FILE, print it."""
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    options.add_flores(parser)
-    data_options.add_quotes(parser)
-    options.add_byte_maps(parser)
-    parser.add_argument(
-        "--compare",
-        action="append",
-        default=[],
-        metavar="TOKENIZER",
-        help="also measure this subword tokenizer: a tokenizer.json or a Hub name; may be repeated",
-    )
-    parser.add_argument(
-        "--reference", metavar="LANGUAGE", help="the language that the others are compared with (default: English)"
-    )
-    parser.add_argument(
-        "--csv",
-        nargs="?",
-        const=STDIO,
-        metavar="FILE",
-        help="write a CSV file with one row per language (without FILE: print it)",
-    )
-    options.add_result(parser)
+    add_flags(parser, MeasureParity, _Outputs)
 
 
 def run(args: Namespace) -> None:
@@ -45,18 +35,9 @@ def run(args: Namespace) -> None:
 
     if args.json and args.csv == STDIO:
         raise MyT5Error("--json and --csv cannot both print; give --csv a file name")
-    for path in (args.output, args.csv):
+    for path in (args.result_file, args.csv):
         check_writable(path, args.force)
-    result = parity(
-        args.flores,
-        byte_maps=args.byte_maps,
-        reference=args.reference,
-        languages=args.languages,
-        compare=args.compare,
-        split=args.split,
-        encoding=args.encoding,
-        quotes=args.quotes,
-    )
+    result = parity(**given(args, MeasureParity))
     languages = flat_rows(result.languages, "language")
     if args.csv:
         write_csv(args.csv, languages, args.force)

@@ -3,12 +3,15 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from myt5_hf.diagnostics import progress_bar, visible
 from myt5_hf.files.outputs import json_text, write_json
 from myt5_hf.files.streams import STDIO
+from myt5_hf.jobs.shared import Replacing
 from myt5_hf.reporting.formatting import Table, cell_text
+from myt5_hf.settings import Flag
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -16,10 +19,26 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Printing:
+    """For a command that reports figures."""
+
+    json: bool = False
+    """Print the result as JSON."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavingResult(Printing, Replacing):
+    """For a command whose result a report can show."""
+
+    result_file: Annotated[str | None, Flag("-o", "--output", metavar="FILE")] = None
+    """Save the result to this JSON file, which `myt5 report` can read."""
+
+
 def deliver(args: Namespace, result: object, *parts: Table | str) -> None:
-    """Saves the result if `--output` asks, then prints it as JSON or as these tables and lines."""
-    if getattr(args, "output", None):
-        write_json(args.output, result, args.force)
+    """Saves the result if the flags of `SavingResult` ask, then prints it as JSON or as these tables and lines."""
+    if getattr(args, "result_file", None):
+        write_json(args.result_file, result, args.force)
     if args.json:
         write_json(STDIO, result)
         return
@@ -34,20 +53,13 @@ def deliver(args: Namespace, result: object, *parts: Table | str) -> None:
 
 def print_table(rows: Table) -> None:
     """Prints rows under their keys, with text aligned to the left and numbers to the right."""
-    from wcwidth import wcswidth
+    from tabulate import tabulate
 
-    lines = [[visible(name.replace("_", " ")) for name in rows[0]]]
-    for row in rows:
-        lines.append([visible(cell_text(value)) for value in row.values()])
-    # Widths are counted in the terminal's cells, of which a Han character takes two and an accent none.
-    widths = [max(map(wcswidth, column)) for column in zip(*lines, strict=True)]
-    is_text = [isinstance(value, (str, bool)) for value in rows[0].values()]
-    for line in lines:
-        cells = []
-        for cell, width, to_the_left in zip(line, widths, is_text, strict=True):
-            gap = " " * (width - wcswidth(cell))
-            cells.append(cell + gap if to_the_left else gap + cell)
-        print("  ".join(cells).rstrip())
+    # The heading is an ordinary row, as tabulate would widen the columns under a real one.
+    lines = [[name.replace("_", " ") for name in rows[0]], *(map(cell_text, row.values()) for row in rows)]
+    cells = [list(map(visible, line)) for line in lines]
+    sides = ["left" if isinstance(value, (str, bool)) else "right" for value in rows[0].values()]
+    print(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True, preserve_whitespace=True))
 
 
 def json_line(record: Mapping[str, object]) -> str:

@@ -6,38 +6,37 @@ import subprocess
 import sys
 from argparse import REMAINDER, ArgumentParser, Namespace
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
+from myt5_hf.cli.flags import add_flags
 from myt5_hf.errors import MyT5Error
 from myt5_hf.registration import SWITCHES
+from myt5_hf.settings import Flag
 
 # It holds a `sitecustomize` that imports this package.
 _STARTUP_FOLDER = Path(__file__).with_name("startup")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Run:
+    divide_offsets: bool = False
+    """In offset mappings, divide the characters of a code among its bytes."""
+    add_prefix_space: bool = False
+    """Put a space before each text or word that is tokenized."""
+    module: Annotated[bool, Flag("-m")] = False
+    """Run PROGRAM as a module, as `python -m` does."""
+    program: Annotated[str, Flag("program", metavar="PROGRAM")]
+    """The script to run, or a command such as `torchrun`."""
+    arguments: Annotated[list[str], Flag("arguments", metavar="ARGS", nargs=REMAINDER)]
+    """The program's arguments, which are passed on unchanged."""
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     """Declares the arguments of `myt5 run`."""
     parser.allow_abbrev = False
-    parser.add_argument(
-        "--divide-offsets",
-        action="store_true",
-        help="in offset mappings, divide the characters of a code among its bytes",
-    )
-    parser.add_argument(
-        "--add-prefix-space",
-        action="store_true",
-        help="put a space before each text or word that is tokenized",
-    )
-    parser.add_argument(
-        "-m",
-        dest="module",
-        action="store_true",
-        help="run PROGRAM as a module, as python -m does",
-    )
-    parser.add_argument("program", metavar="PROGRAM", help="the script to run, or a command such as torchrun")
-    parser.add_argument(
-        "arguments", nargs=REMAINDER, metavar="ARGS", help="the program's arguments, which are passed on unchanged"
-    )
+    add_flags(parser, _Run)
 
 
 def split_arguments(argv: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -4,9 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from myt5_hf.cli import data_options, options
-from myt5_hf.cli.printing import deliver
+from myt5_hf.cli.flags import add_flags, given
+from myt5_hf.cli.printing import Printing, deliver
 from myt5_hf.diagnostics import visible
+from myt5_hf.jobs.measuring import ScorePredictions
 
 if TYPE_CHECKING:
     from myt5_hf.api.results import Score
@@ -18,48 +19,8 @@ _FEWEST_RELIABLE_EXAMPLES = 100
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Adds the arguments of `myt5 score`."""
-    add = parser.add_argument
-    add(
-        "--task",
-        choices=options.TASKS,
-        default="pairs",
-        help="the task, which decides the default metric (default: pairs)",
-    )
-    add(
-        "--gold",
-        action="append",
-        required=True,
-        metavar="FILE",
-        help="the targets: a task's data file, or a .txt with one target per line; repeat it for several references",
-    )
-    add(
-        "--predictions",
-        required=True,
-        metavar="FILE",
-        help='the predictions: JSON Lines of {"prediction": ...}, or a .txt with one per line',
-    )
-    options.add_metric(parser)
-    add(
-        "--against",
-        metavar="FILE",
-        help="compare with another system's predictions in this file, using a paired bootstrap test",
-    )
-    add(
-        "--inputs",
-        metavar="FILE",
-        help="the inputs, if --gold does not have them; the score for copying them unchanged is then reported too",
-    )
-    add(
-        "--resamples",
-        type=options.positive,
-        default=1000,
-        metavar="COUNT",
-        help="number of bootstrap samples for the confidence interval",
-    )
-    add("--split", default="test", help="the split to read, if --gold is a folder or a Hub dataset (default: test)")
-    data_options.add_task_data(parser)
-    options.add_json(parser)
+    """Adds the command's flags."""
+    add_flags(parser, ScorePredictions, Printing)
 
 
 def run(args: Namespace) -> None:
@@ -67,17 +28,9 @@ def run(args: Namespace) -> None:
     from myt5_hf.api.scores import score
     from myt5_hf.scoring.metrics import copying_note, metric_label, normalisation_note
 
-    result = score(
-        args.predictions,
-        args.gold[0] if len(args.gold) == 1 else [Path(name) for name in args.gold],
-        task=args.task,
-        metric=args.metric,
-        against=args.against,
-        inputs=args.inputs,
-        split=args.split,
-        resamples=args.resamples,
-        **data_options.data_arguments(args),
-    )
+    # A list of strings would be the targets themselves.
+    args.targets = args.targets[0] if len(args.targets) == 1 else list(map(Path, args.targets))
+    result = score(**given(args, ScorePredictions))
 
     low, high = result.interval
     summary = f"{result.score:.2f} ({metric_label(result.metric)}; 95% interval {low:.2f} to {high:.2f})"

@@ -27,17 +27,9 @@ from myt5_hf.codec.byte_maps import (
 from myt5_hf.codec.layout import BYTE_OFFSET, FIRST_ADDED_ID
 from myt5_hf.codec.reference import Span, TokenTexts, character_kinds
 from myt5_hf.codec.rules import invert_decomposition, unpack_rules
-from myt5_hf.errors import MissingFileError, MyT5Error
+from myt5_hf.errors import MissingFileError, MyT5Error, NotCachedError, OfflineError
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import (
-    RELEASED_REPOS,
-    NotCachedError,
-    OfflineError,
-    adapter_base,
-    is_mini,
-    locate_file,
-    resolve_name,
-)
+from myt5_hf.hub.locations import RELEASED_REPOS, adapter_base, is_mini, locate_file, resolve_name
 from myt5_hf.resources import resource_path
 
 if TYPE_CHECKING:

@@ -6,9 +6,11 @@ The tokenizer never converts, so that it stays lossless. Whatever reads text for
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Literal
+from dataclasses import dataclass
+from typing import Annotated, Literal
 
 from myt5_hf.errors import MyT5Error
+from myt5_hf.settings import Flag
 
 Form = Literal["nfc", "nfd"]
 # What a user may ask for. `none` leaves text as it is, without a warning. No choice at all
@@ -17,6 +19,15 @@ FormChoice = Literal["nfc", "nfd", "none"]
 FORM_CHOICES = ("nfc", "nfd", "none")
 # A tokenizer that has made the forms equal for this many texts is taken to do so for all.
 _MOST_COMPARED_TEXTS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Normalising:
+    """For a job that reads text for a model."""
+
+    normalise: Annotated[FormChoice | None, Flag(type=str.lower)] = None
+    """Convert the text that the model reads to this Unicode form, or with `none` leave it as it is. By default the
+    checkpoint decides. With a form, outputs are written and scored in NFC."""
 
 
 def form_of(choice: object) -> Form | None:

@@ -1,5 +1,8 @@
-"""Keeps the import paths of earlier releases working. Nothing else in the package uses what is here.
+"""Keeps the promises to earlier releases.
 
-`names.py` lists where each old module, function and class has gone, and `finder.py` makes imports follow that list.
-The other modules hold functions and classes that the package itself no longer needs.
+Their stored work: `releases.py` resolves what a stored run's release did differently, and `path_rules.py` and
+`first_release.py` have their ways of reading names. The rest of the package imports only these three.
+
+Their import paths: `names.py` lists where each old module, function and class has gone, and `finder.py` makes imports
+follow that list. The other modules hold functions and classes that the package itself no longer needs.
 """

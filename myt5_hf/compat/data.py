@@ -4,7 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
+from myt5_hf.compat.path_rules import rules_of
+from myt5_hf.compat.releases import release_of_record
 from myt5_hf.data import options as data_options
+from myt5_hf.data.path_rules import PathRules
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.conll import open_tagged
 from myt5_hf.files.delimited import open_delimited
@@ -84,6 +87,17 @@ class DataOptions(data_options.DataOptions):
 
 def _read_options(options: ReadOptions) -> Record:
     return {field.name: getattr(options, field.name) for field in fields(ReadOptions)}
+
+
+def options_for_run(options: data_options.DataOptions, stored: Record | None) -> data_options.DataOptions:
+    """Returns the options with which to resume a run. `stored` is what it recorded, or None for a new run."""
+    release = release_of_record(stored)
+    return options if release.data_rules else release.options(options)
+
+
+def rules_for(options: data_options.DataOptions) -> PathRules:
+    """Returns the rules that these options ask for."""
+    return rules_of(options.release)
 
 
 def read_conll(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, list[Entity]]]:

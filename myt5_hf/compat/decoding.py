@@ -7,14 +7,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myt5_hf.api.models import completed_settings, load_ready, open_checkpoint
-from myt5_hf.cli.generation_options import given_settings
-from myt5_hf.cli.options import hub_arguments
+from myt5_hf.api.models import load_ready, open_checkpoint
+from myt5_hf.compat.flags import given_settings, hub_arguments
 from myt5_hf.data.prefixes import TrainedPrefixes
 from myt5_hf.data.splits import find_split
 from myt5_hf.data.tasks import UNNAMED_LANGUAGE
 from myt5_hf.data.text_lists import is_plain_text, read_split, table_column
+from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.settings import completed_settings
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.streams import PathLike, rereadable
 from myt5_hf.files.table import ReadOptions
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
     from argparse import Namespace
 
     from myt5_hf.data.columns import Example
-    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.decoding.exported import Model
+    from myt5_hf.decoding.settings import Tokenizer
 
 
 def load_for_inference(args: Namespace, checkpoint: Checkpoint | None = None) -> tuple[Model, Tokenizer]:
@@ -49,6 +51,11 @@ def seeded_settings(model: Model, given: Mapping[str, Any], seed: int, from_chec
 def generation_settings(args: Namespace, model: Model) -> dict[str, Any]:
     """Seeds the back end, and returns the settings that a command's options give."""
     return seeded_settings(model, given_settings(args), args.seed, args.checkpoint_settings)
+
+
+def warn_of_cut_outputs(cut: int, total: int, limit: int) -> None:
+    """Says how many outputs were cut, if any were."""
+    CutOutputs(total, cut).warn(limit)
 
 
 def uses_prefix(model: Model, task: str) -> bool:

@@ -15,14 +15,19 @@ REMOVED_PACKAGES = (
 
 # Each module that no longer exists, and the one that took over most of it.
 MOVED_MODULES = {
+    "api.arguments": "compat.arguments",
     "benchmarks.machine_limits": "benchmarks.generation",
     "benchmarks.typos": "benchmarks.generation",
+    "cli.data_options": "compat.flags",
+    "cli.generation_options": "compat.flags",
+    "cli.models": "compat.flags",
     "cli.settings_help": "cli.options",
     "codec.composition": "codec.rules",
     "codec.incremental": "codec.codec",
     "codec.json_format": "codec.byte_maps",
     "codec.spans": "codec.reference",
     "codec.tables": "codec.rules",
+    "data.earlier_rules": "compat.path_rules",
     "decoding.direct": "decoding.decoders",
     "decoding.ids": "decoding.torch_batches",
     "decoding.journal": "decoding.progress_file",
@@ -153,34 +158,61 @@ MOVED_MODULES = {
     "workers": "process",
 }
 
+_FLAG_HELPERS = """
+    SIZES TASKS add_byte_maps add_columns add_encoding add_flores add_force add_generation add_hub add_json
+    add_languages add_metric add_model_inputs add_normalise add_overrides add_pushing add_result add_runtime
+    add_task_data data_arguments data_options hub_arguments overrides positive share
+""".split()
+
 # By their old module, the names that went elsewhere: to `module`, or under a new name to `module:name`.
 MOVED_NAMES = {
-    "api.models": {"seeded_settings": "compat.decoding"},
+    "api.models": {
+        "completed_settings": "decoding.settings",
+        "seeded_settings": "compat.decoding",
+        "warn_of_untrained_prefix": "decoding.input_prefixes",
+    },
+    "api.scores": {"evaluate": "api.evaluating"},
+    "benchmarks.contenders": {"CONTENDERS": "benchmarks.settings"},
+    "benchmarks.inference": {"Task": "benchmarks.settings"},
+    "cli.encode": {"FORMATS": "compat.flags", "add_line_arguments": "compat.flags", "convert_lines": "compat.flags"},
     "cli.models": {
         "generation_settings": "compat.decoding",
-        "given_settings": "cli.generation_options",
-        "input_preparer": "cli.generation_options",
+        "is_main_process": "process",
         "load_for_inference": "compat.decoding",
     },
-    "cli.options": {
-        "add_columns": "cli.data_options",
-        "add_generation": "cli.generation_options",
-        "add_model_inputs": "cli.data_options",
-        "add_task_data": "cli.data_options",
-        "data_arguments": "cli.data_options",
-        "data_options": "cli.data_options",
+    "cli.options": dict.fromkeys(_FLAG_HELPERS, "compat.flags") | {"names": "settings:comma_separated"},
+    "cli.pretrain": {
+        "add_data_arguments": "compat.flags",
+        "add_recipe_arguments": "compat.flags",
+        "add_run_arguments": "compat.flags",
+        "recipe_of": "compat.flags",
     },
     "cli.printing": {"visible": "diagnostics"},
+    "data.earlier_rules": {
+        "list_as_first_release": "compat.first_release",
+        "name_as_first_release": "compat.first_release",
+        "options_for_run": "compat.data",
+        "rules_for": "compat.data",
+    },
     "decoding.exported": {"Stream": "decoding.stops"},
     "decoding.ids": {"GenerationSettings": "decoding.settings", "generate": "decoding.texts"},
     "decoding.journal": {
         "JOURNAL_FORMAT_VERSION": "decoding.progress_file:PROGRESS_FORMAT_VERSION",
         "Journal": "decoding.progress_file:ProgressFile",
     },
-    "decoding.search": {"Watcher": "decoding.stops"},
-    "decoding.torch_batches": {"Stream": "decoding.stops"},
+    "decoding.search": {"Output": "benchmarks.forcing:ForcedOutput", "Watcher": "decoding.stops"},
+    "decoding.settings": {"GenerationArguments": "compat.arguments"},
+    "decoding.stops": {"warn_of_cut_outputs": "compat.decoding"},
+    "decoding.texts": {"generate": "decoding.generation", "stored_settings": "decoding.settings"},
+    "decoding.torch_batches": {"Stream": "decoding.stops", "generate_ids": "compat.torch_runs"},
+    "finetuning.best_checkpoint": {
+        "Average": "finetuning.averaging",
+        "STATE_FILE": "model.run_folders:TRAINER_STATE",
+        "try_average": "finetuning.averaging",
+    },
     "finetuning.data": {"DataOptions": "compat.data"},
     "finetuning.evaluation": {"prefix_for": "compat.decoding", "uses_prefix": "compat.decoding"},
+    "finetuning.resuming": {"EarlierWork": "compat.torch_runs"},
     "finetuning.run": {"RUN_FORMAT_VERSION": "publishing.run_output"},
     "finetuning.scoring": {"Answers": "data.tasks", "ENTITY_SEPARATOR": "data.tasks"},
     "finetuning.tasks": {
@@ -194,7 +226,9 @@ MOVED_NAMES = {
         "require_split": "compat.decoding",
         "translation_prefix": "data.tasks",
     },
+    "finetuning.training_data": {"read_training_data": "compat.torch_runs"},
     "hub.cards": {"CARD_FILE": "model.checkpoint"},
+    "hub.locations": {"HubFailureError": "errors", "OfflineError": "errors"},
     "hub.transfer": {
         "DESCRIPTION_FILES": "model.checkpoint",
         "PICKLED_WEIGHTS": "model.checkpoint",
@@ -212,7 +246,7 @@ MOVED_NAMES = {
     "inputs.corpus_folders": {
         "CorpusListing": "data.documents",
         "UNNAMED": "data.tasks:UNNAMED_LANGUAGE",
-        "list_as_first_release": "data.earlier_rules",
+        "list_as_first_release": "compat.first_release",
     },
     "inputs.documents": {
         "dataset_bytes": "hub.datasets",
@@ -255,6 +289,7 @@ MOVED_NAMES = {
     "pretraining.adaptation": {"Parent": "compat.pretraining"},
     "pretraining.batches": {"Batches": "pretraining.streamed", "create_objective": "pretraining.objectives"},
     "pretraining.checkpoints": {"Checkpoints": "compat.pretraining_runs"},
+    "pretraining.corpora": {"list_folder": "compat.pretraining", "with_earlier_quotes": "compat.pretraining"},
     "pretraining.corpus": {
         "Corpus": "pretraining.readers",
         "DatasetCorpus": "compat.pretraining",
@@ -266,6 +301,7 @@ MOVED_NAMES = {
         "pinned": "pretraining.corpora:pin_revision",
     },
     "pretraining.costs": {"activation_bytes": "optimising.memory"},
+    "pretraining.data_feed": {"Feed": "compat.pretraining_runs:ThirdFeed"},
     "pretraining.feed": {"Feed": "compat.pretraining_runs", "anyone": "pretraining.data_feed:true_in_any_process"},
     "pretraining.hub_corpus": {"HubCorpus": "compat.pretraining", "find_hub_corpora": "pretraining.remote_readers"},
     "pretraining.mixture": {"create_objective": "pretraining.objectives"},

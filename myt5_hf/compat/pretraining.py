@@ -1,15 +1,35 @@
-"""Classes of pretraining whose methods had other names in earlier releases.
+"""Classes and functions of pretraining that had other names or arguments in earlier releases.
 
 These need no torch. Those that do are in `pretraining_runs`.
 """
 
 from typing import Protocol
 
+from myt5_hf.compat.releases import CURRENT, FIRST, SECOND, Release
+from myt5_hf.data.documents import CorpusListing
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.hub.dataset_files import STREAMING_RANGE_BYTES, HubFile
 from myt5_hf.pretraining import adaptation, readers, remote_readers
+from myt5_hf.pretraining.corpora import list_files
 from myt5_hf.pretraining.readers import Partition, Position
 from myt5_hf.pretraining.recipe import DataSettings
+
+
+def release_named(first_release: bool, second_release: bool) -> Release:
+    """The value that has taken the place of these two arguments."""
+    if first_release:
+        return FIRST
+    return SECOND if second_release else CURRENT
+
+
+def list_folder(settings: DataSettings, first_release: bool = False, second_release: bool = False) -> CorpusListing:
+    """The files of `settings.path` by language."""
+    return list_files(settings, release_named(first_release, second_release))
+
+
+def with_earlier_quotes(settings: DataSettings) -> DataSettings:
+    """The settings with quotes as the second release read them."""
+    return SECOND.with_its_quotes(settings)
 
 
 class Corpus(readers.Corpus, Protocol):

@@ -2,11 +2,11 @@
 
 import ast
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.file_names import references_among
@@ -66,6 +66,8 @@ class Fields:
     """Whether the input is made of several columns."""
     input_form: str = "<text>"
     """What an input looks like, without any of the data: each column's name stands for its text."""
+    columns: Record | None = None
+    """What a checkpoint records of the choice, for `trained_choice`."""
 
 
 @dataclass
@@ -108,6 +110,7 @@ def choose_fields(
     target_language: str | None = None,
     *,
     language_code: Callable[[str], str | None] = iso_code,
+    trained_columns: Sequence[Mapping[str, Any]] = (),
 ) -> Fields:
     """Decides how a table's rows become a task's examples.
 
@@ -135,6 +138,10 @@ def choose_fields(
         if not choice.inputs and table.named_column("question") and not has_whole_input:
             return _question_fields(table, choice.targets, needs)
 
+    names_a_column = needs != "input" and target_language and table.find(target_language)
+    trained = None if names_a_column else trained_choice(table, trained_columns, needs)
+    if trained and _choose_as_trained(choice, trained):
+        table.notes.append("the columns are those that the model was trained on")
     _choose_by_names(table, choice, direction, target_language)
     if table.direction:
         _choose_by_names(table, choice, table.direction, target_language)
@@ -144,10 +151,39 @@ def choose_fields(
     if not choice.is_complete:
         raise _cannot_choose(table, first, needs)
     language = _target_language(table, choice.target, language_code)
-    return _text_fields(task, table, choice, language, allow_numbers=bool(reading.columns))
+    return _text_fields(task, table, choice, language, allow_numbers=bool(reading.columns or trained))
 
 
 # Choosing the columns that the user has not named
+
+
+def trained_choice(table: Table, recorded: Sequence[Mapping[str, Any]], needs: Needs) -> Mapping[str, Any] | None:
+    """The columns that a model was trained on, if the table has them, and has no others that it was trained on.
+
+    Numbers mean the same only in a table that is as wide, or that lacks just the targets at the end.
+    """
+
+    def fits(columns: Mapping[str, Any]) -> bool:
+        needed = columns["input"] if needs == "input" else [*columns["input"], *columns["target"]]
+        if table.named != (columns["count"] is None) or not set(needed) <= set(table.columns):
+            return False
+        missing = {str(number) for number in range(len(table.columns) + 1, (columns["count"] or 0) + 1)}
+        return table.named or (len(table.columns) <= columns["count"] and missing <= set(columns["target"]))
+
+    fitting = list(filter(fits, recorded))
+    if needs == "input":  # then a choice of targets is no choice
+        fitting = list({tuple(columns["input"]): columns for columns in fitting}.values())
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _choose_as_trained(choice: _Choice, trained: Mapping[str, Any]) -> bool:
+    """Fills in the sides that the user has left open, unless the user has taken those columns for the other side."""
+    if choice.is_complete or set(choice.inputs) & set(trained["target"]) or set(choice.targets) & set(trained["input"]):
+        return False
+    choice.inputs = choice.inputs or list(trained["input"])
+    if not choice.has_target:
+        choice.target, *choice.further_targets = trained["target"]
+    return True
 
 
 def _choose_by_names(
@@ -239,7 +275,7 @@ def _cannot_choose(table: Table, first: Record, needs: Needs) -> MyT5Error:
 
 def _target_language(table: Table, target: str | None, language_code: Callable[[str], str | None]) -> str | None:
     """The target column's name, if that is a language."""
-    if not target or target.isdecimal():
+    if not target or target.rpartition(".")[2].isdecimal():  # a column's number, or a reference's as in `simp.0`
         return None
     languages = [name for name in table.columns if language_code(name) and not is_column_word(name)]
     if is_column_word(target):
@@ -272,7 +308,8 @@ def _text_fields(task: str, table: Table, choice: _Choice, language: str | None,
         return Example(text, _target(table, record, targets, allow_numbers))
 
     form = " ".join(f"<column {name}>" if name.isdecimal() else f"<{name}>" for name in choice.inputs)
-    return Fields(_describe(choice.inputs, targets), convert, language, len(inputs) > 1, form)
+    columns = {"input": choice.inputs, "target": targets, "count": None if table.named else len(table.columns)}
+    return Fields(_describe(choice.inputs, targets), convert, language, len(inputs) > 1, form, columns)
 
 
 def _describe(inputs: Sequence[str | None], targets: Sequence[str]) -> str:

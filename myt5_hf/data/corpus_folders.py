@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from myt5_hf.compat.path_rules import EARLIER_RULES
 from myt5_hf.data.documents import (
     PLAIN_SUFFIXES,
     CorpusListing,
@@ -13,9 +14,10 @@ from myt5_hf.data.documents import (
     parse_mc4_name,
     text_column,
 )
-from myt5_hf.data.earlier_rules import EARLIER_RULES
 from myt5_hf.data.file_names import is_data, parse_name, skipped_for_suffix, stem
+from myt5_hf.data.neighbours import warn_if_splits_are_mixed
 from myt5_hf.data.path_rules import RULES, PathRules
+from myt5_hf.data.patterns import find_matches, has_placeholder, of_split
 from myt5_hf.data.tasks import UNNAMED_LANGUAGE
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
@@ -50,6 +52,8 @@ def list_corpus(
 
     `languages` are the labels that will be asked for. One that an earlier release gave is listed too.
     """
+    if has_placeholder(root):
+        return _list_pattern(root)
     listing = CorpusListing()
     paths = matching_files(str(root))
     faults = []
@@ -68,18 +72,27 @@ def list_corpus(
             listing.skipped[str(path)] = str(error).removeprefix(f"{path} ")
             faults.append(error)
 
-    _add_files(listing, readable, root, rules)
+    _add_files(listing, readable, root, rules, languages or ())
     listing.skipped |= skipped_for_suffix(paths)
     if not listing.files:
         raise faults[0] if faults else _no_files(root, listing)
 
     missing = [language for language in languages or () if language not in listing.files]
-    if missing and rules is RULES:
+    if missing and rules is not EARLIER_RULES:
         earlier = list_corpus(root, text_field, encoding, quotes=quotes, rules=EARLIER_RULES)
         for label in filter(earlier.files.__contains__, missing):
             listing.files[label] = earlier.files[label]
             for path in earlier.files[label]:
                 listing.skipped.pop(str(path), None)
+    return listing
+
+
+def _list_pattern(pattern: Path) -> CorpusListing:
+    listing = CorpusListing()
+    for match in of_split(find_matches(pattern), "train"):
+        listing.files.setdefault(match.language or UNNAMED_LANGUAGE, []).append(match.path)
+    if not listing.files:
+        raise MyT5Error(f"the pattern {pattern} matches no train files")
     return listing
 
 
@@ -89,17 +102,19 @@ def _is_known_suffix(suffix: str, rules: PathRules) -> bool:
     return suffix in FORMAT_SUFFIXES or bool(rules.code(word)) or not parse_name(word).rest
 
 
-def _add_files(listing: CorpusListing, paths: list[Path], root: Path, rules: PathRules) -> None:
+def _add_files(listing: CorpusListing, paths: list[Path], root: Path, rules: PathRules, wanted: Sequence[str]) -> None:
     files = [_describe(path, root, rules) for path in paths]
     has_training = any(file.is_for_training for file in files)
     variants = rules.variants(path for path in paths if not parse_mc4_name(path))
     for file in files:
         if not file.is_for_training and (has_training or parse_mc4_name(file.path)):
             listing.skipped[str(file.path)] = f"it belongs to the {file.split} split"
-        elif file.path in variants:
+        elif file.path in variants and file.language not in wanted:
             listing.skipped[str(file.path)] = f"it seems to be another version of {variants[file.path].name}"
         else:
             listing.files.setdefault(file.language, []).append(file.path)
+    if root.is_dir():
+        warn_if_splits_are_mixed([file.path for file in files if not file.split], root)
 
 
 def _no_files(root: Path, listing: CorpusListing) -> MyT5Error:

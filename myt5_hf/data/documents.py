@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from myt5_hf.data.file_names import list_files
+from myt5_hf.data.patterns import find_matches, has_placeholder
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset, parquet_size, saved_files
 from myt5_hf.files.formats import (
@@ -144,7 +145,9 @@ def _field_texts(table: Table, column: str, on_error: OnError | None) -> Iterato
 
 
 def matching_files(pattern: str) -> list[Path]:
-    """Lists the files of a name, a folder or a glob, in name order, without hidden ones."""
+    """Lists the files of a name, a folder, a pattern or a glob, in name order, without hidden ones."""
+    if has_placeholder(pattern):
+        return [match.path for match in find_matches(pattern)]
     matches = [pattern] if Path(pattern).exists() else glob.glob(pattern, recursive=True)
     files: set[Path] = set()
     for match in map(Path, matches):

@@ -6,7 +6,6 @@ pass reads the files again.
 
 import json
 import os
-import re
 import warnings
 from array import array
 from collections import Counter
@@ -15,14 +14,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median_low
 
+from myt5_hf.compat.path_rules import EARLIER_RULES, rules_of
 from myt5_hf.data.columns import Example, Fields, Needs, choose_fields, clean_text_fields
-from myt5_hf.data.earlier_rules import EARLIER_RULES, rules_for
 from myt5_hf.data.file_names import canonical_split, parse_name
 from myt5_hf.data.flores_plus import open_as_pairs
 from myt5_hf.data.held_out import HeldOut, too_few_inputs
+from myt5_hf.data.listing import Group, Listing
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.path_rules import RULES, PathRules
-from myt5_hf.data.splits import Group, Listing, find_split
+from myt5_hf.data.patterns import is_pattern
+from myt5_hf.data.splits import find_split
 from myt5_hf.data.tasks import METRIC_OF_TASK, UNNAMED_LANGUAGE, Answers
 from myt5_hf.diagnostics import skipped_lines
 from myt5_hf.errors import MyT5Error
@@ -37,7 +38,7 @@ from myt5_hf.files.formats import (
     with_languages_as_columns,
 )
 from myt5_hf.files.pair_lines import BARS, WORD_PAIRS, WORD_VALUES, find_pair_layout
-from myt5_hf.files.streams import PathLike, Spooled, format_suffix
+from myt5_hf.files.streams import PathLike, Spooled, format_suffix, is_repo_name
 from myt5_hf.files.table import ReadOptions, Table
 from myt5_hf.files.text import OnError, ignore_error, sample_lines
 from myt5_hf.hub.datasets import hub_configs, hub_table, open_hub_splits
@@ -47,7 +48,6 @@ _REPORTED_BAD_RECORDS = 3
 _REASONS_IN_AN_ERROR = 2
 _SHOWN_CHARACTERS = 600
 _HEADER = ("input", "target")
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 # Each chosen group, with its files opened as tables.
 _Opened = list[tuple[Group, list[Table]]]
@@ -192,6 +192,7 @@ class Split:
         for part in self.parts:
             lines += part.summary()
         lines += skipped_lines(self.listing.skipped)
+        lines += [f"  {advice}" for advice in self.listing.advice]
         if with_example and self.first_example:
             example = json.dumps(self.first_example._asdict(), ensure_ascii=False)
             lines.append(f"  first example: {example[:_SHOWN_CHARACTERS]}")
@@ -202,7 +203,7 @@ class Split:
 
 
 def open_split(task: str, data: PathLike, split: str, options: DataOptions, needs: Needs = "both") -> Split:
-    """Opens a split of a folder, a file or a dataset on the Hub. It has no parts if the split is missing.
+    """Opens a split of a pattern, a folder, a file or a dataset on the Hub. It has no parts if the split is missing.
 
     Data without splits, such as one file, serves as any. With `options.validation_share`, every split
     but `train` is the rows that are held out.
@@ -221,7 +222,7 @@ def open_split(task: str, data: PathLike, split: str, options: DataOptions, need
     if options.languages is not None:
         chosen = {id(part) for name in options.languages for part in _parts_called(parts, name)}
         parts = [part for part in parts if id(part) in chosen]
-    return Split(split, parts, listing, options.skip_bad_records, rules=rules_for(options))
+    return Split(split, parts, listing, options.skip_bad_records, rules=rules_of(options.release))
 
 
 def open_validation(task: str, data: PathLike, train: Split, options: DataOptions) -> Split:
@@ -237,26 +238,28 @@ def require_parts(split: Split, data: PathLike, languages: Sequence[str] | None)
     if missing:
         message = f"{data} has no {split.name} file for {', '.join(missing)}"
         if any(not group.language for group in split.listing.groups):
-            message += "; to name the language of a file, pass --target-language"
-        raise MyT5Error(message)
+            message += "; to name the language of a file, pass --target-language, or a pattern with {language}"
+        raise MyT5Error("; ".join([message, *split.listing.advice]))
     if split.parts:
         return split
 
     layouts = f"{split.name}.jsonl, {split.name}/<language>.jsonl or <language>/{split.name}.txt"
     clauses = [f"{data} has no {split.name} files, such as {layouts}"]
+    if is_pattern(data):
+        clauses = [f"the pattern {data} matches no {split.name} files"]
     if others := sorted(split.listing.splits - {canonical_split(split.name)}):
         clauses.append(f"it has the splits {', '.join(others)}")
         if split.name != "train":  # training has no --split
             clauses.append("choose one with --split")
     for name, reason in list(split.listing.skipped.items())[:_REASONS_IN_AN_ERROR]:
         clauses.append(f"{name}: {reason}")
-    raise MyT5Error("; ".join(clauses))
+    raise MyT5Error("; ".join(clauses + split.listing.advice))
 
 
 def is_hub_name(data: PathLike) -> bool:
     """Tells whether this is `owner/name`, and no path."""
     name = os.fspath(data)
-    if not _HUB_NAME.fullmatch(name) or format_suffix(name) in FORMAT_SUFFIXES:
+    if not is_repo_name(name) or format_suffix(name) in FORMAT_SUFFIXES:
         return False
     return not os.path.exists(name.partition("/")[0])
 
@@ -266,14 +269,15 @@ def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> 
 
     def find(rules: PathRules) -> Listing:
         takes_files_singly = task == "ner" or bool(options.corrupt)
-        return find_split(root, split, takes_files_singly, options.encoding, METRIC_OF_TASK, rules=rules)
+        wanted = options.languages or ()
+        return find_split(root, split, takes_files_singly, options.encoding, METRIC_OF_TASK, rules=rules, wanted=wanted)
 
-    listing = find(rules_for(options))
+    listing = find(rules_of(options.release))
     if joined := open_as_pairs(listing.groups, options):
         listing.groups = [group for group, _ in joined]
         listing.has_several_languages = len(joined) > 1
         return listing, joined
-    if options.languages and not options.earlier_rules:
+    if options.languages and options.release.data_rules and not is_pattern(data):
         _add_earlier_labels(listing, find, options.languages)
 
     groups = listing.groups
@@ -306,14 +310,14 @@ def _add_earlier_labels(listing: Listing, find: Callable[[PathRules], Listing], 
         listing.groups.append(replace(group, doubt=""))
 
 
-def _open_tables(task: str, group: Group, reading: ReadOptions) -> Iterator[Table]:
+def _open_tables(task: str, group: Group, reading: DataOptions) -> Iterator[Table]:
     for sides in filter(None, (group.sides, *group.further_sides)):
         yield open_aligned(sides, reading)
     for path, kind in group.files:
         if task == "ner" and (kind == TEXT or (kind == DELIMITED and _has_a_token_on_each_line(path, reading))):
             kind = TAGGED
         elif task != "ner" and kind == TAGGED:
-            if not reading.columns and _has_entities(open_table(path, kind, reading)):
+            if not reading.columns and not reading.trained_columns and _has_entities(open_table(path, kind, reading)):
                 raise MyT5Error(
                     f"{path} is tagged text, with a token on each line: pass --task ner, or, to take "
                     "each line as an example, --input-column and --target-column"
@@ -357,7 +361,7 @@ def _open_on_hub(repo: str, split: str, options: DataOptions) -> tuple[Listing, 
     opened = []
     for config in configs:
         label = config or ""
-        group = Group(label, rules_for(options).language_in(label), language_pair(label))
+        group = Group(label, rules_of(options.release).language_in(label), language_pair(label))
         listing.groups.append(group)
         streams = open_hub_splits(repo, config, options.token)
         listing.splits |= set(map(canonical_split, streams))
@@ -376,14 +380,23 @@ def _new_part(task: str, group: Group, tables: list[Table], options: DataOptions
     filled = [table for table in tables if table.columns]
     if not filled:
         raise MyT5Error(f"{tables[0].name} has no examples")
-    code = rules_for(options).code
+    code = rules_of(options.release).code
     target_language = options.target_language
     chosen = []
     for table in filled:
         if options.corrupt:
             fields = clean_text_fields(table, options, options.corrupt)
         else:
-            fields = choose_fields(task, table, options, needs, group.direction, target_language, language_code=code)
+            fields = choose_fields(
+                task,
+                table,
+                options,
+                needs,
+                group.direction,
+                target_language,
+                language_code=code,
+                trained_columns=options.trained_columns,
+            )
         chosen.append((table, fields))
 
     language_of_column = chosen[0][1].language
@@ -472,9 +485,9 @@ def _open_side(task: str, data: PathLike, asked: str, options: DataOptions, shar
 def _choose_held_out(split: Split, part: Part, options: DataOptions, share: float) -> HeldOut:
     if options.held_out_threshold is not None:
         return HeldOut(share, options.held_out_threshold)
-    # An exact share would need a threshold for each language, which is what earlier releases took.
+    # An exact share would need a threshold for each language.
     has_several = split.listing.has_several_languages or len(split.parts) > 1
-    if has_several and not options.earlier_rules:
+    if has_several and not options.release.holds_out_by_language:
         return HeldOut.about(share)
     return HeldOut.exactly(share, _inputs(split, part), part.source)
 

@@ -23,6 +23,7 @@ _RARER_NAMES = {
     "devtest": "test",
 }
 _SPLIT_OF_NAME = {name: split for split, names in SPLIT_NAMES.items() for name in names} | _RARER_NAMES
+SPLIT_WORDS = tuple(_SPLIT_OF_NAME)
 
 _SHARD = re.compile(
     r"""

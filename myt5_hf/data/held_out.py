@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from myt5_hf.data.earlier_rules import options_for_run
+from myt5_hf.compat.releases import release_of_record
 from myt5_hf.data.options import DataOptions
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
@@ -59,8 +59,9 @@ def options_for_checkpoint(options: DataOptions, record: Record) -> DataOptions:
     finetuning = record.get("finetuning")
     if not options.validation_share or finetuning is None:
         return options
-    if "data_rules" not in finetuning:
-        return options_for_run(options, finetuning)
+    release = release_of_record(finetuning)
+    if release.holds_out_by_language:
+        return release.options(options)
     if "held_out" not in finetuning:
         message = "this model's fine-tuning held no rows out, so if it used this data, it was trained on these rows"
         warnings.warn(message, stacklevel=1)

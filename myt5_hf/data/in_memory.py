@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
@@ -61,13 +61,14 @@ def is_table(data: object) -> bool:
 
 def texts_of(values: object, what: str) -> list[str]:
     """Returns an argument as a list of texts. `what` names it in the error if it is something else."""
-    if isinstance(values, (str, bytes, Mapping)) or is_table(values) or not isinstance(values, Iterable):
+    # Iterating a dict or a table would give its keys, and a set has no order.
+    if isinstance(values, (str, bytes, Mapping, Set)) or is_table(values) or not isinstance(values, Iterable):
         raise MyT5Error(f"{what} must be a list of texts, not a {type(values).__name__}")
     texts = list(values)
     for index, text in enumerate(texts):
         if not isinstance(text, str):
             raise MyT5Error(f"item {index} of {what} is {text!r:.60}, which is not a string")
-    return texts
+    return list(map(str, texts))  # NumPy has strings of its own
 
 
 def _document_row(text: object) -> Row | None:

@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from myt5_hf.data.file_names import canonical_split, is_data, list_files, parse_name, stem
 from myt5_hf.data.flores_plus import flores_plus_files, open_joined
+from myt5_hf.data.patterns import find_matches, is_pattern, of_split
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
 from myt5_hf.files.formats import DELIMITED, FORMAT_SUFFIXES, TAGGED, TEXT, TEXT_SUFFIXES, detect_format, open_table
@@ -146,6 +147,8 @@ def _filled_length(lines: list[str]) -> int:
 
 
 def _texts(root: Path, split: str, reading: ReadOptions) -> Texts:
+    if is_pattern(root):
+        return _pattern_texts(root, split, reading)
     if is_saved_dataset(root):
         return _table_texts(root, reading)
     if root.is_dir():
@@ -153,6 +156,16 @@ def _texts(root: Path, split: str, reading: ReadOptions) -> Texts:
     if root.is_file() and binary_format_of(root) != TAR:
         return _table_texts(root, reading)
     return _archive_texts(root, split, reading.encoding)  # a pipe cannot be looked at first
+
+
+def _pattern_texts(pattern: Path, split: str, reading: ReadOptions) -> Texts:
+    for match in of_split(find_matches(pattern, split), split):
+        if match.language is None:
+            yield from _table_texts(match.path, reading)
+        elif format_suffix(match.path) in _TABLE_SUFFIXES:
+            yield from _table_texts(match.path, reading, match.language)
+        else:
+            yield Text(match.language, str(match.path), read_lines(match.path, reading.encoding))
 
 
 # Folders
@@ -228,20 +241,21 @@ def _texts_of_tables(files: list[Path], reading: ReadOptions) -> Texts:
         yield Text(language, str(path), iter([row[language] for row in rows]))
 
 
-def _table_texts(path: Path, reading: ReadOptions) -> Texts:
+def _table_texts(path: Path, reading: ReadOptions, language_of_file: str | None = None) -> Texts:
     kind = detect_format(path, reading.encoding)
     if kind in (TEXT, TAGGED):
         raise MyT5Error(
-            f"{path} is {kind}, but expected a folder, a tar archive or a table with a column for each language"
+            f"{path} is {kind}, but expected a folder, a tar archive, a table with a column for each language, or a "
+            "pattern with {language}"
         )
     if kind == DELIMITED:
         reading = replace(reading, header=True)
     table = open_table(path, kind, reading)
     rows = [record for _, record in table.rows(None)]
 
-    own_language = parse_name(stem(path)).rest.rpartition(".")[2]
+    own_language = language_of_file or parse_name(stem(path)).rest.rpartition(".")[2]
     text_column = table.first_named(("text", "sentence"))
-    if text_column and iso_code(own_language):  # a file for each language, as the Hub has FLORES
+    if text_column and (language_of_file or iso_code(own_language)):  # a file for each language, as the Hub has FLORES
         columns = {own_language: text_column}
     else:
         columns = {name: name for name in _language_columns(table, rows)}

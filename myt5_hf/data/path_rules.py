@@ -1,7 +1,7 @@
 """The rules by which a path becomes a language, for task data and corpora alike.
 
-docs/data.md has them as a table. They are the methods of one class, so that `earlier_rules` can replace
-those that have changed.
+docs/data.md has them as a table. They are the methods of one class, so that `compat/path_rules.py` can
+replace those that have changed.
 """
 
 import re
@@ -43,6 +43,8 @@ class PathRules:
     """Whether one shard in two formats is an error."""
     knows_pair_formats = True
     """Whether CoNLL-U, dictionaries, `a ||| b` and files such as `dev.ref.0` are recognised."""
+    compares_neighbours = True
+    """Whether a file's neighbours can show its split, as for `trainset.csv`, or that it is a side of aligned text."""
 
     def parse(self, name: str, asked: str | None = None) -> Name:
         """Takes a name apart, however it writes its split or shard. `asked` is as for `parse_name`."""

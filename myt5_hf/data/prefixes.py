@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from myt5_hf.data.earlier_rules import EARLIER_RULES
+from myt5_hf.compat.path_rules import prefixes_in_results
+from myt5_hf.compat.releases import lacks_its_prefixes
 from myt5_hf.data.examples import Part, Split
 from myt5_hf.data.file_names import parse_name
-from myt5_hf.data.tasks import UNNAMED_LANGUAGE, translation_prefix
+from myt5_hf.data.tasks import TRANSLATION_PREFIX, UNNAMED_LANGUAGE, translation_prefix
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
 from myt5_hf.languages import language_in, same_language, target_code
@@ -87,16 +88,10 @@ class TrainedPrefixes:
         finetuning = record.get("finetuning", {})
         if "target_language_prefix" not in finetuning:
             return cls(None)
+        if lacks_its_prefixes(record):
+            return cls(prefixes_in_results(results), expected=True)
         expected = finetuning["target_language_prefix"]
-        if not expected or "prefixes" in finetuning:
-            return cls(finetuning.get("prefixes", {}), expected, finetuning.get("language_prefix", False))
-
-        # Old checkpoints: the first release recorded only that there were prefixes. They follow from
-        # the names in its results.
-        if results.get("kind") != "finetuning":
-            return cls(None, expected=True)
-        names = [name for name in results["languages"] if name != UNNAMED_LANGUAGE]
-        return cls({name: EARLIER_RULES.prefix(name) for name in names}, expected=True)
+        return cls(finetuning.get("prefixes", {}), expected, finetuning.get("language_prefix", False))
 
     @property
     def listed(self) -> str:
@@ -169,9 +164,20 @@ class TrainedPrefixes:
         missing = "this checkpoint expects each input to name a language: pass --target-language"
         if trained:
             missing += f" with one of {self.listed}"
+        missing += " (in Python, target_language=)"
 
         def prefixed(text: str) -> str:
+            if prefix and text.startswith(prefix):
+                return text
             if not target_language and text.startswith(trained or "translate to "):
+                return text
+            other = None if self.are_language_prefixes else TRANSLATION_PREFIX.match(text)
+            if other and target_language:
+                raise MyT5Error(f"an input has the prefix {other[0]!r} already, so it cannot get {prefix!r} too")
+            if other and trained:
+                warnings.warn(
+                    f"this checkpoint was not trained with {other[0]!r}; it knows {self.listed}", stacklevel=1
+                )
                 return text
             if prefix is None:
                 if self.are_language_prefixes:

@@ -19,16 +19,17 @@ from myt5_hf.data.file_names import (
     skipped_for_suffix,
     stem,
 )
+from myt5_hf.data.listing import Group, Listing, Sides, list_pattern
+from myt5_hf.data.neighbours import WORD, column_flags, glued_splits, overlooked_sides, warn_if_splits_are_mixed
 from myt5_hf.data.path_rules import RULES, PathRules
+from myt5_hf.data.pattern_advice import pattern_advice
+from myt5_hf.data.patterns import is_pattern
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset
-from myt5_hf.files.conllu import CONLLU, looks_like_conllu
-from myt5_hf.files.formats import DELIMITED, TAGGED, TEXT, detect_format
+from myt5_hf.files.formats import LAST_RESORTS, TEXT, detect_format
 from myt5_hf.files.pair_lines import CMUDICT, PAIR_LAYOUTS, find_pair_layout
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, TABLE_SUFFIXES
 from myt5_hf.files.streams import STDIO, PathLike, UnknownFormatError, format_suffix, rereadable
-from myt5_hf.files.text import sample_lines
-from myt5_hf.files.tmx import TMX, xml_root
 from myt5_hf.languages import is_among_other_words, language_pair, may_be_a_pair
 
 _MAX_DEPTH = 4
@@ -36,47 +37,6 @@ _MAX_DEPTH = 4
 _RANGE_OF_WORDS = re.compile(r"\.\d+-\d+$")
 # CMUdict's lists of phones and of punctuation.
 _BESIDE_CMUDICT = (".phones", ".symbols", ".vp")
-
-# Text files whose lines belong together, by the part in which their names differ.
-Sides = dict[str, PathLike]
-
-
-@dataclass
-class Group:
-    """The files that make up one language of a split: one file, its shards, or aligned text."""
-
-    label: str
-    """What the files' names say beside the split. It may be empty, and need not be a language."""
-    language: str | None
-    direction: tuple[str, str] | None
-    """The source and target language, if the path names both."""
-    files: list[tuple[PathLike, str]] = field(default_factory=list)
-    """Each with its format."""
-    sides: Sides = field(default_factory=dict)
-    """Aligned text, or its first shard."""
-    further_sides: list[Sides] = field(default_factory=list)
-    """The other shards of aligned text."""
-    doubt: str = ""
-    """For the user: why the language is only a guess, or why a name was not taken for one."""
-
-    @property
-    def paths(self) -> list[PathLike]:
-        """All its files."""
-        aligned = [path for sides in (self.sides, *self.further_sides) for path in sides.values()]
-        return [path for path, _ in self.files] + aligned
-
-
-@dataclass
-class Listing:
-    """What was found for one split."""
-
-    groups: list[Group] = field(default_factory=list)
-    skipped: dict[str, str] = field(default_factory=dict)
-    """Why each file that might have been meant is left out."""
-    splits: set[str] = field(default_factory=set)
-    """All the splits that the names speak of. If there are none, the files serve as any split."""
-    has_several_languages: bool = False
-    """Whether the data has more than one group, whichever of them are chosen."""
 
 
 @dataclass
@@ -90,6 +50,8 @@ class _File:
     is_plainly_named: bool
     """Whether it or a folder is named for nothing but the split."""
     is_shard: bool
+    has_own_name: bool
+    """Whether its own name says more than its split."""
     kind: str = ""
     """Its format, once it has been opened."""
 
@@ -107,22 +69,25 @@ def find_split(
     leave_out: Collection[str] = (),
     *,
     rules: PathRules = RULES,
+    wanted: Collection[str] = (),
 ) -> Listing:
-    """Lists the files of a split in a folder, or the one file that is given.
+    """Lists the files of a split that a pattern matches or a folder has, or the one file that is given.
 
     With `tagged`, text files are taken one by one, and otherwise as aligned text. Top folders in
-    `leave_out` belong to other tasks.
+    `leave_out` belong to other tasks. A file that is named for one of the `wanted` languages is no version of another.
     """
+    if is_pattern(source):
+        return list_pattern(source, split, tagged, encoding)
     data = Path(source)
     is_standard_input = str(source) == STDIO
     if not data.exists() and not is_standard_input:
         raise MyT5Error(f"there is no file or folder {data}")
     if data.is_dir() and not is_saved_dataset(data):
-        finder = _Finder(data, tagged, encoding, rules)
-        finder.add_folder(split, leave_out)
+        finder = _Finder(data, tagged, encoding, rules, split, wanted)
+        finder.add_folder(leave_out)
     else:
         source = rereadable(STDIO if is_standard_input else source)
-        finder = _Finder(Path(source).parent, tagged, encoding, rules)
+        finder = _Finder(Path(source).parent, tagged, encoding, rules, split)
         finder.add_one_file(source)
     finder.listing.has_several_languages = len(finder.listing.groups) > 1
     return finder.listing
@@ -136,9 +101,13 @@ class _Finder:
     tagged: bool
     encoding: str | None
     rules: PathRules
+    split: str
+    wanted: Collection[str] = ()
     listing: Listing = field(default_factory=Listing)
     refusals: list[UnknownFormatError] = field(default_factory=list)
     """The errors of the files that were skipped for their format."""
+    candidates: list[_File] = field(default_factory=list)
+    """The files of the split that can be read, before they are grouped."""
 
     def add_one_file(self, source: PathLike) -> None:
         """Adds a file that the user has named. Plain text brings the files that are aligned with it."""
@@ -152,6 +121,7 @@ class _Finder:
             if len(aligned) < 2:
                 if self.refusals and not layout:
                     raise self.refusals[0]
+                self._refuse_overlooked_sides([Path(source)], list_files(self.root, 1) if layout else [])
                 kind = layout or TEXT
         if len(aligned) > 1:
             name = self._side_of(name)[0]
@@ -167,29 +137,35 @@ class _Finder:
         self.listing.groups = [group]
         self._doubt_a_lone_language()
 
-    def add_folder(self, split: str, leave_out: Collection[str]) -> None:
-        """Adds the files of one split."""
+    def add_folder(self, leave_out: Collection[str]) -> None:
+        """Adds the files of the split."""
         too_deep: list[Path] = []
         paths = list_files(self.root, _MAX_DEPTH, too_deep)
-        files = []
+        own_paths = []
         other_tasks = {}
         for path in filter(is_data, paths):
             parts = path.relative_to(self.root).parts
             if len(parts) > 2 and parts[0] in leave_out:
                 other_tasks[str(self.root / parts[0])] = "it is the folder of another task"
             else:
-                files.append(self._describe(path, split))
+                own_paths.append(path)
+        files = [self._describe(path, {}) for path in own_paths]
+        glued = {}
+        if self.rules.compares_neighbours and not any(file.split for file in files):
+            glued = glued_splits([path.relative_to(self.root) for path in own_paths])
+            files = [self._describe(path, glued) for path in own_paths]
 
-        chosen = self._of_split(files, split)
+        chosen = self._of_split(files)
         if not chosen:
             self._refuse_if_all_unreadable(files)
-        chosen = self._best_named(chosen, split)
-        chosen = self._readable(chosen)
-        chosen = self._without_variants(chosen, split)
-        self._add_groups(self._without_lists_of_phones(chosen))
+        chosen = self._readable(self._best_named(chosen))
+        self.candidates = self._without_lists_of_phones(self._without_variants(chosen))
+        self._refuse_overlooked_sides([file.path for file in self.candidates if file.kind == TEXT], paths)
+        self._add_groups(self.candidates)
         if self.refusals and not self.listing.groups:
             raise self.refusals[0]
         self._doubt_a_lone_language()
+        self._advise(files, glued)
 
         # These come last, as a summary lists only the first few.
         self.listing.skipped |= other_tasks | skipped_for_suffix(paths)
@@ -199,11 +175,63 @@ class _Finder:
     def _skip(self, path: Path, reason: str) -> None:
         self.listing.skipped[str(path)] = reason
 
+    # Saying what works
+
+    def _advice_for(self, files: Sequence[_File]) -> str:
+        languages = {file.path: self._language_among(file.names) for file in files}
+        of_groups = {Path(path): group.language for group in self.listing.groups for path in group.paths}
+        languages = {path: of_groups.get(path, language) for path, language in languages.items()}
+        return pattern_advice(self.root, languages, self.split)
+
+    def _advise(self, files: list[_File], glued: dict[str, str]) -> None:
+        """Warns of the guesses that would spoil a run if they were wrong, and notes a pattern for any other."""
+        groups = self.listing.groups
+        paths = {Path(path) for group in groups for path in group.paths}
+        read = [file for file in files if file.path in paths]
+        if not self.listing.splits:
+            warn_if_splits_are_mixed([file.path for file in read], self.root)
+        unnamed = [group.label for group in groups if group.label and not group.language and not group.sides]
+        if read and glued:
+            guess = f"the splits are guessed from the words {', '.join(sorted(glued))}"
+            warnings.warn(f"{guess}; to confirm that, {self._advice_for(read)}", stacklevel=1)
+        elif unnamed and any(group.language for group in groups):
+            guess = f"{unnamed[0]} is no known language, but is read beside others that are"
+            warnings.warn(f"{guess}; to say which names are languages, {self._advice_for(read)}", stacklevel=1)
+        elif any(group.doubt for group in groups):
+            self.listing.advice.append(f"to leave nothing to be guessed, {self._advice_for(read)}")
+
+        refused = {str(error).partition(" is ")[0] for error in self.refusals}
+        left_out = [file for file in files if str(file.path) in self.listing.skipped.keys() - refused]
+        if left_out:
+            alike = left_out[:1] if groups else left_out
+            self.listing.advice.append(f"to read {left_out[0].path.name}, {self._advice_for(alike)}")
+
+    def _refuse_overlooked_sides(self, texts: list[Path], beside: list[Path]) -> None:
+        """Refuses text that would be misread without a side that its suffix keeps from being data."""
+        if self.tagged or not self.rules.compares_neighbours:
+            return
+        for path in texts:
+            name = self._side_of(stem(path))[0]
+            sides = [other for other in texts if other.parent == path.parent and self._side_of(stem(other))[0] == name]
+            are_references = all(side.suffix[1:].isdecimal() for side in sides)
+            if (len(sides) == 1 or are_references) and (overlooked := overlooked_sides(path, beside, self.encoding)):
+                sides = sorted([*sides, *overlooked])
+                advice = pattern_advice(self.root, dict.fromkeys(sides), self.split)
+                raise MyT5Error(
+                    f"{overlooked[0]} is not read because of its suffix, but has as many lines as {path.name}. If they "
+                    f"belong together, {advice}, with {column_flags(sides)}"
+                )
+
+    def _same_split_twice(self, one: PathLike, other: PathLike, label: str) -> MyT5Error:
+        advice = self._advice_for(self.candidates)
+        return MyT5Error(f"{one} and {other} are both the same split of {label or 'the data'}; give one, or {advice}")
+
     # Choosing the files
 
-    def _describe(self, path: Path, asked: str) -> _File:
+    def _describe(self, path: Path, glued: dict[str, str]) -> _File:
         parts = [*path.relative_to(self.root).parts[:-1], stem(path)]
-        parsed = [self.rules.parse(part, asked) for part in parts]
+        parts = [WORD.sub(lambda word: glued.get(word[0], word[0]), part) for part in parts]
+        parsed = [self.rules.parse(part, self.split) for part in parts]
         # Of several parts that name a split, the first that says nothing else decides.
         with_split = [name for name in parsed if name.split]
         deciding = min(with_split, key=lambda name: bool(name.rest), default=None)
@@ -223,18 +251,19 @@ class _Finder:
             is_deep=len(parts) > 2,
             is_plainly_named=deciding is not None and not deciding.rest,
             is_shard=parsed[-1].is_shard,
+            has_own_name=bool(self.rules.parse(parts[-1], split).rest),
         )
 
-    def _of_split(self, files: list[_File], split: str) -> list[_File]:
+    def _of_split(self, files: list[_File]) -> list[_File]:
         self.listing.splits = {file.split for file in files if file.split}
         if not self.listing.splits:
             return files
         for file in files:
             if not file.split:
                 self._skip(file.path, "its name has no split")
-        return [file for file in files if file.split == canonical_split(split)]
+        return [file for file in files if file.split == canonical_split(self.split)]
 
-    def _best_named(self, files: list[_File], split: str) -> list[_File]:
+    def _best_named(self, files: list[_File]) -> list[_File]:
         """`train.jsonl` is not joined by `train_old.jsonl`, nor by a copy deeper down."""
         folders_with_plain_names = {file.path.parent for file in files if file.is_plainly_named}
         has_first_choice = any(file.is_first_choice for file in files)
@@ -251,7 +280,7 @@ class _Finder:
         kept = []
         for file in files:
             if has_better_rival(file):
-                self._skip(file.path, f"another file is a better match for the {split} split")
+                self._skip(file.path, f"another file is a better match for the {self.split} split")
             else:
                 kept.append(file)
         return kept
@@ -288,14 +317,7 @@ class _Finder:
 
     def _format_of(self, path: PathLike) -> str:
         self.rules.check_lines_are_examples(path, self.encoding)
-        kind = detect_format(path, self.encoding)
-        if kind in (TEXT, DELIMITED, TAGGED) and self.rules.knows_pair_formats and not self.tagged:
-            opening = sample_lines(path, self.encoding)
-            if xml_root(opening) == "tmx":
-                return TMX
-            if looks_like_conllu(path, opening):
-                return CONLLU
-        return kind
+        return detect_format(path, self.encoding, wants_pairs=self.rules.knows_pair_formats and not self.tagged)
 
     def _pair_layout(self, path: PathLike) -> str | None:
         """The layout of a text file that may have a pair on each line."""
@@ -311,11 +333,13 @@ class _Finder:
             return True
         return any(beside.exists() for beside in _beside_cmudict(path))
 
-    def _without_variants(self, files: list[_File], split: str) -> list[_File]:
-        variants = self.rules.variants([file.path for file in files], split)
+    def _without_variants(self, files: list[_File]) -> list[_File]:
+        variants = self.rules.variants([file.path for file in files], self.split)
         for path, original in list(variants.items()):
             if self._side_of(stem(path))[0] == self._side_of(stem(original))[0] and reference_suffix(stem(path)):
                 del variants[path]  # `dev.ref.1` is no version of `dev.ref`
+            elif self.rules.parse(stem(path), self.split).rest in self.wanted:
+                del variants[path]
             else:
                 self._skip(path, f"it seems to be another version of {original.name}")
         return [file for file in files if file.path not in variants]
@@ -343,7 +367,7 @@ class _Finder:
         for file in files:
             if file.kind == TEXT and self._is_no_side(file.path):
                 file.kind = self._pair_layout(file.path) or TEXT
-            if file.kind in (TMX, *PAIR_LAYOUTS):
+            if file.kind in LAST_RESORTS:
                 last_resorts.append(file)
             elif file.kind == TEXT and not self.tagged:
                 texts.append(file)
@@ -387,8 +411,7 @@ class _Finder:
 
     def _without_number(self, file: _File) -> tuple[list[str], int | None]:
         """The file's names without a shard's bare number, and that number. A folder's number stays."""
-        has_own_name = self.rules.parse(stem(file.path), file.split).rest != ""
-        if not has_own_name:
+        if not file.has_own_name:
             return file.names, None
         rest, number = self.rules.split_number(file.names[-1])
         return [*file.names[:-1], rest], number
@@ -403,7 +426,7 @@ class _Finder:
         usual = [file for file in files if format_suffix(file.path) in usual_suffixes and file.is_first_choice]
         if len(usual) != 1:
             one, other, *_ = usual or files
-            raise _same_split_twice(one.path, other.path, label)
+            raise self._same_split_twice(one.path, other.path, label)
         for file in files:
             if file is not usual[0]:
                 self._skip(file.path, f"{usual[0].path.name} is used")
@@ -438,7 +461,7 @@ class _Finder:
             elif number is not None and (folder, group.label) in numbers:
                 groups[group.label].further_sides.append(sides)
             else:
-                raise _same_split_twice(groups[group.label].paths[0], found[0].path, group.label)
+                raise self._same_split_twice(groups[group.label].paths[0], found[0].path, group.label)
             if number is not None:
                 numbers.setdefault((folder, group.label), []).append(number)
         for (_, label), shard_numbers in numbers.items():
@@ -485,7 +508,7 @@ class _Finder:
 
         if not group.language:
             self._guess_from_outer_folder(group, outer_names)
-        elif is_among_other_words(group.language, names):
+        elif is_among_other_words(group.language, names) or self._has_rival(group, names):
             group.doubt = _guessed(group.language, "a part of the name")
         elif may_be_a_pair(group.language):
             pair = group.language.replace("_", "2")
@@ -494,6 +517,12 @@ class _Finder:
                 f"write it as {pair}"
             )
         return group
+
+    def _has_rival(self, group: Group, names: Sequence[str]) -> bool:
+        """Whether another well-known language stands beside the group's, as in `questions.yor.en`."""
+        words = [word for name in names for word in name.split(".")]
+        codes = {self.rules.code(word, common_only=True) for word in words} - {None}
+        return not group.direction and len(codes) > 1
 
     def _outer_names(self) -> list[str]:
         """The root's own name. If that is only a split, the name of the folder above it too."""
@@ -539,7 +568,7 @@ def _warn_of_gaps(group: Group, numbers: list[int]) -> None:
     if numbers and max(numbers) - min(numbers) >= len(numbers):
         warnings.warn(
             f"{group.paths[0]} and the files like it are joined as shards, but their numbers have gaps; "
-            "if they are versions of the same data, give only one",
+            "if they are versions of the same data, give only one, or a pattern with its number",
             stacklevel=1,
         )
 
@@ -548,7 +577,3 @@ def _beside_cmudict(path: PathLike) -> list[Path]:
     """Where the lists of `cmudict.dict` or `cmudict-0.7b` would be."""
     base = os.fspath(path).removesuffix(".dict")
     return [Path(base + suffix) for suffix in _BESIDE_CMUDICT]
-
-
-def _same_split_twice(one: PathLike, other: PathLike, label: str) -> MyT5Error:
-    return MyT5Error(f"{one} and {other} are both the same split of {label or 'the data'}; give one, or its folder")

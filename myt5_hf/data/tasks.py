@@ -1,5 +1,6 @@
 """The tasks, their metrics, and the form of their targets and prefixes."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -25,6 +26,8 @@ else:
 UNNAMED_LANGUAGE = "default"
 # Stands between the entities of a target, as in `PER: Amina $$ LOC: Kano`.
 ENTITY_SEPARATOR = " $$ "
+# Matches what `translation_prefix` returns.
+TRANSLATION_PREFIX = re.compile(r"translate to [^\s:]+: ")
 
 
 class Answers(str):

@@ -11,10 +11,11 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
-from myt5_hf.data.columns import Example
+from myt5_hf.data.columns import Example, trained_choice
 from myt5_hf.data.examples import open_split, require_parts
 from myt5_hf.data.file_names import stem
 from myt5_hf.data.options import DataOptions
+from myt5_hf.data.patterns import is_pattern
 from myt5_hf.data.prefixes import assign_prefixes
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
@@ -23,7 +24,7 @@ from myt5_hf.files.pair_lines import BARS, CMUDICT, find_pair_layout
 from myt5_hf.files.records import TABLE_SUFFIXES, check_text_fields
 from myt5_hf.files.refused_formats import refuse_structured_text
 from myt5_hf.files.streams import PathLike, format_suffix, rereadable
-from myt5_hf.files.table import ReadOptions
+from myt5_hf.files.table import ReadOptions, Table
 from myt5_hf.files.text import read_lines, sample_lines
 from myt5_hf.languages import language_pair
 
@@ -36,7 +37,8 @@ _SCORED_LINE = re.compile(r"1\t-?\d+\.\d{4}\t")
 def read_model_inputs(task: str, path: PathLike, options: DataOptions) -> Iterator[str]:
     """Yields a file's lines, or the inputs of a task's data in one language."""
     if _has_an_input_per_line(task, path, options):
-        yield from read_lines(path, options.encoding)
+        lines = read_lines(path, options.encoding)
+        yield from lines if os.path.isfile(path) else _piped_inputs(lines, options)
         return
     split = require_parts(open_split(task, path, "test", options, "input"), path, None)
     if len(split.parts) > 1:
@@ -45,6 +47,29 @@ def read_model_inputs(task: str, path: PathLike, options: DataOptions) -> Iterat
     for example in split.examples(split.parts[0]):
         yield example.input
     show(split.summary())
+
+
+def _piped_inputs(lines: Iterator[str], options: DataOptions) -> Iterator[str]:
+    """A pipe cannot be looked at first. If its first line has the columns of the model's training, all must."""
+    first = next(lines, None)
+    if first is None:
+        return
+    numbers = [str(number) for number in range(1, first.count("\t") + 2)]
+    table = Table("the pipe", DELIMITED, numbers, lambda _: iter(()), named=False)
+    trained = trained_choice(table, options.trained_columns, "input") if "\t" in first else None
+    if trained is None:
+        if "\t" in first and options.trained_columns:
+            warnings.warn(
+                "each whole line is an input, with its tabs; to take a column, pass --input-column", stacklevel=1
+            )
+        yield from chain([first], lines)
+        return
+    show([f"each line is split at its tabs, and {' + '.join(trained['input'])} is read, as in the model's training"])
+    for number, line in enumerate(chain([first], lines), 1):
+        cells = line.split("\t")
+        if len(cells) != len(numbers) and line.strip():
+            raise MyT5Error(f"line {number} of the input has {len(cells)} columns, and the first has {len(numbers)}")
+        yield line.strip() and " ".join(cells[int(column) - 1] for column in trained["input"])
 
 
 def read_targets(
@@ -213,7 +238,7 @@ def _has_a_target_per_line(task: str, path: PathLike, options: DataOptions) -> b
 def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> bool:
     """Whether each whole line is an input. Tabs are then text, and do not separate columns."""
     asks_for_a_table = options.columns or options.config or options.header is not None
-    if asks_for_a_table or os.path.isdir(path):
+    if asks_for_a_table or os.path.isdir(path) or is_pattern(path):
         return False
     if not os.path.isfile(path):
         return True  # a pipe is taken as it comes
@@ -221,6 +246,10 @@ def _has_an_input_per_line(task: str, path: PathLike, options: DataOptions) -> b
     kind = detect_format(path, options.encoding)
     if kind in (TEXT, DELIMITED, TAGGED):
         refuse_structured_text(path, options.encoding)
+    if kind in (DELIMITED, TAGGED) and task != "ner" and options.trained_columns:
+        table = open_table(path, DELIMITED, options, ["input"])
+        if len(table.columns) > 1 and trained_choice(table, options.trained_columns, "input"):
+            return False
     if kind == TAGGED:
         return task != "ner"
     if kind == TEXT:

@@ -28,8 +28,9 @@ from myt5_hf.tokenizer.plain import codec_of, encode_inputs
 if TYPE_CHECKING:
     from transformers.generation import BaseStreamer
 
+    from myt5_hf.decoding.exported import Model
     from myt5_hf.decoding.progress_file import ProgressFile
-    from myt5_hf.decoding.settings import GenerationSettings, Model, Tokenizer
+    from myt5_hf.decoding.settings import GenerationSettings, Tokenizer
 
     Outputs = Iterator[tuple[int, list[Candidate]]]
     # From inputs, their texts' numbers and a streamer to each input's index and outputs.

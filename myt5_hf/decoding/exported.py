@@ -10,7 +10,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from myt5_hf.codec.codec import available_cores
 from myt5_hf.codec.layout import BYTE_OFFSET, PAD_ID, UNK_ID
@@ -30,6 +30,7 @@ from myt5_hf.tokenizer.plain import PlainTokenizer, codec_of
 
 if TYPE_CHECKING:
     from ctranslate2 import GenerationStepResult, TranslationResult, Translator
+    from transformers import PreTrainedModel
 
     from myt5_hf.decoding.settings import Tokenizer
 
@@ -308,3 +309,8 @@ def _warn_if_beams_differ(settings: GenerationSettings) -> None:
     if settings.num_beams > 1 and used:
         message = f"with {' and '.join(used)}, an export's beams can differ from the torch model's"
         warnings.warn(message, stacklevel=1)
+
+
+if TYPE_CHECKING:
+    # Of either back end.
+    Model: TypeAlias = PreTrainedModel | ExportedModel

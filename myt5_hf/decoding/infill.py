@@ -15,13 +15,14 @@ import torch
 from myt5_hf.codec.layout import SENTINEL_IDS
 from myt5_hf.codec.unicode_form import form_of, normalised, output_form
 from myt5_hf.decoding.constraints import ValidCodesLogitsProcessor
+from myt5_hf.decoding.cuts import CutOutputs
+from myt5_hf.decoding.id_rows import generate_ids
 from myt5_hf.decoding.lengths import check_lengths
 from myt5_hf.decoding.processors import Processor
 from myt5_hf.decoding.settings import GenerationSettings
-from myt5_hf.decoding.stops import settled_text, warn_of_cut_outputs
+from myt5_hf.decoding.stops import settled_text
 from myt5_hf.decoding.texts import GAP
-from myt5_hf.decoding.torch_batches import generate_ids
-from myt5_hf.errors import MyT5Error
+from myt5_hf.errors import MyT5Error, check_keys
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.tokenizer.plain import codec_of
 
@@ -29,28 +30,51 @@ if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 
+TARGET_LENGTH = 189
+"""That of the targets in pretraining."""
+
+
 class Infilled(NamedTuple):
-    """The text with its gaps filled, and each gap's fill."""
+    """The result of `infill`.
+
+    Example:
+        >>> len(myt5_hf.infill(model, tokenizer, "one <extra_id_0> three <extra_id_1>").fills)
+        2
+    """
 
     text: str
+    """The text with its gaps filled."""
     fills: list[str]
+    """What stands in each gap."""
 
 
 def infill(
     model: PreTrainedModel,
     tokenizer: PreTrainedTokenizerBase,
     text: str,
-    max_new_tokens: int = 189,
-    **settings: Any,
+    max_new_tokens: int = TARGET_LENGTH,
+    **settings: object,
 ) -> Infilled:
-    """Fills the gaps in `text`. They count by their order, whatever their numbers are.
+    """Fills the gaps in a text with a pretrained model, as `myt5 infill` does.
 
-    `settings` are those of `generate`. The default length is that of the targets in pretraining.
+    Args:
+        model: A model that has learned span corruption, from `load_model`.
+        tokenizer: The model's tokenizer.
+        text: A text with gaps such as `<extra_id_0>`. They count by their order, whatever their numbers are.
+        max_new_tokens: The most tokens for all fills together.
+        settings: Other `GenerationSettings`, but none that needs a whole text: stop strings, banned words, pieces, a
+            prefix or several outputs.
+
+    Example:
+        >>> myt5_hf.infill(model, tokenizer, "one <extra_id_0> three").text.startswith("one ")
+        True
     """
+    check_keys(settings, GenerationSettings)
+    given: dict[str, Any] = settings
     record = read_record(model.config)
     sentinels = _sentinels_of(record, tokenizer)
-    form = form_of(choose_form(settings.pop("normalise", None), record))
-    chosen = GenerationSettings(max_new_tokens=max_new_tokens, **settings)
+    form = form_of(choose_form(given.pop("normalise", None), record))
+    chosen = GenerationSettings(max_new_tokens=max_new_tokens, **given)
 
     pieces = GAP.split(text)
     gaps = len(pieces) - 1
@@ -69,7 +93,7 @@ def infill(
     last_fill_is_closed = len(spans) > gaps
     if len(output_ids) == max_new_tokens and not last_fill_is_closed:
         fills[-1] = settled_text(tokenizer, spans[-1], in_nfc=bool(form))
-        warn_of_cut_outputs(1, 1, max_new_tokens)
+        CutOutputs(total=1, cut=1).warn(max_new_tokens)
     fills += [""] * (gaps - len(fills))
 
     whole = "".join(piece + fill for piece, fill in zip(pieces, [*fills, ""], strict=True))

@@ -2,16 +2,49 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from myt5_hf.compat.releases import lacks_its_prefixes
 from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.data.tasks import TRANSLATION_PREFIX
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.checkpoint import read_record
+from myt5_hf.files.records import RESULTS_FILE, read_json
+from myt5_hf.model.checkpoint import Checkpoint, local_file_of, read_record
 
-# The form of our prefixes, for checkpoints that do not list theirs.
-_TARGET_LANGUAGE = re.compile(r"translate to [^\s:]+: ")
 # T5's usual instructions. Other models may take the same words as text, so they get only a warning.
 _INSTRUCTION = re.compile(r"(translate \w+ to \w+|summarize): ", re.IGNORECASE)
+
+
+def trained_prefixes(model: Any) -> TrainedPrefixes:
+    """The prefixes that a `Checkpoint` or a loaded model was trained with."""
+    record = read_record(model.config)
+    results = None
+    if lacks_its_prefixes(record):
+        results = model.file(RESULTS_FILE) if isinstance(model, Checkpoint) else local_file_of(model, RESULTS_FILE)
+    return TrainedPrefixes.of(record, read_json(results) if results else {})
+
+
+def language_prefixer(model: Any, target_language: str | None, given: object = None) -> Callable[[str], str]:
+    """A function that gives an input the model's language prefix, unless it or the `given` prefix has one."""
+    trained = trained_prefixes(model)
+    if not target_language and isinstance(given, str) and InputPrefixes(model.config, "").split(given)[0]:
+        return str
+    prefixed = trained.for_texts(target_language)
+    if target_language:
+        warn_of_untrained_prefix(trained, prefixed(""))
+    return prefixed
+
+
+def warn_of_untrained_prefix(trained: TrainedPrefixes, prefix: str) -> None:
+    """Warns if inputs get a target-language prefix, and nothing says that the model knows any."""
+    if prefix and trained.by_language is None and not trained.expected:
+        warnings.warn(
+            f"this checkpoint records no target-language prefixes, so it may ignore the {prefix!r} that is put before "
+            "each input. If it was trained with other words, such as T5's 'translate English to German: ', write "
+            "those words in the inputs, without --target-language (to evaluate, use --task pairs)",
+            stacklevel=1,
+        )
 
 
 class InputPrefixes:
@@ -45,7 +78,7 @@ class InputPrefixes:
         known = [prefix for prefix in (self._trained or {}).values() if text.startswith(prefix)]
         if known:
             return max(known, key=len)
-        match = _TARGET_LANGUAGE.match(text)
+        match = TRANSLATION_PREFIX.match(text)
         return match[0] if match else ""
 
 

@@ -1,17 +1,19 @@
-"""How long an input may be: a warning above what the model was trained on, and a refusal above a limit."""
+"""How long an input may be: a warning above what the model was trained on, a refusal above a limit, and batches."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from myt5_hf.decoding.exported import EXPORT_INPUT_LIMIT, ExportedModel
 from myt5_hf.errors import MyT5Error
+from myt5_hf.model.batching import length_batches
 from myt5_hf.model.checkpoint import read_record
 
 if TYPE_CHECKING:
-    from myt5_hf.decoding.settings import GenerationSettings, Model
+    from myt5_hf.decoding.exported import Model
+    from myt5_hf.decoding.settings import GenerationSettings
 
 # Memory is no obstacle with torch, but the time still grows with the square of the length.
 INPUT_LIMIT = 16_384
@@ -82,3 +84,17 @@ def trained_piece_length(config: object) -> int | None:
     if "piece_tokens" not in finetuning:
         return None
     return min(finetuning["piece_tokens"], max(finetuning["longest_input"], _NEVER_LONG))
+
+
+def batches_of(
+    inputs: Sequence[Sequence[int]],
+    settings: GenerationSettings,
+    one_by_one: bool,
+) -> Iterator[list[int]]:
+    """The inputs' indices in batches, longest first; or with `one_by_one` singly and in order."""
+    if one_by_one:
+        return ([index] for index in range(len(inputs)))
+    copies = max(settings.num_beams, settings.num_return_sequences)
+    lengths = [len(row) for row in inputs]
+    # Padding is not limited here, as the encoder splits a batch again.
+    return length_batches(lengths, settings.batch_size, settings.batch_tokens // copies, 1.0)

@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from myt5_hf.compat.releases import EARLIER_GENERATION_SETTINGS
 from myt5_hf.decoding.settings import Candidate, CutText
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
@@ -21,8 +22,6 @@ from myt5_hf.files.recipes import differences
 from myt5_hf.files.records import Record, check_format
 
 PROGRESS_FORMAT_VERSION = 1
-# For files of earlier releases, which did not record these settings: how those releases ran.
-_EARLIER_SETTINGS = {"spelled": False, "normalise": None, "chunk": None, "prefix": ""}
 _LISTED_CHANGES = 8
 
 
@@ -89,7 +88,7 @@ class ProgressFile:
     def _is_same_run(self, header: Record, identity: Record, must_resume: bool) -> bool:
         """Whether the header is of this run. If not, it warns, or with `must_resume` raises."""
         stored = check_format(header, PROGRESS_FORMAT_VERSION, self.path)["identity"]
-        earlier = {name: value for name, value in _EARLIER_SETTINGS.items() if name in identity}
+        earlier = {name: value for name, value in EARLIER_GENERATION_SETTINGS.items() if name in identity}
         changes = list(differences(earlier | stored, identity))
         if not changes:
             return True

@@ -7,7 +7,7 @@ that row is finished, and in greedy search it checks drafts (see `drafts.py`).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,7 +33,7 @@ _READING_TOKENS = 256
 
 
 @dataclass
-class Output:
+class GrowingOutput:
     """One row's output as it grows."""
 
     source: Sequence[int]
@@ -42,14 +42,28 @@ class Output:
     """The most tokens to write."""
     watcher: Watcher | None = None
     """Sees each token, and says whether to stop."""
-    forced: Sequence[int] | None = None
-    """For timing: the tokens to take, whatever the scores."""
-    ends_at_eos: bool = True
+    _: KW_ONLY
     ids: list[int] = field(default_factory=list)
     """The tokens so far. If a batch starts with some, all its outputs must have equally many."""
     log_probability: float = 0.0
     scored_tokens: int = 0
     finished: bool = False
+
+    def take(self, token: int, log_probability: float | None) -> int:
+        """Adds a choice to the score, if the search keeps one, and returns the token to write."""
+        if log_probability is not None:
+            self.log_probability += log_probability
+            self.scored_tokens += 1
+        return token
+
+    def append(self, token: int, eos_id: int | None) -> None:
+        """Writes a token, and notes whether the output ends with it."""
+        is_stopped = self.watcher is not None and self.watcher(token)
+        if token == eos_id:
+            self.finished = True
+        else:
+            self.ids.append(token)
+            self.finished = is_stopped or len(self.ids) == self.limit
 
     def hypothesis(self) -> Hypothesis:
         """The ids, with their mean log-probability if the search kept scores."""
@@ -63,7 +77,7 @@ class Search:
 
     Args:
         model: A T5 or mT5 model in evaluation mode.
-        settings: How to search. Each `Output` has its own limit and its own stop strings.
+        settings: How to search. Each `GrowingOutput` has its own limit and its own stop strings.
         processors: Logits processors, which run after the penalties.
         scored: Sum each output's log-probability.
         direct: Compute straight from the weights if the model allows it.
@@ -89,7 +103,7 @@ class Search:
             is_compiled = isinstance(self.decoder, DirectDecoder) and self.decoder.compiled_pass is not None
             self.planner = _planner_for(model.device, is_compiled)
 
-    def run(self, outputs: list[Output]) -> None:
+    def run(self, outputs: Sequence[GrowingOutput]) -> None:
         """Writes all the outputs to their ends, as one batch."""
         self.decoder.start([output.source for output in outputs])
         # The ids so far once more, as the matrix that logits processors read.
@@ -116,7 +130,7 @@ class Search:
             live = [live[place] for place in kept]
         self.decoder.end()
 
-    def _read_beginnings(self, outputs: list[Output]) -> None:
+    def _read_beginnings(self, outputs: Sequence[GrowingOutput]) -> None:
         """Fills the decoder's cache for the ids that the outputs start with, if they have any."""
         length = len(outputs[0].ids)
         self.written[:, 1 : length + 1] = [output.ids for output in outputs]
@@ -125,7 +139,7 @@ class Search:
             tokens = self.written[:, start : min(start + step, length)].tolist()
             self.decoder.logits(tokens, [start] * len(outputs))
 
-    def _decoder_inputs(self, outputs: list[Output], live: list[int]) -> list[list[int]]:
+    def _decoder_inputs(self, outputs: Sequence[GrowingOutput], live: list[int]) -> list[list[int]]:
         """Each live row's last token, followed by its draft. All drafts are padded to one length."""
         start = self.config.decoder_start_token_id
         draft_length = 0
@@ -144,7 +158,7 @@ class Search:
 
     def _accept(
         self,
-        outputs: list[Output],
+        outputs: Sequence[GrowingOutput],
         live: list[int],
         tokens: list[list[int]],
         logits: Tensor,
@@ -177,7 +191,7 @@ class Search:
                 self.written[rows, length + 1] = chosen
 
                 for place, row, token in zip(places, rows, chosen, strict=True):
-                    self._append(outputs[row], token)
+                    outputs[row].append(token, self.config.eos_token_id)
                     if self.planner:
                         self.planner.observe(self.copiers[row], token)
                     drafted = tokens[place][position + 1 : position + 2]  # empty at the draft's end
@@ -186,13 +200,13 @@ class Search:
             if not on_draft:
                 return
 
-    def _choose(self, outputs: list[Output], written: NDArray[np.int64], scores: Tensor) -> list[int]:
+    def _choose(self, outputs: Sequence[GrowingOutput], written: NDArray[np.int64], scores: Tensor) -> list[int]:
         """The next token of each of these outputs, which are all of one length."""
         return self._take(outputs, _fetch_choices(*self._pick(written, scores)))
 
     def _choose_ahead(
         self,
-        outputs: list[Output],
+        outputs: Sequence[GrowingOutput],
         live: list[int],
         tokens: list[list[int]],
         logits: Tensor,
@@ -234,25 +248,10 @@ class Search:
             return chosen, torch.zeros_like(chosen, dtype=torch.float32)
         return chosen, log_probabilities.gather(1, chosen)
 
-    def _take(self, outputs: list[Output], choices: list[_Choice]) -> list[int]:
+    def _take(self, outputs: Sequence[GrowingOutput], choices: list[_Choice]) -> list[int]:
         """Adds each choice to its output's score, and returns the tokens to write."""
-        tokens = []
-        for output, (token, log_probability) in zip(outputs, choices, strict=True):
-            if self.scored:
-                output.log_probability += log_probability
-                output.scored_tokens += 1
-            if output.forced is not None:
-                token = output.forced[len(output.ids)]
-            tokens.append(token)
-        return tokens
-
-    def _append(self, output: Output, token: int) -> None:
-        is_stopped = output.watcher is not None and output.watcher(token)
-        if output.ends_at_eos and token == self.config.eos_token_id:
-            output.finished = True
-        else:
-            output.ids.append(token)
-            output.finished = is_stopped or len(output.ids) == output.limit
+        chosen = zip(outputs, choices, strict=True)
+        return [output.take(token, score if self.scored else None) for output, (token, score) in chosen]
 
 
 def _fetch_choices(tokens: Tensor, log_probabilities: Tensor) -> list[_Choice]:

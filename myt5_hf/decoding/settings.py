@@ -4,31 +4,20 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias
 
-from myt5_hf.codec.unicode_form import Form, FormChoice, form_of, normalised, output_form
+from myt5_hf.codec.unicode_form import Form, Normalising, form_of, normalised, output_form
 from myt5_hf.errors import MyT5Error
+from myt5_hf.settings import NO_FLAG, Count, Flag, Positive, Rule, check_fields, number, whole_number
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+    from transformers import PreTrainedTokenizerBase
 
-    from myt5_hf.decoding.exported import ExportedModel
     from myt5_hf.tokenizer.plain import PlainTokenizer
 
     # Of either back end.
-    Model: TypeAlias = PreTrainedModel | ExportedModel
     Tokenizer: TypeAlias = PreTrainedTokenizerBase | PlainTokenizer
 
-_POSITIVE_SETTINGS = (
-    "max_new_tokens",
-    "num_beams",
-    "batch_size",
-    "batch_tokens",
-    "temperature",
-    "top_p",
-    "num_return_sequences",
-    "repetition_penalty",
-)
 _SAMPLING_SETTINGS = ("temperature", "top_p", "top_k")
 _PENALTIES = ("repetition_penalty", "no_repeat_ngram_size", "length_penalty", "min_new_tokens")
 # The settings that have the same name and meaning in a checkpoint's generation config.
@@ -63,81 +52,60 @@ _TRANSFORMERS_MAX_LENGTH = 20
 _TRANSFORMERS_TOP_K = 50
 
 
-class GenerationArguments(TypedDict, total=False):
-    """The settings that `generate` takes as keyword arguments."""
-
-    max_new_tokens: int
-    """The longest output. It is 512, or the checkpoint's own limit in `evaluate` and if a spelled model's is higher."""
-    num_beams: int
-    """The number of beams. 1, the default, is greedy search."""
-    do_sample: bool
-    """Draw each token at random."""
-    temperature: float
-    """In sampling, a value below 1 favours the likely tokens, and one above 1 the unlikely ones."""
-    top_p: float
-    """Sample only from the likeliest tokens that together have this probability."""
-    top_k: int
-    """Sample only from so many of the likeliest tokens. 0, the default, keeps all."""
-    constrained: bool
-    """Allow only assigned codes and well-formed UTF-8; on by default. It has no effect on subword models."""
-    batch_size: int
-    """The most texts in a batch; 64 by default."""
-    batch_tokens: int
-    """The most input tokens in a batch, padding and beams included."""
-    draft: bool
-    """In greedy search, guess what comes next from the input, and check the guess in one pass; on by default."""
-    stop_strings: Sequence[str]
-    """An output ends with the first of these that it holds."""
-    banned_words: Sequence[str]
-    """No output holds any of these texts, as a word or inside one."""
-    num_return_sequences: int
-    """How many outputs each input gets, by beam search or sampling."""
-    repetition_penalty: float | None
-    """A value above 1 discourages tokens that have been written. In a byte model, tokens are bytes."""
-    no_repeat_ngram_size: int | None
-    """No run of so many tokens comes twice."""
-    length_penalty: float | None
-    """In beam search, a higher value favours longer outputs."""
-    min_new_tokens: int | None
-    """The shortest output, in tokens."""
-    normalise: FormChoice | None
-    """Convert inputs to `nfc` or `nfd`, and outputs to NFC; `none` converts nothing. By default, as in training."""
-    chunk: int | None
-    """Cut each text into pieces of at most so many tokens, and join their outputs. Other settings apply to a piece."""
-    prefix: str
-    """Put this before each input, or with `chunk` before each piece."""
-    input_limit: int | None
-    """Refuse an input of more tokens; by default 16,384, or 4,096 for an export."""
+_Tokens = Annotated[int, whole_number(least=2)]
+_CountOrZero = Annotated[int, whole_number(least=0)]
 
 
 @dataclass(frozen=True)
-class GenerationSettings:
-    """The same settings, checked and with their defaults. `GenerationArguments` explains each."""
+class GenerationSettings(Normalising):
+    """The settings of the search, which `generate` takes as keyword arguments."""
 
-    max_new_tokens: int = 512
-    num_beams: int = 1
-    do_sample: bool = False
-    temperature: float = 1.0
-    top_p: float = 1.0
-    top_k: int = 0
-    constrained: bool = True
-    batch_size: int = 64
-    batch_tokens: int = 32_768
-    draft: bool = True
-    stop_strings: Sequence[str] = ()
-    banned_words: Sequence[str] = ()
-    num_return_sequences: int = 1
-    repetition_penalty: float | None = None
-    no_repeat_ngram_size: int | None = None
+    max_new_tokens: Count = 512
+    """The most tokens in an output. By default it is the checkpoint's limit, or 512 if that has none.
+
+    `myt5_hf.generate` allows at least 512, unless it takes the checkpoint's settings.
+    """
+    num_beams: Count = 1
+    """The number of beams. 1 is greedy search."""
+    do_sample: Annotated[bool, Flag("--sample")] = False
+    """Draw each token at random, instead of taking the likeliest."""
+    temperature: Positive = 1.0
+    """In sampling, a value below 1 favours the likely tokens, and one above 1 the unlikely ones."""
+    top_p: Annotated[float, number("above 0 and cannot be above 1", lambda value: 0 < value <= 1)] = 1.0
+    """Sample only from the likeliest tokens that together have this probability."""
+    top_k: _CountOrZero = 0
+    """Sample only from so many of the likeliest tokens. 0 keeps all."""
+    constrained: Annotated[bool, Flag("--unconstrained")] = True
+    """Allow only assigned codes and well-formed UTF-8. It has no effect on subword models."""
+    batch_size: Count = 64
+    """The most texts in a batch."""
+    batch_tokens: Annotated[Count, NO_FLAG] = 32_768
+    """The most input tokens in a batch, padding and beams included."""
+    draft: Annotated[bool, Flag("--no-draft")] = True
+    """In greedy search, guess what comes next from the input, and check that in one pass. The output is the same."""
+    stop_strings: Annotated[Sequence[str], Flag("--stop", metavar="TEXT")] = ()
+    """End an output after this text."""
+    banned_words: Annotated[Sequence[str], Flag("--ban", metavar="TEXT")] = ()
+    """Never write this text, as a word or inside one."""
+    num_return_sequences: Annotated[Count, Flag("-n", "--num-return-sequences")] = 1
+    """How many outputs each input gets, with their scores, by beam search or sampling."""
+    repetition_penalty: Positive | None = None
+    """A value above 1 discourages tokens that have been written. In a byte model, tokens are bytes."""
+    no_repeat_ngram_size: _CountOrZero | None = None
+    """Never repeat a run of so many tokens."""
     length_penalty: float | None = None
-    min_new_tokens: int | None = None
-    normalise: FormChoice | None = None
-    chunk: int | None = None
-    prefix: str = ""
-    input_limit: int | None = None
+    """In beam search, a higher value favours longer outputs."""
+    min_new_tokens: _CountOrZero | None = None
+    """The fewest tokens in an output."""
+    chunk: _Tokens | None = None
+    """Cut each text into pieces of at most so many tokens, and join their outputs. Other settings apply to a piece."""
+    prefix: Annotated[str, Rule("a text", lambda value: isinstance(value, str)), Flag(metavar="TEXT")] = ""
+    """Put this text before each input, or before each of its pieces."""
+    input_limit: _Tokens | None = None
+    """Refuse an input of more tokens. By default it is 16,384, or 4,096 for an export."""
 
     def __post_init__(self) -> None:
-        self._check_ranges()
+        check_fields(self)
         self._check_combinations()
         # Stop strings are looked for in the text that the user gets, and banned words in what the
         # model writes. These may be in different Unicode forms.
@@ -154,20 +122,6 @@ class GenerationSettings:
         """The penalties that are set, under their names in transformers."""
         values = {name: getattr(self, name) for name in _PENALTIES}
         return {name: value for name, value in values.items() if value is not None}
-
-    def _check_ranges(self) -> None:
-        for name in _POSITIVE_SETTINGS:
-            value = getattr(self, name)
-            if value is not None and not value > 0:  # written so that NaN fails too
-                raise MyT5Error(f"{name} must be above 0, not {value}")
-        if self.top_p > 1 or self.top_k < 0:
-            raise MyT5Error("top_p cannot be above 1, nor top_k below 0")
-        for name in ("chunk", "input_limit"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and int(value) > 1):
-                raise MyT5Error(f"{name} must be a number of tokens above 1, not {value!r}")
-        if not isinstance(self.prefix, str):
-            raise MyT5Error(f"prefix must be a text, not {self.prefix!r}")
 
     def _check_combinations(self) -> None:
         if not self.do_sample and (self.temperature, self.top_p, self.top_k) != (1, 1, 0):
@@ -233,10 +187,29 @@ def stored_length(stored: Mapping[str, Any]) -> int | None:
     return stored["max_length"] - 1  # it counts the decoder's start id
 
 
+def stored_settings(model: Any) -> dict[str, Any]:
+    """The generation config of a model of either back end, as a dict."""
+    stored = model.generation_config
+    if isinstance(stored, dict):  # an export's
+        return stored
+    return stored.to_diff_dict()
+
+
+def completed_settings(
+    model: Any, given: Mapping[str, Any], from_checkpoint: bool, least_length: int = 1
+) -> dict[str, Any]:
+    """The `given` settings, with the default length, and with `from_checkpoint` all else that the model stores."""
+    stored = stored_settings(model)
+    chosen = {name: value for name, value in given.items() if value is not None}
+    length = max(length_for_pieces(stored_length(stored), chosen.get("chunk")), least_length)
+    chosen.setdefault("max_new_tokens", length)
+    return with_checkpoint_settings(stored, chosen) if from_checkpoint else chosen
+
+
 def length_for_pieces(usual_length: int | None, chunk: object) -> int:
-    """The default `max_new_tokens` with `chunk`. It leaves room for an output twice as long as its piece."""
+    """The default `max_new_tokens`. With `chunk`, it leaves room for an output twice as long as its piece."""
     length = usual_length or GenerationSettings.max_new_tokens
-    if not isinstance(chunk, Integral):  # `GenerationSettings` says what is wrong with it
+    if not isinstance(chunk, Integral):  # `GenerationSettings` says if anything is wrong with it
         return length
     return max(length, 2 * int(chunk))
 

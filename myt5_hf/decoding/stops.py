@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING
 
 from myt5_hf.codec.codec import IncrementalDecoder
 from myt5_hf.codec.unicode_form import normalised, output_form, settled_nfc
-from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.settings import CutText, GenerationSettings
 
 if TYPE_CHECKING:
@@ -64,11 +63,6 @@ def settled_text(tokenizer: Tokenizer, ids: list[int], in_nfc: bool = False) -> 
         if getattr(tokenizer, "clean_up_tokenization_spaces", False):
             text = _BEFORE_CLEAN_UP.sub("", text)
     return settled_nfc(text) if in_nfc else text
-
-
-def warn_of_cut_outputs(cut: int, total: int, limit: int) -> None:
-    """Says how many outputs were cut, if any were."""
-    CutOutputs(total, cut).warn(limit)
 
 
 def cut_after_stop(text: str, stop_strings: Sequence[str]) -> str | None:

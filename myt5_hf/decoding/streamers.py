@@ -12,7 +12,8 @@ from myt5_hf.tokenizer.plain import codec_of
 if TYPE_CHECKING:
     from transformers.generation import BaseStreamer
 
-    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.decoding.exported import Model
+    from myt5_hf.decoding.settings import Tokenizer
 
 # A streamer of ids gets the last so many before the limit only once it is known which of them stay.
 _HELD_TOKENS = 16

@@ -6,24 +6,18 @@ import math
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
+from typing import TYPE_CHECKING, Protocol
 
-from myt5_hf.data.in_memory import is_table
 from myt5_hf.decoding.chunks import ChunkedTexts
-from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
-from myt5_hf.decoding.lengths import check_lengths, how_to_shorten, trained_piece_length
+from myt5_hf.decoding.lengths import batches_of, check_lengths, how_to_shorten, trained_piece_length
 from myt5_hf.decoding.settings import (
     Candidate,
-    GenerationArguments,
     GenerationSettings,
     Hypothesis,
-    length_for_pieces,
-    stored_length,
-    with_checkpoint_settings,
 )
 from myt5_hf.decoding.stops import (
     LOOKAHEAD_TOKENS,
@@ -32,140 +26,20 @@ from myt5_hf.decoding.stops import (
 )
 from myt5_hf.decoding.streamers import OutputStream
 from myt5_hf.diagnostics import progress_bar
-from myt5_hf.errors import MyT5Error, check_keys
+from myt5_hf.errors import MyT5Error
 from myt5_hf.model.batching import check_vocabulary, length_batches
 from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
-from myt5_hf.tokenizer.plain import encode_inputs, encode_texts, form_check, is_spelling
+from myt5_hf.tokenizer.plain import encode_inputs, encode_texts
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase
     from transformers.generation import BaseStreamer
-    from typing_extensions import Unpack
 
+    from myt5_hf.decoding.exported import Model
     from myt5_hf.decoding.progress_file import ProgressFile
-    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.decoding.settings import Tokenizer
 
 GAP = re.compile(r"<extra_id_\d+>")
-
-
-@overload
-def generate(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    texts: str,
-    streamer: BaseStreamer | None = None,
-    progress: bool = False,
-    *,
-    with_scores: Literal[False] = False,
-    checkpoint_settings: bool = False,
-    warn: bool = True,
-    **settings: Unpack[GenerationArguments],
-) -> str: ...
-@overload
-def generate(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    texts: list[str] | tuple[str, ...],
-    streamer: BaseStreamer | None = None,
-    progress: bool = False,
-    *,
-    with_scores: Literal[False] = False,
-    checkpoint_settings: bool = False,
-    warn: bool = True,
-    **settings: Unpack[GenerationArguments],
-) -> list[str]: ...
-@overload
-def generate(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    texts: str | Sequence[str],
-    streamer: BaseStreamer | None = None,
-    progress: bool = False,
-    *,
-    with_scores: bool = False,
-    checkpoint_settings: bool = False,
-    warn: bool = True,
-    **settings: Unpack[GenerationArguments],
-) -> str | list[Candidate] | Sequence[str | list[Candidate]]: ...
-def generate(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    texts: str | Sequence[str],
-    streamer: BaseStreamer | None = None,
-    progress: bool = False,
-    *,
-    with_scores: bool = False,
-    checkpoint_settings: bool = False,
-    warn: bool = True,
-    **settings: Unpack[GenerationArguments],
-) -> str | list[Candidate] | Sequence[str | list[Candidate]]:
-    """Generates the output for one text, or a list of outputs for several, in their order.
-
-    An output is a string. With `with_scores`, or `num_return_sequences` above 1, it is a list of
-    `Candidate`s, best first. An output that reaches `max_new_tokens` is cut there, with a warning, and
-    its `Candidate.cut` is true. With `chunk`, a long text is cut into pieces, and their outputs are joined.
-    Several threads may call it at once with the same model.
-
-    Args:
-        model: A model or an export, from `load_model`.
-        tokenizer: The model's tokenizer.
-        texts: One text, or several in a list, an array or a column. Among several, a blank one stays blank.
-        streamer: It gets each output as it is written. The texts are then taken one at a time.
-        progress: Show a progress bar.
-        with_scores: Give each output with its score.
-        checkpoint_settings: Take the settings that are not given from the model's generation config.
-        warn: Warn of outputs that were cut, and of `<extra_id_N>` in the inputs.
-        settings: The settings of the search, which `GenerationArguments` lists.
-
-    Example:
-        >>> myt5_hf.generate(model, tokenizer, ["one", "two"], num_beams=2)
-        ['un', 'deux']
-    """
-    check_keys(settings, GenerationArguments)
-    inputs = [texts] if isinstance(texts, str) else _as_list(texts)
-    given: dict[str, Any] = dict(settings)
-    if checkpoint_settings:
-        given = with_checkpoint_settings(stored_settings(model), given)
-    if is_spelling(tokenizer):  # the usual limit holds far less text in letters than in codes
-        trained_length = stored_length(stored_settings(model)) or 0
-        given.setdefault("max_new_tokens", max(trained_length, GenerationSettings.max_new_tokens))
-    if given.get("chunk") and "max_new_tokens" not in settings:
-        given["max_new_tokens"] = length_for_pieces(given.get("max_new_tokens"), given["chunk"])
-    chosen = with_recorded_form(model, GenerationSettings(**given))
-
-    form_check(tokenizer, chosen.normalise, "inputs").warn(inputs)
-    if warn:
-        warn_of_gaps(tokenizer, inputs)
-
-    scored = with_scores or chosen.num_return_sequences > 1
-    keeps_blanks = not isinstance(texts, str)
-    by_index = dict(
-        generate_each(model, tokenizer, inputs, chosen, scored, streamer, progress, keeps_blanks=keeps_blanks)
-    )
-    found = [by_index[index] for index in range(len(inputs))]
-    if warn:
-        cuts = CutOutputs()
-        for number, candidates in enumerate(found, 1):
-            for candidate in candidates:
-                cuts.add(candidate.text, f"input {number:,}")
-        cuts.warn(chosen.max_new_tokens)
-
-    outputs: Sequence[str | list[Candidate]] = found
-    if not scored:
-        outputs = [candidates[0].text for candidates in found]
-    return outputs[0] if isinstance(texts, str) else outputs
-
-
-def _as_list(texts: object) -> list[str]:
-    """Takes a list, an array or a column. Iterating a dict or a table would give its keys, and a set has no order."""
-    if isinstance(texts, (bytes, Mapping, Set)) or is_table(texts) or not isinstance(texts, Iterable):
-        raise MyT5Error(f"texts must be a text, or a list or column of texts, and not a {type(texts).__name__}")
-    listed = list(texts)
-    for index, text in enumerate(listed):
-        if not isinstance(text, str):
-            raise MyT5Error(f"text {index} must be a string, not {text!r}")
-    return list(map(str, listed))  # NumPy has strings of its own
 
 
 def generate_each(
@@ -224,34 +98,12 @@ def warn_of_gaps(tokenizer: Tokenizer, texts: Iterable[str]) -> bool:
     return True
 
 
-def stored_settings(model: Model) -> dict[str, Any]:
-    """The model's generation config, as a dict."""
-    stored = model.generation_config
-    if isinstance(stored, dict):  # an export's
-        return stored
-    return stored.to_diff_dict()
-
-
 def with_recorded_form(model: Model, settings: GenerationSettings) -> GenerationSettings:
     """The settings with the Unicode form and the pieces that the model was trained on, unless they choose others."""
     settings = replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
     if settings.chunk is None and settings.num_return_sequences == 1:
         return replace(settings, chunk=trained_piece_length(model.config))
     return settings
-
-
-def batches_of(
-    inputs: Sequence[Sequence[int]],
-    settings: GenerationSettings,
-    one_by_one: bool,
-) -> Iterator[list[int]]:
-    """The inputs' indices in batches, longest first; or with `one_by_one` singly and in order."""
-    if one_by_one:
-        return ([index] for index in range(len(inputs)))
-    copies = max(settings.num_beams, settings.num_return_sequences)
-    lengths = [len(row) for row in inputs]
-    # Padding is not limited here, as the encoder splits a batch again.
-    return length_batches(lengths, settings.batch_size, settings.batch_tokens // copies, 1.0)
 
 
 class _Runner(Protocol):

@@ -5,9 +5,8 @@ transformers' `generate` samples within beam search, and serves peft models that
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -21,20 +20,17 @@ from myt5_hf.decoding.constraints import (
 )
 from myt5_hf.decoding.encoder import attention_in_blocks
 from myt5_hf.decoding.processors import Processor
-from myt5_hf.decoding.search import Output, Search
-from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries
+from myt5_hf.decoding.search import GrowingOutput, Search
+from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries, stored_settings
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
-from myt5_hf.decoding.texts import batches_of, stored_settings
-from myt5_hf.errors import MyT5Error
 from myt5_hf.model.adapters import learns_prompts
-from myt5_hf.model.batching import check_vocabulary, pad_rows
+from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.devices import without_cudnn_attention
 from myt5_hf.model.modes import without_dropout
 from myt5_hf.tokenizer.plain import codec_of
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
-    from transformers.generation import BaseStreamer
     from transformers.utils import ModelOutput
 
 
@@ -92,20 +88,15 @@ class BatchRunner:
             processors.append(ValidCodesLogitsProcessor(tokenizer))
         return cls(model, settings, processors, tokenizer, scored)
 
-    def __call__(
-        self,
-        rows: Sequence[Sequence[int]],
-        stream: Stream | None = None,
-        forced_lengths: Sequence[int] | None = None,
-    ) -> list[list[Hypothesis]]:
-        """Each row's hypotheses. `forced_lengths` fixes their numbers of tokens, for timing."""
+    def __call__(self, rows: Sequence[Sequence[int]], stream: Stream | None = None) -> list[list[Hypothesis]]:
+        """Each row's hypotheses."""
         with inferring(self.model):
             if isinstance(self.search, BeamSearch):
                 return self.search.run(rows)
             if self.search is None:
                 found = self._search_in_transformers(rows, stream)
             else:
-                outputs = self._empty_outputs(rows, stream, forced_lengths)
+                outputs = self._empty_outputs(rows, stream)
                 self.search.run(outputs)
                 found = [output.hypothesis() for output in outputs]
         count = self.settings.num_return_sequences
@@ -122,7 +113,7 @@ class BatchRunner:
         if not learns_prompts(self.model):
             longer = []
             for row, ids in zip(rows, outputs, strict=True):
-                longer.append(Output(row, len(ids) + LOOKAHEAD_TOKENS, ids=list(ids)))
+                longer.append(GrowingOutput(row, len(ids) + LOOKAHEAD_TOKENS, ids=list(ids)))
             with inferring(self.model):
                 Search(self.model, greedy, self.processors).run(longer)
             return [output.ids for output in longer]
@@ -133,21 +124,14 @@ class BatchRunner:
             result = self._generate(rows, greedy, decoder_input_ids=written)
         return [self._before_eos(ids) for ids in result.sequences[:, 1:].tolist()]
 
-    def _empty_outputs(
-        self,
-        rows: Sequence[Sequence[int]],
-        stream: Stream | None,
-        forced_lengths: Sequence[int] | None,
-    ) -> list[Output]:
+    def _empty_outputs(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[GrowingOutput]:
         """An output for each row, or for each of its samples."""
         settings = self.settings
-        limits = forced_lengths or [settings.max_new_tokens] * len(rows)
-        in_nfc = bool(settings.form)
         outputs = []
-        for row, limit in zip(rows, limits, strict=True):
+        for row in rows:
             for _ in range(settings.num_return_sequences):
-                watcher = token_watcher(self.tokenizer, settings.stop_strings, stream, in_nfc)
-                outputs.append(Output(row, limit, watcher, ends_at_eos=not forced_lengths))
+                watcher = token_watcher(self.tokenizer, settings.stop_strings, stream, bool(settings.form))
+                outputs.append(GrowingOutput(row, settings.max_new_tokens, watcher))
         return outputs
 
     def _search_in_transformers(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[Hypothesis]:
@@ -197,62 +181,11 @@ class BatchRunner:
         return [float(row[: len(ids) + 1].mean()) for row, ids in zip(of_chosen, found, strict=True)]
 
 
-def generate_ids(
-    model: PreTrainedModel,
-    inputs: Sequence[Sequence[int]],
-    settings: GenerationSettings,
-    processors: Sequence[Processor] = (),
-    streamer: BaseStreamer | None = None,
-    forced_lengths: Sequence[int] | None = None,
-    on_batch: Callable[[int], object] = lambda count: None,
-) -> list[list[int]]:
-    """The new ids for each input, without the eos. It needs no tokenizer.
-
-    `forced_lengths` fixes their numbers, for timing random weights. `on_batch` gets the size of each
-    batch that is done.
-    """
-    _check_settings_for_ids(settings, streamer)
-    check_vocabulary(model, inputs)
-    if forced_lengths:
-        settings = replace(settings, draft=False)
-    runner = BatchRunner(model, settings, processors)
-
-    def _put(token: int) -> None:
-        assert streamer is not None
-        streamer.put(torch.tensor([token]))
-
-    outputs: dict[int, list[int]] = {}
-    for batch in batches_of(inputs, settings, one_by_one=streamer is not None):
-        rows = [inputs[index] for index in batch]
-        limits = [forced_lengths[index] for index in batch] if forced_lengths else None
-        if streamer is None:
-            found = runner(rows, None, limits)
-        else:
-            streamer.put(torch.tensor([[model.config.decoder_start_token_id]]))
-            found = runner(rows, _put, limits)
-            streamer.end()
-        for index, hypotheses in zip(batch, found, strict=True):
-            outputs[index] = hypotheses[0].ids
-        on_batch(len(batch))
-    return [outputs[index] for index in range(len(inputs))]
-
-
 @contextmanager
 def inferring(model: PreTrainedModel) -> Iterator[None]:
     """Turns off dropout and gradients, and gives each module its mode back afterwards."""
     with without_dropout(model), torch.inference_mode(), without_cudnn_attention():
         yield
-
-
-def _check_settings_for_ids(settings: GenerationSettings, streamer: BaseStreamer | None) -> None:
-    if streamer is not None and settings.num_beams > 1:
-        raise MyT5Error("beam search cannot be streamed, as the best beam is known only at the end")
-    if settings.stop_strings or settings.banned_words or settings.num_return_sequences > 1:
-        raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
-    if settings.form:
-        raise MyT5Error("normalise is for `generate`, which works on texts")
-    if settings.chunk or settings.prefix:
-        raise MyT5Error("chunk and prefix are for `generate`, which works on texts")
 
 
 def _default_arguments(model: PreTrainedModel) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import date, timedelta
 from typing import Any
 
-from myt5_hf.api.scores import evaluate
+from myt5_hf.api.evaluating import evaluate
 from myt5_hf.api.training import finetune
 from myt5_hf.diagnostics import logger
 from myt5_hf.hub.locations import MINI

@@ -6,10 +6,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
+from myt5_hf.compat.releases import EARLIER_QUOTES
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.quotes import QuoteStyle, find_quote_style
 from myt5_hf.files.streams import PathLike, display_name
-from myt5_hf.files.table import EARLIER_QUOTES, Quotes, ReadOptions
+from myt5_hf.files.table import Quotes, ReadOptions
 from myt5_hf.files.text import MAX_LINE_CHARACTERS, OnError, numbered_lines, report
 
 Lines = Iterator[tuple[int, str]]

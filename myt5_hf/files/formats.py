@@ -1,14 +1,19 @@
-"""Tells a file's format, by its content where its name says nothing, and opens it as a table."""
+"""Tells a file's format, by its content where its name says nothing, and opens it as a table.
+
+Each format is one row of `FORMATS`, at the end.
+"""
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
+from typing import NamedTuple
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.columnar import is_saved_dataset, open_columnar
 from myt5_hf.files.conll import looks_tagged, open_tagged
-from myt5_hf.files.conllu import CONLLU, open_conllu
+from myt5_hf.files.conllu import CONLLU, looks_like_conllu, open_conllu
 from myt5_hf.files.delimited import open_delimited
 from myt5_hf.files.json_tables import is_object, is_one_document, open_json_document, open_json_lines
 from myt5_hf.files.pair_lines import PAIR_LAYOUTS, open_pair_lines
@@ -39,54 +44,84 @@ TEXT = "text"
 
 TEXT_SUFFIXES = (".txt", ".text")
 TAGGED_SUFFIXES = (".conll", ".conllu", ".iob", ".iob2", ".bio", ".bmes", ".ner")
-# Every suffix that names a format, even one that cannot be read. Any other may be a language.
-FORMAT_SUFFIXES = (
-    *JSON_LINES_SUFFIXES,
-    *TABLE_SUFFIXES,
-    *TAGGED_SUFFIXES,
-    *TEXT_SUFFIXES,
-    *(".tab", ".parquet", ".pq", ".arrow", ".feather", ".xlsx", ".xlsm", ".xls", ".ods"),
-    *(".zip", ".xml", ".tmx", ".sgm", ".pkl"),
-)
+_DELIMITED_SUFFIXES = (*TABLE_SUFFIXES, ".tab")
+_UNREADABLE_SUFFIXES = (".xls", ".ods", ".zip", ".xml", ".sgm", ".pkl")
 _ZIPPED_FORMATS = {".ods": "an OpenDocument spreadsheet", ".docx": "a Word document"}
 _XML_STARTS = ("<?xml", "<tmx", "<!doctype", "<refset", "<srcset")
 
 
-def detect_format(path: PathLike, encoding: str | None = None) -> str:
+class Sample(NamedTuple):
+    """What a file's format is told by."""
+
+    path: PathLike
+    binary: str | None
+    """What its first bytes say, if it is not text."""
+    opening: list[str]
+    """Its first lines, if it is."""
+
+    @property
+    def suffix(self) -> str:
+        """The suffix that names its format."""
+        return format_suffix(self.path)
+
+    @property
+    def filled(self) -> list[str]:
+        """The first lines, without blank ones."""
+        return [line for line in self.opening if line.strip()]
+
+
+@dataclass(frozen=True)
+class Format:
+    """One row of `FORMATS`."""
+
+    name: str
+    open: Callable[[PathLike, ReadOptions, Sequence[str]], Table]
+    """Its last argument has the column names by which a header is known for certain."""
+    suffixes: tuple[str, ...] = ()
+    matches: Callable[[Sample], bool] | None = None
+    """None if only a file's neighbours can tell, as for a pair on each line."""
+    only_for_pairs: bool = False
+    """Whether it is recognised only where pairs are wanted. Elsewhere a later row takes the file."""
+    is_last_resort: bool = False
+    """Whether a folder's files of this format are read only if it has no others."""
+
+
+def detect_format(path: PathLike, encoding: str | None = None, *, wants_pairs: bool = False) -> str:
     """Returns a file's format. For one that cannot be read, it raises an error that names it."""
-    if is_saved_dataset(path):
-        return ARROW
-    binary = binary_format_of(path)
-    if binary is None:
-        return _text_format(path, sample_lines(path, encoding))
-    if binary in (PARQUET, ARROW):
-        return binary
-    if binary == ZIP:
-        if is_workbook(path):
-            return SPREADSHEET
-        binary = _ZIPPED_FORMATS.get(format_suffix(path), "a zip archive")
-    raise refusal(display_name(path), binary)
+    binary = ARROW if is_saved_dataset(path) else binary_format_of(path)
+    sample = Sample(path, binary, [] if binary else sample_lines(path, encoding))
+    _refuse_unreadable(sample)
+    rows = (row for row in FORMATS if wants_pairs or not row.only_for_pairs)
+    return next(row.name for row in rows if row.matches and row.matches(sample))
 
 
-def _text_format(path: PathLike, opening: list[str]) -> str:
-    suffix = format_suffix(path)
-    filled = [line for line in opening if line.strip()]
-    first = next(iter(filled), "").strip()
-    if suffix != ".txt":
-        root = xml_root(opening)
-        if root == "tmx":
-            return TMX
-        if root == "xliff":
-            raise refusal_by_name(path, XLIFF)
-        if first.lower().startswith(_XML_STARTS):
-            raise refusal(display_name(path), "XML or HTML")
-    if suffix in JSON_LINES_SUFFIXES or _starts_as_json(first, filled):
-        return JSON if is_one_document(opening) else JSON_LINES
-    if suffix in TAGGED_SUFFIXES or looks_tagged(path, opening):
-        return TAGGED
-    if suffix in (*TABLE_SUFFIXES, ".tab") or _has_columns(filled):
-        return DELIMITED
-    return TEXT
+def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequence[str] = ()) -> Table:
+    """Opens a file of the format that is named `kind`.
+
+    `expected` are column names by which a header is known for certain.
+    """
+    if reading.config and kind != SPREADSHEET:
+        raise MyT5Error(f"--config is for a dataset on the Hub or a spreadsheet, and {display_name(path)} is {kind}")
+    return next(row for row in FORMATS if row.name == kind).open(path, reading, expected)
+
+
+def _refuse_unreadable(sample: Sample) -> None:
+    name = display_name(sample.path)
+    if sample.binary == ZIP and not is_workbook(sample.path):
+        raise refusal(name, _ZIPPED_FORMATS.get(sample.suffix, "a zip archive"))
+    if sample.binary not in (None, PARQUET, ARROW, ZIP):
+        raise refusal(name, str(sample.binary))
+    root = xml_root(sample.opening)
+    if sample.suffix == ".txt" or root == "tmx":
+        return
+    if root == "xliff":
+        raise refusal_by_name(sample.path, XLIFF)
+    if "".join(sample.filled[:1]).strip().lower().startswith(_XML_STARTS):
+        raise refusal(name, "XML or HTML")
+
+
+def _is_json(sample: Sample) -> bool:
+    return sample.suffix in JSON_LINES_SUFFIXES or _starts_as_json("".join(sample.filled[:1]).strip(), sample.filled)
 
 
 def _starts_as_json(first: str, filled: list[str]) -> bool:
@@ -111,34 +146,6 @@ def _has_columns(lines: list[str]) -> bool:
         if len(cells) > 1 and all(map(is_column_word, cells)):
             return True
     return False
-
-
-def open_table(path: PathLike, kind: str, reading: ReadOptions, expected: Sequence[str] = ()) -> Table:
-    """Opens a file of the format `kind`, which `detect_format` gives, or CoNLL-U, or a layout of pairs.
-
-    `expected` are column names by which a header is known for certain.
-    """
-    if reading.config and kind != SPREADSHEET:
-        raise MyT5Error(f"--config is for a dataset on the Hub or a spreadsheet, and {display_name(path)} is {kind}")
-    if kind == TEXT:
-        return open_lines(path, reading)
-    if kind == TAGGED:
-        return open_tagged(path, reading)
-    if kind == CONLLU:
-        return open_conllu(path, reading)
-    if kind == TMX:
-        return open_tmx(path, reading)
-    if kind in PAIR_LAYOUTS:
-        return open_pair_lines(path, kind, reading)
-    if kind == DELIMITED:
-        return open_delimited(path, reading, expected)
-    if kind == SPREADSHEET:
-        return open_spreadsheet(path, reading, expected)
-    if kind in (PARQUET, ARROW):
-        return with_languages_as_columns(open_columnar(path, kind))
-    if kind == JSON:
-        return with_languages_as_columns(open_json_document(path, reading))
-    return with_languages_as_columns(open_json_lines(path, reading))
 
 
 def open_lines(path: PathLike, reading: ReadOptions) -> Table:
@@ -214,3 +221,71 @@ def _unequal_lengths(files: Mapping[str, PathLike], encoding: str | None) -> MyT
         count = sum(1 for _ in _lines_or_errors(path, encoding))
         lengths.append(f"{display_name(path)} has {count} lines")
     return MyT5Error(f"parallel files differ in length: {', '.join(lengths)}")
+
+
+def _plain(opener: Callable[[PathLike, ReadOptions], Table]) -> Callable[[PathLike, ReadOptions, Sequence[str]], Table]:
+    """For a format that has no use for the expected names."""
+    return lambda path, reading, _expected: opener(path, reading)
+
+
+def _nested(
+    opener: Callable[[PathLike, ReadOptions], Table],
+) -> Callable[[PathLike, ReadOptions, Sequence[str]], Table]:
+    """For a format whose records may hold a `translation`."""
+    return lambda path, reading, _expected: with_languages_as_columns(opener(path, reading))
+
+
+def _pair_format(layout: str) -> Format:
+    return Format(layout, _plain(lambda path, reading: open_pair_lines(path, layout, reading)), is_last_resort=True)
+
+
+# The first row that matches a file decides.
+FORMATS = (
+    Format(
+        PARQUET,
+        _nested(lambda path, _: open_columnar(path, PARQUET)),
+        (".parquet", ".pq"),
+        lambda sample: sample.binary == PARQUET,
+    ),
+    Format(
+        ARROW,
+        _nested(lambda path, _: open_columnar(path, ARROW)),
+        (".arrow", ".feather"),
+        lambda sample: sample.binary == ARROW,
+    ),
+    Format(SPREADSHEET, open_spreadsheet, (".xlsx", ".xlsm"), lambda sample: sample.binary == ZIP),
+    Format(
+        TMX,
+        _plain(open_tmx),
+        (".tmx",),
+        lambda sample: sample.suffix != ".txt" and xml_root(sample.opening) == "tmx",
+        is_last_resort=True,
+    ),
+    Format(JSON, _nested(open_json_document), (), lambda sample: _is_json(sample) and is_one_document(sample.opening)),
+    Format(JSON_LINES, _nested(open_json_lines), JSON_LINES_SUFFIXES, _is_json),
+    Format(TMX, _plain(open_tmx), (), lambda sample: xml_root(sample.opening) == "tmx", only_for_pairs=True),
+    Format(
+        CONLLU,
+        _plain(open_conllu),
+        (),
+        lambda sample: looks_like_conllu(sample.path, sample.opening),
+        only_for_pairs=True,
+    ),
+    Format(
+        TAGGED,
+        _plain(open_tagged),
+        TAGGED_SUFFIXES,
+        lambda sample: sample.suffix in TAGGED_SUFFIXES or looks_tagged(sample.path, sample.opening),
+    ),
+    Format(
+        DELIMITED,
+        open_delimited,
+        _DELIMITED_SUFFIXES,
+        lambda sample: sample.suffix in _DELIMITED_SUFFIXES or _has_columns(sample.filled),
+    ),
+    *map(_pair_format, PAIR_LAYOUTS),
+    Format(TEXT, _plain(open_lines), TEXT_SUFFIXES, lambda sample: True),
+)
+FORMAT_SUFFIXES = (*(suffix for row in FORMATS for suffix in row.suffixes), *_UNREADABLE_SUFFIXES)
+"""Every suffix that names a format, even one that cannot be read. Any other may be a language."""
+LAST_RESORTS = frozenset(row.name for row in FORMATS if row.is_last_resort)

@@ -3,14 +3,11 @@
 A recipe may name another as its `base:`, and `section.key=value` overrides are applied last.
 """
 
-import ast
-import inspect
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import MISSING, Field, fields, is_dataclass
-from itertools import pairwise
+from dataclasses import MISSING, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar, cast, get_args, get_origin
 
@@ -19,8 +16,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
-from myt5_hf.files.streams import PathLike
+from myt5_hf.files.streams import PathLike, is_repo_name
 from myt5_hf.files.text import read_text
+from myt5_hf.settings import declared, field_meanings
 
 if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
@@ -37,7 +35,6 @@ RecipeSource = PathLike | Mapping[str, object]
 Override = str | tuple[str, object]
 
 _PATH_SETTINGS = ("path", "data_files", "byte_maps", "init_from", "model", "baseline", "flores", "tasks_data")
-_HUB_NAME = re.compile(r"\w[\w.-]*/[\w.-]+")
 
 
 class Settings:
@@ -249,7 +246,7 @@ def without_paths(value: Value, key: str = "") -> Value:
         return cast(Value, [without_paths(item, key) for item in value])
     if not isinstance(value, str) or key not in _PATH_SETTINGS:
         return value
-    if _HUB_NAME.fullmatch(value) and not os.path.exists(value):
+    if is_repo_name(value):
         return value
     without_query = value.split("?")[0]  # an address may carry a token
     return cast(Value, os.path.basename(without_query.rstrip("/\\")))
@@ -293,39 +290,21 @@ class Setting(NamedTuple):
 def list_settings(kind: type, prefix: str = "") -> Iterator[Setting]:
     """Yields every setting of a recipe's dataclass, with those of its sections."""
     meanings = field_meanings(kind)
-    for field in fields(kind):
+    for field in declared(kind):
         key = prefix + field.name
         meaning = meanings.get(field.name, "")
-        types = (field.type, *get_args(field.type))
-        sections = [part for part in types if isinstance(part, type) and is_dataclass(part)]
-        if sections:
-            if meaning:
-                yield Setting(key, _shown_default(field), meaning)
-            separator = "[]." if get_origin(field.type) is list else "."
-            yield from list_settings(sections[0], key + separator)
-            continue
-        literals = [part for part in types if get_origin(part) is Literal]
-        choices = [choice for literal in literals for choice in get_args(literal)]
-        if choices and meaning:
+        listed = [item for part in field.types if get_origin(part) is list for item in get_args(part)]
+        sections = [part for part in (*field.types, *listed) if isinstance(part, type) and is_dataclass(part)]
+        literals = [choice for part in listed if get_origin(part) is Literal for choice in get_args(part)]
+        if choices := [*field.choices, *literals]:
             meaning += f" Choices: {', '.join(choices)}."
-        yield Setting(key, _shown_default(field), meaning)
+        if meaning or not sections:
+            yield Setting(key, _shown_default(field.default), meaning)
+        if sections:
+            yield from list_settings(sections[0], key + ("[]." if listed else "."))
 
 
-def field_meanings(kind: type) -> dict[str, str]:
-    """Returns the docstring below each field of a class. Python drops these, so the source is parsed."""
-    (definition,) = ast.parse(inspect.getsource(kind)).body
-    assert isinstance(definition, ast.ClassDef)
-    meanings = {}
-    for field, below in pairwise(definition.body):
-        if not isinstance(field, ast.AnnAssign) or not isinstance(below, ast.Expr):
-            continue
-        if isinstance(below.value, ast.Constant):
-            meanings[ast.unparse(field.target)] = " ".join(str(below.value.value).split())
-    return meanings
-
-
-def _shown_default(field: Field[object]) -> str:
-    value = field.default if field.default_factory is MISSING else field.default_factory()
+def _shown_default(value: object) -> str:
     if value is MISSING:
         return "required"
     if is_dataclass(value):

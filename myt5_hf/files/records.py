@@ -14,6 +14,7 @@ from myt5_hf.files.text import OnError, numbered_lines, read_text, report
 JSON_LINES_SUFFIXES = (".jsonl", ".json", ".ndjson")
 TABLE_SUFFIXES = (".csv", ".tsv")
 MAX_JSON_BYTES = 256 << 20
+ADAPTER_CONFIG = "adapter_config.json"
 RESULTS_FILE = "results.json"
 RESULTS_FORMAT_VERSION = 1
 

@@ -50,6 +50,8 @@ _ANY_SIGNATURE = re.compile(b"|".join(b"(%b)" % pattern for pattern in _SIGNATUR
 _SIGNATURE_BYTES = 512
 _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 
+_REPO_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+
 _BUFFER_BYTES = 1 << 16
 _SIZE_SAMPLE_BYTES = 1 << 20
 
@@ -199,6 +201,11 @@ def rereadable(path: PathLike) -> PathLike:
     if path == STDIO or (os.path.exists(path) and not is_ordinary):
         return Spooled(path)
     return path
+
+
+def is_repo_name(name: str) -> bool:
+    """Whether this has the form `owner/name` of a Hub repository, and is no path."""
+    return bool(_REPO_NAME.fullmatch(name)) and not os.path.exists(name)
 
 
 def display_name(path: PathLike) -> str:

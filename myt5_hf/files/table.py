@@ -5,19 +5,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal, cast, get_args
+from typing import Annotated, Literal
 
+from myt5_hf.compat.releases import EARLIER_QUOTES
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
 from myt5_hf.files.text import OnError, ignore_error
 from myt5_hf.languages import iso_code, same_language
+from myt5_hf.settings import Flag, check_fields, comma_separated
 
 # Each row's number in its file, and its cells by column.
 Rows = Iterator[tuple[int, Record]]
 
 Quotes = Literal["auto", "spreadsheet", "text"]
-# Earlier releases took the quotes off every TSV cell that had them. This is only for resuming their runs.
-EARLIER_QUOTES = cast(Quotes, "each cell")
 
 # Words of which the names of columns are commonly made.
 _COLUMN_WORDS = frozenset(
@@ -35,25 +35,55 @@ _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
+Columns = Annotated[str | int | Sequence[str | int], Flag(metavar="COLUMN")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncodingChoice:
+    """How to read any file of text."""
+
+    encoding: str | None = None
+    """The character encoding of the files, if it is not UTF-8 or UTF-16."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileSettings(EncodingChoice):
+    """How to read a file that may be a table."""
+
+    quotes: Quotes = "auto"
+    """Whether quotes in a table enclose cells (`spreadsheet`) or are part of the `text`. `auto` detects it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputColumns(FileSettings):
+    """How to find the inputs in a table."""
+
+    input_column: Columns = ()
+    """The input column: its name, its number (from 1) or its language. Several are joined by a space."""
+    header: bool | None = None
+    """Whether a table's first row names its columns. By default its content decides."""
+    config: Annotated[str | None, Flag(metavar="NAME")] = None
+    """The configuration of a Hub dataset, or the sheet of a spreadsheet."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSettings(InputColumns):
+    """How to find the inputs and the targets in a table."""
+
+    target_column: Columns | None = None
+    """The target column: its name, its number (from 1) or its language. Several give several references."""
+    tags: Annotated[Sequence[str], Flag(metavar="O,B-X", type=comma_separated)] = ()
+    """The names of the tags in order, if the data stores tags as numbers."""
+
+
 @dataclass(frozen=True)
-class ReadOptions:
-    """What the user has said about the files. Fields have the names of the Python functions' arguments."""
+class ReadOptions(TableSettings):
+    """Those settings as the readers take them: checked, and with columns as text."""
 
     encoding: str | None = None
     input_column: Sequence[str] = ()
-    """The columns of the input. Each is a name, a number from 1, or a language."""
-    target_column: str | Sequence[str] | None = None
-    """The column of the target, or a column for each of its references. One column is kept as a string."""
-    header: bool | None = None
-    """Whether a table's first row names its columns. None decides by what the row holds."""
-    config: str | None = None
-    """The configuration of a Hub dataset, or the sheet of a spreadsheet."""
-    tags: Sequence[str] = ()
-    """The names of tags that are stored as numbers."""
-    header_if_unclear: bool = False
+    header_if_unclear: bool = field(default=False, kw_only=True)
     """Take a first row that may be either for a header. A corpus can spare a row."""
-    quotes: Quotes = "auto"
-    """Whether quotes enclose cells, as a spreadsheet writes them, or are text."""
 
     def __post_init__(self) -> None:
         # Users may give a number for a column, and one name in place of a list.
@@ -61,8 +91,7 @@ class ReadOptions:
         object.__setattr__(self, "tags", _as_names(self.tags))
         targets = _as_names(self.target_column)
         object.__setattr__(self, "target_column", targets[0] if len(targets) == 1 else targets or None)
-        if self.quotes not in (*get_args(Quotes), EARLIER_QUOTES):
-            raise MyT5Error(f"quotes must be auto, spreadsheet or text, not {self.quotes!r}")
+        check_fields(self, but=["quotes"] if self.quotes == EARLIER_QUOTES else [])
 
     @property
     def target_columns(self) -> tuple[str, ...]:

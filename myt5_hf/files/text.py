@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import json
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -16,14 +17,6 @@ OnError = Callable[[MyT5Error], None]
 
 _BLOCK_BYTES = 1 << 18
 _HEAD_BYTES = 4096
-# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f\udfff]")
 
 # Undecodable bytes become a lone surrogate, which no valid text holds. So decoding can continue,
@@ -174,15 +167,15 @@ def detect_encoding(head: bytes, declared: str | None = None) -> str:
 
     A byte-order mark wins, then the declared encoding. Code pages are never guessed.
     """
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
+    if (marked := json.detect_encoding(head)) in ("utf-8-sig", "utf-16", "utf-32"):
+        return marked
     if declared:
         try:
             "".encode(declared)
         except LookupError:
             raise MyT5Error(f"unknown text encoding {declared!r}") from None
         return declared
+    # `json` tells UTF-16 without a mark only if it begins in ASCII, and earlier releases read it in any script.
     if b"\0" in head and not _is_utf8_with_stray_zeros(head):
         for encoding in ("utf-16-le", "utf-16-be"):
             sample = codecs.getincrementaldecoder(encoding)(_MARK_UNDECODABLE).decode(head)

@@ -8,27 +8,26 @@ step that runs out of memory can start again.
 from __future__ import annotations
 
 import copy
-import shutil
-import traceback
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import torch
 from safetensors.torch import save_file, save_model
-from transformers import DataCollatorForSeq2Seq, Seq2SeqTrainer
+from transformers import DataCollatorForSeq2Seq
 
 from myt5_hf.codec.layout import IGNORED_LABEL
-from myt5_hf.errors import MyT5Error
-from myt5_hf.files.outputs import PARTIAL_SUFFIX
-from myt5_hf.finetuning.best_checkpoint import STATE_FILE, checkpoint_folder
+from myt5_hf.finetuning.best_checkpoint import checkpoint_folder
+from myt5_hf.finetuning.checked_loading import CheckedLoading
 from myt5_hf.finetuning.features import Feature
 from myt5_hf.model.adapters import is_adapted, save_adapter_settings
 from myt5_hf.model.batching import without_mask_checks
-from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
-from myt5_hf.optimising.micro_batches import Lengths, MicroBatches, enable_gradient_checkpointing
+from myt5_hf.model.out_of_memory import out_of_memory_error, release_memory, until_it_fits
+from myt5_hf.model.run_folders import TRAINER_STATE
+from myt5_hf.optimising.emergency import save_alone
+from myt5_hf.optimising.micro_batches import Lengths, MicroBatches
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -41,7 +40,7 @@ MEMORY_ADVICE = "lower max_input_tokens and max_target_tokens, or use --lora or 
 Batch = dict[str, Any]
 
 
-class FittedTrainer(Seq2SeqTrainer):
+class FittedTrainer(CheckedLoading):
     """Takes batches from `Collator`, in the order of an `InOrder`. Other arguments are Trainer's."""
 
     train_dataset: InOrder
@@ -60,21 +59,13 @@ class FittedTrainer(Seq2SeqTrainer):
     def training_step(self, model: torch.nn.Module, inputs: Batch, *args: Any, **kwargs: Any) -> torch.Tensor:
         """Computes the gradients of a whole batch. One process tries smaller passes if memory runs out."""
         lengths = self._lengths_of_step()
-        while True:
-            try:
-                return self._accumulate(model, inputs, self.micro_batches.size(lengths), *args, **kwargs)
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                traceback.clear_frames(error.__traceback__)  # they hold the activations
-            model.zero_grad()
-            release_memory()
-            if self.accelerator.num_processes > 1:
-                raise self._stop_for_memory(lengths)
-            was_checkpointing = self.micro_batches.checkpointing
-            self.micro_batches.shrink(lengths, MEMORY_ADVICE)
-            if self.micro_batches.checkpointing != was_checkpointing:
-                enable_gradient_checkpointing(self.model)
+
+        def attempt() -> torch.Tensor:
+            return self._accumulate(model, inputs, self.micro_batches.size(lengths), *args, **kwargs)
+
+        if self.accelerator.num_processes > 1:
+            return until_it_fits(attempt, lambda: self._stop_for_memory(lengths))
+        return self.micro_batches.run(attempt, self.model, lengths, MEMORY_ADVICE)
 
     def _lengths_of_step(self) -> Lengths:
         """The longest input and target in the batch of all processes, which must make equally many passes."""
@@ -104,41 +95,30 @@ class FittedTrainer(Seq2SeqTrainer):
             inputs["decoder_attention_mask"] = part["labels"] != IGNORED_LABEL
         return inputs
 
-    def _stop_for_memory(self, lengths: Lengths) -> MyT5Error:
+    def _stop_for_memory(self, lengths: Lengths) -> NoReturn:
         """Saves what it can. The step cannot be tried again, as the other processes have gone on with it."""
         step = self.state.global_step
         saved = ""
         if step and not self.is_sharded:
-            self._save_from_this_process()
+            self.model.zero_grad()
+            release_memory()
+            save_alone(checkpoint_folder(self.args.output_dir, step), self.accelerator, self._write_checkpoint)
             saved = f"step {step:,} is saved; "
         flags = self.micro_batches.smaller_settings(lengths)
-        return out_of_memory_error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
+        raise out_of_memory_error(f"memory ran out at step {step + 1:,}; {saved}run it again with --resume {flags}")
 
-    def _save(self, output_dir: str, state_dict: dict[str, torch.Tensor] | None = None) -> None:
+    def _write_checkpoint(self, folder: Path) -> None:
+        _save_weights(self.accelerator.unwrap_model(self.model, keep_torch_compile=False), folder)
+        torch.save(self.optimizer.state_dict(), folder / "optimizer.pt")
+        torch.save(self.lr_scheduler.state_dict(), folder / "scheduler.pt")
+        self.state.save_to_json(str(folder / TRAINER_STATE))
+
+    def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         """Writes a checkpoint's model, so that it can be used like the final one."""
-        super()._save(output_dir, state_dict)
+        super().save_model(output_dir, *args, **kwargs)
         model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
         if self.args.should_save and is_adapted(model):
-            save_adapter_settings(model, Path(output_dir))
-
-    def _save_from_this_process(self) -> None:
-        """Writes Trainer's checkpoint without waiting for the others, whose random state is therefore lost."""
-        final = checkpoint_folder(self.args.output_dir, self.state.global_step)
-        if final.exists():
-            return
-        partial = final.with_name(f".{final.name}.{self.args.process_index}{PARTIAL_SUFFIX}")
-        partial.mkdir(parents=True, exist_ok=True)
-        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
-        _save_weights(model, partial)
-        torch.save(self.optimizer.state_dict(), partial / "optimizer.pt")
-        torch.save(self.lr_scheduler.state_dict(), partial / "scheduler.pt")
-        if self.accelerator.scaler:
-            torch.save(self.accelerator.scaler.state_dict(), partial / "scaler.pt")
-        self.state.save_to_json(str(partial / STATE_FILE))
-        try:
-            partial.rename(final)
-        except OSError:  # another process ran out too, and was faster
-            shutil.rmtree(partial)
+            save_adapter_settings(model, Path(output_dir or self.args.output_dir))
 
 
 def _save_weights(model: torch.nn.Module, folder: Path) -> None:

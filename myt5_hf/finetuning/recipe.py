@@ -7,14 +7,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from myt5_hf.codec.unicode_form import FormChoice
 from myt5_hf.data.tasks import METRIC_OF_TASK, TaskName
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, given_settings, load_recipe
 from myt5_hf.files.records import Record
+from myt5_hf.finetuning.choices import FinetuningChoices
 from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
+from myt5_hf.settings import check_fields
 
 # The settings that give a run's length, and their flags.
 _LENGTHS = {"steps": "--max-steps", "epochs": "--epochs", "minutes": "--minutes"}
@@ -66,7 +67,7 @@ class LoraSettings(Settings):
 
 
 @dataclass(frozen=True)
-class FinetuningRecipe(Settings):
+class FinetuningRecipe(Settings, FinetuningChoices):
     """All the settings of a fine-tuning run."""
 
     task: TaskName
@@ -93,19 +94,6 @@ class FinetuningRecipe(Settings):
     run: RunSettings = field(default_factory=RunSettings)
     lora: LoraSettings | None = None
     """Trains and saves only an adapter. The learning rate is then absolute, not relative to each tensor's size."""
-    spelled: bool | None = None
-    """Write inputs and targets letter by letter, without codes. None follows the checkpoint."""
-    normalise: FormChoice | None = None
-    """Convert inputs and targets to this Unicode form, or with `none` leave them as they are.
-
-    None follows the checkpoint.
-    """
-    epochs: PositiveFloat | None = None
-    """The number of epochs to train for, instead of `steps`."""
-    patience: PositiveInt | None = None
-    """Stop early after this many validations in a row without a better score."""
-    metric: str | None = None
-    """The metric that selects the best checkpoint, such as `cer`. None uses the task's metric."""
     language_prefix: bool = False
     """For any task: start each input with its example's language, as in `kor: `."""
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -114,12 +102,11 @@ class FinetuningRecipe(Settings):
     """Save the mean of this many checkpoints' weights, if it validates at least as well as the best one."""
     average_of: Literal["last", "best"] = "last"
     """Which checkpoints are averaged."""
-    minutes: PositiveFloat | None = None
-    """The time to train for, instead of `steps`. A short trial finds how many steps fit."""
     piece_tokens: Annotated[int, Field(ge=16)] = 96
     """With `--corrupt`: longer lines are cut into pieces, whose inputs have at most this many tokens."""
 
     def __post_init__(self) -> None:
+        check_fields(self)
         lengths = [name for name in _LENGTHS if getattr(self, name) is not None]
         if not lengths:
             raise ValueError("steps or epochs is required, or minutes")

@@ -15,31 +15,35 @@ from accelerate.utils import gather_object
 from transformers import T5Config, set_seed
 
 from myt5_hf.codec.unicode_form import form_of
-from myt5_hf.data.earlier_rules import DATA_RULES, options_for_run
+from myt5_hf.compat.releases import Release
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes
+from myt5_hf.data.seen_inputs import SeenInputs
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.guards import explaining_full_disk, sole_writer_of_folder
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import RESULTS_FILE, result_header
 from myt5_hf.files.streams import PathLike
-from myt5_hf.finetuning.best_checkpoint import Average, scores_in, try_average, validations
+from myt5_hf.finetuning.averaging import Average, try_average
+from myt5_hf.finetuning.best_checkpoint import scores_in, validations
 from myt5_hf.finetuning.fitted_trainer import MEMORY_ADVICE
 from myt5_hf.finetuning.plan import Plan, Timed
 from myt5_hf.finetuning.recipe import FinetuningRecipe, LoraSettings
-from myt5_hf.finetuning.resuming import EarlierWork, last_whole_checkpoint, run_identity, text_form
+from myt5_hf.finetuning.resuming import StoredWork, run_identity, text_form
 from myt5_hf.finetuning.spelled_choice import set_spelled
 from myt5_hf.finetuning.timing import TRIAL_STEPS, measure_costs
 from myt5_hf.finetuning.trainer import RecipeTrainer
 from myt5_hf.finetuning.trainer_arguments import longest_lengths, micro_batch_size
-from myt5_hf.finetuning.training_data import TrainingData, read_training_data
+from myt5_hf.finetuning.training_data import TrainingData, read_splits
 from myt5_hf.hub.locations import portable_name
 from myt5_hf.model.adapters import sample_digest, weights_digest
 from myt5_hf.model.batching import check_vocabulary
 from myt5_hf.model.checkpoint import (
+    TRAINING_INPUTS,
     Checkpoint,
     choose_form,
+    local_file_of,
     record_form,
     record_inventory,
     update_record,
@@ -47,6 +51,7 @@ from myt5_hf.model.checkpoint import (
 from myt5_hf.model.devices import peak_memory_mb
 from myt5_hf.model.loading import load_for_training, load_tokenizer, quiet_transformers
 from myt5_hf.model.out_of_memory import release_memory
+from myt5_hf.model.run_folders import what_is_kept
 from myt5_hf.optimising.divergence import DivergedError
 from myt5_hf.optimising.memory import MemoryNeeds
 from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
@@ -89,7 +94,7 @@ def finetune(
     start = Checkpoint(model_name, **hub_options).require_torch_weights("fine-tuning")
     with (
         sole_writer_of_folder(output),
-        explaining_full_disk(output, partial(_what_is_kept, output)),
+        explaining_full_disk(output, partial(what_is_kept, output)),
         training_on(recipe.run.device, start.config),
     ):
         return _run(recipe, start, data, output, resume, options or DataOptions(encoding))
@@ -102,17 +107,16 @@ def _run(
     processes = connect_processes()
     with processes.main_process_first():  # checking may finish a replacement that was cut off
         check_output(output, resume)
-    earlier = EarlierWork.in_folder(output)
+    earlier = StoredWork.in_folder(output)
     protect_model(output, earlier.step, earlier.step, "--model")
-    first_release = earlier.is_of_first_release
+    release = earlier.release
     processes.wait_for_everyone()  # or a slow process would find what a fast one has written
 
     tokenizer = load_tokenizer(start)
     set_spelled(tokenizer, recipe.spelled, start.name)
     recipe = replace(recipe, normalise=choose_form(recipe.normalise, start.record))
-    options = replace(options, languages=recipe.languages)
-    options = options_for_run(options, earlier.identity)
-    read = read_training_data(recipe, data, options, tokenizer, first_release)
+    options = release.options(replace(options, languages=recipe.languages))
+    read = read_splits(recipe, data, options, tokenizer)
     timed = _timed(recipe, start, tokenizer, read, earlier, started)
     plan = Plan.of(recipe, read.train.languages, bool(read.validation.features), timed)
     micro_batches = _fit_to_memory(plan.recipe, start, read)
@@ -120,18 +124,16 @@ def _run(
     plan = replace(plan, recipe=recipe)
 
     set_seed(recipe.seed)
-    # A run that an earlier release began keeps that release's way of reading data, and has no mark.
-    data_rules = {} if options.earlier_rules else {"data_rules": DATA_RULES}
     model = _starting_model(recipe, start, tokenizer, read)
-    update_record(model.config, finetuning=_finetuning_record(recipe, start, read, data_rules))
+    update_record(model.config, finetuning=_finetuning_record(recipe, start, read, release))
     base_model = without_paths(start.name, "model")
-    identity = run_identity(recipe, tokenizer, read.digest) | data_rules
+    identity = run_identity(recipe, tokenizer, read.digest) | release.data_mark
     if timed:
         identity["timed"] = as_plain(timed)
-    if first_release:  # it knew the base model only by its folder's name
-        identity["model"] = base_model
-    else:  # weights count by their content, so that they can be moved
+    if release.identifies_model_by_weights:  # so that they can be moved
         identity["model's weights"] = weights_digest(model)[:16]
+    else:
+        identity["model"] = base_model
     if recipe.lora:
         model = _with_lora(model, recipe.lora, start)
 
@@ -149,7 +151,7 @@ def _run(
     average = try_average(trainer) if recipe.averages else None
 
     results = _results(trainer, plan, average, base_model, read)
-    save_trained(trainer.accelerator, trainer.model, tokenizer, results, output)
+    save_trained(trainer.accelerator, trainer.model, tokenizer, results, output, _all_inputs(read, start))
     return results
 
 
@@ -200,13 +202,15 @@ def _finetuning_record(
     recipe: FinetuningRecipe,
     start: Checkpoint,
     read: TrainingData,
-    data_rules: dict[str, int],
+    release: Release,
 ) -> dict[str, Any]:
     """What `generate` and `evaluate` must know of this run."""
     prefixes = _all_prefixes(recipe, read.prefixes, start)
     record: dict[str, Any] = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
     record["longest_input"] = int(read.train.features.inputs.lengths.max())
     record["input_form"] = read.input_form
+    if read.columns:
+        record["columns"] = read.columns
     if recipe.language_prefix:
         record["language_prefix"] = True
     if recipe.metric:
@@ -214,9 +218,9 @@ def _finetuning_record(
     if read.corrupt:
         record["corrupt"] = list(read.corrupt)
         record["piece_tokens"] = recipe.piece_tokens
-    if read.held_out and data_rules:  # the earlier rules have no one threshold
+    if read.held_out and not release.holds_out_by_language:
         record["held_out"] = as_plain(read.held_out)
-    return record | data_rules
+    return record | release.data_mark
 
 
 def _all_prefixes(recipe: FinetuningRecipe, trained_now: dict[str, str], start: Checkpoint) -> dict[str, str]:
@@ -236,6 +240,14 @@ def _all_prefixes(recipe: FinetuningRecipe, trained_now: dict[str, str], start: 
     for language, prefix in (earlier.by_language or {}).items():
         prefixes.setdefault(language, prefix)
     return prefixes
+
+
+def _all_inputs(read: TrainingData, start: Checkpoint) -> SeenInputs:
+    """This run's inputs, and those that the starting model was fine-tuned on."""
+    path = local_file_of(start, TRAINING_INPUTS)
+    if earlier := path and SeenInputs.read(path):
+        read.inputs.hashes.extend(earlier.hashes)
+    return read.inputs
 
 
 def _with_lora(model: PreTrainedModel, settings: LoraSettings, start: Checkpoint) -> PeftModel:
@@ -270,7 +282,7 @@ def _timed(
     start: Checkpoint,
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
-    earlier: EarlierWork,
+    earlier: StoredWork,
     started: float,
 ) -> Timed | None:
     """What the recipe's minutes come to: as the run has recorded it, or else by a trial."""
@@ -308,27 +320,28 @@ def _trainer(
     model: PreTrainedModel,
     tokenizer: PreTrainedTokenizerBase,
     read: TrainingData,
-    earlier: EarlierWork,
+    earlier: StoredWork,
     micro_batches: MicroBatches,
 ) -> RecipeTrainer:
     """Sets the Trainer up to resume as the run began."""
     folder = earlier.output / CHECKPOINTS_FOLDER
+    release = earlier.release
     trainer = RecipeTrainer(
-        recipe, model, tokenizer, read.train, read.validation, folder, earlier.allows_fast_layers, micro_batches
+        recipe, model, tokenizer, read.train, read.validation, folder, release.fast_layers, micro_batches
     )
-    trainer.isolates_validation = earlier.isolates_validation
-    if earlier.is_of_first_release and read.validation.languages:  # its checkpoints have only this score
-        trainer.args.metric_for_best_model = "score"
+    trainer.isolates_validation = release.isolated_validation
+    if read.validation.languages:
+        trainer.args.metric_for_best_model = release.deciding_score
     if earlier.has_stopped_early(recipe.patience):
         trainer.end_at(earlier.step)
     return trainer
 
 
-def _train(trainer: RecipeTrainer, earlier: EarlierWork) -> None:
+def _train(trainer: RecipeTrainer, earlier: StoredWork) -> None:
     try:
         trainer.train(resume_from_checkpoint=str(earlier.latest) if earlier.latest else None)
     except DivergedError as error:
-        raise MyT5Error(f"{error}; {_what_is_kept(earlier.output)}. Try a lower optimiser.learning_rate") from None
+        raise MyT5Error(f"{error}; {what_is_kept(earlier.output)}. Try a lower optimiser.learning_rate") from None
     last_step = trainer.state.global_step
     if last_step < trainer.recipe.total_steps and trainer.is_world_process_zero():
         best_step = trainer.state.best_global_step or last_step
@@ -336,11 +349,6 @@ def _train(trainer: RecipeTrainer, earlier: EarlierWork) -> None:
 
 
 # What the user is told
-
-
-def _what_is_kept(output: Path) -> str:
-    kept = last_whole_checkpoint(output)
-    return f"the last good checkpoint is {kept}" if kept else "nothing was saved"
 
 
 def _describe_data(recipe: FinetuningRecipe, tokenizer: PreTrainedTokenizerBase, read: TrainingData) -> None:
@@ -407,6 +415,7 @@ def _results(
         "stopped_early": last_step < recipe.total_steps,
         "averaged_steps": average.steps if average else None,
         "validation": validation,
+        "validation_inputs_seen_in_training": read.seen_in_validation,
         "minutes": plan.timed.minutes if plan.timed else None,
         "corrupt": list(read.corrupt) or None,
         "recipe": as_plain(recipe),

@@ -30,7 +30,6 @@ from myt5_hf.errors import MyT5Error
 from myt5_hf.finetuning.best_checkpoint import (
     LANGUAGE_SCORE,
     NORMALISED,
-    STATE_FILE,
     KeepForAveraging,
     checkpoint_folder,
     is_out_of_patience,
@@ -43,7 +42,8 @@ from myt5_hf.finetuning.recipe import FinetuningRecipe
 from myt5_hf.finetuning.trainer_arguments import micro_batch_size, trainer_arguments
 from myt5_hf.finetuning.validation_model import ValidationModel
 from myt5_hf.model.batching import pad_rows
-from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
+from myt5_hf.model.out_of_memory import out_of_memory_error, until_it_fits
+from myt5_hf.model.run_folders import TRAINER_STATE
 from myt5_hf.model.untied_t5 import summed_loss
 from myt5_hf.optimising.divergence import (
     DivergedError,
@@ -55,12 +55,11 @@ from myt5_hf.optimising.fused_layers import is_narrow
 from myt5_hf.optimising.gpu_stacks import use_gpu_stacks
 from myt5_hf.optimising.micro_batches import MicroBatches
 from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
-from myt5_hf.optimising.run_setup import connect_processes, damaged_checkpoint, reading_checkpoint
+from myt5_hf.optimising.run_setup import connect_processes
 from myt5_hf.optimising.schedules import learning_rate
 from myt5_hf.scoring.metrics import METRICS, averaged_languages, target_in_form
 
 if TYPE_CHECKING:
-    from torch.nn.modules.module import _IncompatibleKeys
     from transformers import (
         EvalPrediction,
         PreTrainedModel,
@@ -75,12 +74,11 @@ if TYPE_CHECKING:
 class RecipeTrainer(FittedTrainer):
     """Trains `model` as the recipe says, and keeps its checkpoints in `folder`.
 
-    `allows_fast_layers` is off for a run that an earlier release began, as they change its rounding
-    and its random numbers. Without `micro_batches`, passes start at the recipe's size.
+    `allows_fast_layers` and `isolates_validation` are those of the run's `Release`. Without `micro_batches`,
+    passes start at the recipe's size.
     """
 
     isolates_validation = True
-    """Off for a run that an earlier release began."""
 
     def __init__(
         self,
@@ -194,9 +192,6 @@ class RecipeTrainer(FittedTrainer):
         step = self.state.global_step
         check_sound(self.model, self.accelerator, step, lambda: self.model(**inputs).loss)
 
-    def _get_train_sampler(self, train_dataset: InOrder | None = None) -> torch.utils.data.Sampler:
-        return torch.utils.data.SequentialSampler(self.train_dataset)  # it is shuffled already
-
     # Validation
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
@@ -231,18 +226,17 @@ class RecipeTrainer(FittedTrainer):
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Takes the whole batch at once, or halves it until it fits the memory."""
         size = len(batch["lengths"])
-        while True:
-            try:
-                results = [self._predict(model, part, *args, **kwargs) for part in passes(batch, size)]
-                break
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
+
+        def halve() -> None:
+            nonlocal size
             if size == 1 or self.is_sharded:
                 advice = f"lower run.micro_batch_size, or {MEMORY_ADVICE}"
                 raise out_of_memory_error(f"memory ran out in validation; {advice}")
-            release_memory()
             size //= 2
+
+        results = until_it_fits(
+            lambda: [self._predict(model, part, *args, **kwargs) for part in passes(batch, size)], halve
+        )
         rows = [row for generated, _ in results for row in generated.tolist()]
         generated, _ = pad_rows(rows, self.processing_class.pad_token_id, self.args.device)
         return generated, torch.cat([losses for _, losses in results])
@@ -294,55 +288,9 @@ class RecipeTrainer(FittedTrainer):
             pairs[languages[index]].append((normalised(text, form), target))
         return pairs
 
-    # Loading checkpoints
-
     def load_step(self, step: int) -> None:
         """Gives the model the weights of one of the run's checkpoints."""
         self._load_from_checkpoint(str(checkpoint_folder(self.args.output_dir, step)))
-
-    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: torch.nn.Module | None = None) -> None:
-        with reading_checkpoint(Path(resume_from_checkpoint)):
-            super()._load_from_checkpoint(resume_from_checkpoint, model)
-
-    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if checkpoint is None or self.state.global_step >= self.args.max_steps:
-            return  # a finished run has no use for them
-        folder = Path(checkpoint)
-        # Without either, Trainer would silently start both again. Under FSDP the first is a folder.
-        for name in ("optimizer", "scheduler"):
-            if not self.is_deepspeed_enabled and not any(folder.glob(f"{name}*")):
-                raise damaged_checkpoint(folder, f"it has no {name}.pt")
-        with reading_checkpoint(folder):
-            super()._load_optimizer_and_scheduler(checkpoint)
-        if not self.is_deepspeed_enabled:
-            self._renew_learning_rate()
-
-    def _renew_learning_rate(self) -> None:
-        """A checkpoint holds the next step's rate, which is another if the run has been extended since."""
-        scheduler = self.lr_scheduler
-        factor = scheduler.lr_lambdas[0](scheduler.last_epoch)
-        scheduler._last_lr = [base * factor for base in scheduler.base_lrs]
-        for group, rate in zip(self.optimizer.param_groups, scheduler._last_lr, strict=True):
-            group["lr"] = rate
-
-    def _load_rng_state(self, checkpoint: str) -> None:
-        with reading_checkpoint(Path(checkpoint)):
-            super()._load_rng_state(checkpoint)
-
-    def _load_best_model(self) -> None:
-        with reading_checkpoint(Path(self.state.best_model_checkpoint)):
-            super()._load_best_model()
-
-    def _issue_warnings_after_load(self, load_result: _IncompatibleKeys) -> None:
-        """Refuses a checkpoint that lacks weights, where Trainer would only warn."""
-        # Shared embeddings are saved under one name, so their other names are not missing.
-        parameters = dict(self.model.named_parameters(remove_duplicate=False))
-        absent = set(load_result.missing_keys)
-        loaded = {id(parameter) for name, parameter in parameters.items() if name not in absent}
-        missing = sorted(name for name in absent if id(parameters.get(name)) not in loaded)
-        if missing:
-            raise RuntimeError(f"it lacks {len(missing)} of the model's weights, such as {missing[0]}")
-        super()._issue_warnings_after_load(load_result._replace(missing_keys=[]))
 
 
 def _dealt_batches(train: Encoded, recipe: FinetuningRecipe) -> Iterator[list[int]]:
@@ -371,12 +319,14 @@ class _Bookkeeping(TrainerCallback):
         # Trainer would keep the checkpoint's intervals, but the recipe's `run` settings may change.
         state.compute_steps(args, state.max_steps)
         self._count_epochs(state)
+        if state.global_step and not self.trainer.is_deepspeed_enabled:
+            self._renew_learning_rate()
         if not state.best_global_step:
             return
         # The stored path of the best checkpoint goes stale when the run is moved.
         best = checkpoint_folder(args.output_dir, state.best_global_step)
         state.best_model_checkpoint = str(best)
-        if not (best / STATE_FILE).exists():
+        if not (best / TRAINER_STATE).exists():
             message = f"the best checkpoint, {best}, is missing, so only later ones can be chosen"
             warnings.warn(message, stacklevel=1)
             state.best_model_checkpoint = None
@@ -408,6 +358,14 @@ class _Bookkeeping(TrainerCallback):
         """Ends a run whose score no longer improves. Each validation is followed by a save."""
         if is_out_of_patience(state.log_history, state.best_global_step, self.trainer.recipe.patience):
             control.should_training_stop = True
+
+    def _renew_learning_rate(self) -> None:
+        """A checkpoint holds the next step's rate, which is another if the run has been extended since."""
+        scheduler = self.trainer.lr_scheduler
+        factor = scheduler.lr_lambdas[0](scheduler.last_epoch)
+        scheduler._last_lr = [base * factor for base in scheduler.base_lrs]
+        for group, rate in zip(self.trainer.optimizer.param_groups, scheduler._last_lr, strict=True):
+            group["lr"] = rate
 
     def _count_epochs(self, state: TrainerState) -> None:
         """Trainer's dataset is the whole run, so its own count would only go from 0 to 1."""

@@ -55,6 +55,7 @@ def trainer_arguments(
         fp16=precision == "fp16",
         use_cpu=on_cpu,
         seed=recipe.seed,
+        train_sampling_strategy="sequential",  # the examples are shuffled already
         logging_steps=run.log_every_steps,
         logging_nan_inf_filter=False,
         disable_tqdm=True,  # `Progress` has the bar

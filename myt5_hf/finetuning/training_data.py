@@ -13,15 +13,17 @@ from statistics import fmean
 from typing import TYPE_CHECKING
 
 from myt5_hf.codec.unicode_form import Form, FormCheck, form_of, normalised, output_form
+from myt5_hf.compat.first_release import name_as_first_release
 from myt5_hf.data.columns import Example
 from myt5_hf.data.corruptions import damaged_copy
-from myt5_hf.data.earlier_rules import name_as_first_release
 from myt5_hf.data.examples import Part, Split, open_split, open_validation, require_parts
 from myt5_hf.data.held_out import HeldOut
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes, assign_language_prefixes, assign_prefixes
+from myt5_hf.data.seen_inputs import SeenInputs
 from myt5_hf.decoding.chunks import Chunker
 from myt5_hf.errors import MyT5Error
+from myt5_hf.files.records import Record
 from myt5_hf.files.streams import PathLike
 from myt5_hf.finetuning.features import DataDigest, Encoded, chunks, encode_examples
 from myt5_hf.finetuning.recipe import FinetuningRecipe
@@ -59,29 +61,31 @@ class TrainingData:
     """The kinds of damage that made the inputs, if the data is clean text."""
     input_form: str = ""
     """What an input looks like, with its prefix and without any of the data."""
+    columns: list[Record] = field(default_factory=list)
+    """Each different choice of columns in the training files."""
+    inputs: SeenInputs = field(default_factory=SeenInputs)
+    """The hashes of the training inputs."""
+    seen_in_validation: int | None = None
+    """How many validation inputs are among those."""
 
 
-def read_training_data(
+def read_splits(
     recipe: FinetuningRecipe,
     data: PathLike,
     options: DataOptions,
     tokenizer: PreTrainedTokenizerBase,
-    first_release: bool = False,
 ) -> TrainingData:
-    """Reads both splits, and encodes them as the recipe says.
-
-    `first_release` names the languages as version 0.1 did, for a run that it began.
-    """
+    """Reads both splits, and encodes them as the recipe says."""
     train = require_parts(open_split(recipe.task, data, "train", options), data, options.languages)
     validation = open_validation(recipe.task, data, train, options)
     prefixes: dict[str, str] = {}
-    if first_release:
+    if options.release.takes_any_name:
         prefixes = name_as_first_release(train, data, recipe.task, recipe.adds_prefix)
         name_as_first_release(validation, data, recipe.task, recipe.adds_prefix)
     elif recipe.adds_prefix:
         prefixes = _assign_prefixes(recipe, train, validation)
 
-    reader = _Reader(recipe, tokenizer, options.corrupt)
+    reader = _Reader(recipe, tokenizer, options.corrupt or ())
     digest = DataDigest()
     examples = {part.name: reader.training_examples(train, part) for part in train.parts}
     encoded = encode_examples(digest.watch(examples), tokenizer, recipe, keep_targets=False)
@@ -95,6 +99,13 @@ def read_training_data(
     unknown_tokens = {split: counts for split, counts in by_split.items() if counts}
 
     summary = _split_lines(recipe, train, validation)
+    seen = reader.validation_inputs.count_among(reader.training_inputs) if validation.parts else None
+    if seen is not None:
+        summary.append(
+            f"  {seen:,} of the {len(reader.validation_inputs):,} validation inputs are also training inputs"
+        )
+    if form := form_of(recipe.normalise):
+        summary.append(f"Unicode form: inputs and targets are converted to {form.upper()}")
     if options.corrupt:
         pieces = len(encoded.features)
         summary.append(f"pieces: the training text makes {pieces:,}, of at most {recipe.piece_tokens} input tokens")
@@ -118,9 +129,17 @@ def read_training_data(
         unknown_tokens=unknown_tokens,
         held_out=train.held_out,
         copy_score=_copy_score(recipe, validation, held_out),
-        corrupt=options.corrupt,
+        corrupt=options.corrupt or (),
         input_form=train.parts[0].prefix + train.parts[0].tables[0][1].input_form,
+        columns=_columns_of(train),
+        inputs=reader.training_inputs,
+        seen_in_validation=seen,
     )
+
+
+def _columns_of(split: Split) -> list[Record]:
+    chosen = [fields.columns for part in split.parts for _, fields in part.tables if fields.columns]
+    return list({str(columns): columns for columns in chosen}.values())
 
 
 class _Reader:
@@ -134,11 +153,13 @@ class _Reader:
         self._most_scored = recipe.validation_examples
         self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
         self.sample = ExampleSample()
+        self.training_inputs = SeenInputs()
+        self.validation_inputs = SeenInputs()
         self.unknown = UnknownCounter(tokenizer, recipe.task, self._form, _TARGETS_FOR_BEST_SCORE, recipe.metric)
 
     def training_examples(self, split: Split, part: Part) -> Iterator[Example]:
         """Yields all of one language's examples."""
-        for chunk in chunks(_in_form(self._in_pieces(split, part), self._form)):
+        for chunk in chunks(_in_form(self._in_pieces(split, part, self.training_inputs), self._form)):
             self.form_check.add(chain.from_iterable(chunk))
             self.sample.add(chunk)
             self.unknown.add(part.name, chunk)
@@ -146,19 +167,20 @@ class _Reader:
 
     def validation_examples(self, split: Split, part: Part) -> list[Example]:
         """Lists those of one language's examples that are scored."""
-        found = self._in_pieces(split, part)
+        found = self._in_pieces(split, part, self.validation_inputs)
         scored = list(_in_form(islice(found, self._most_scored), self._form))
         self.form_check.add(chain.from_iterable(scored))
         for _ in found:  # a fault further down is one that `myt5 evaluate` would meet later
             pass
         return scored
 
-    def _in_pieces(self, split: Split, part: Part) -> Iterator[Example]:
+    def _in_pieces(self, split: Split, part: Part, seen: SeenInputs) -> Iterator[Example]:
         """Clean text can be cut anywhere, which pairs cannot. It is cut as `generate` will cut the inputs."""
-        if not self._corrupt:
-            yield from split.examples(part)
-            return
         for example in split.examples(part):
+            seen.add(example.input)
+            if not self._corrupt:
+                yield example
+                continue
             for piece in self._chunker.cut(normalised(example.target, self._form)).inputs:
                 if damaged := damaged_copy(piece, self._corrupt).strip():
                     yield Example(part.prefix + damaged, piece)
@@ -172,9 +194,6 @@ def _split_lines(recipe: FinetuningRecipe, train: Split, validation: Split) -> l
     if validation.parts:
         lines += validation.summary()
         lines.append(f"  the first {recipe.validation_examples:,} of each language are scored")
-    form = form_of(recipe.normalise)
-    if form:
-        lines.append(f"Unicode form: inputs and targets are converted to {form.upper()}")
     return lines
 
 

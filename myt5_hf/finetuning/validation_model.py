@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 
 from myt5_hf.decoding.decoders import expect_slow_path
+from myt5_hf.decoding.id_rows import generate_ids
 from myt5_hf.decoding.settings import GenerationSettings
-from myt5_hf.decoding.torch_batches import generate_ids
 from myt5_hf.model.batching import pad_rows
 from myt5_hf.model.devices import avoid_faulty_attention
 

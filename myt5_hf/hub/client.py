@@ -1,6 +1,6 @@
 """Makes requests to the Hub, retries them, and explains those that fail.
 
-`RetryPolicy.retry` is our only retry loop. huggingface_hub has a loop of its own, but only for some
+`RetryPolicy.retry` makes all our retries. huggingface_hub has a loop of its own, but only for some
 requests, and with no way to set its length or to interrupt it. The two must never be nested, so
 each request is retried by exactly one of them:
 
@@ -16,9 +16,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 from urllib.parse import quote
 
+import tenacity
 from huggingface_hub import (
     constants,
     errors,
@@ -30,8 +31,8 @@ from huggingface_hub import (
 )
 from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, parse_ratelimit_headers
 
-from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
-from myt5_hf.hub.locations import ADAPTER_CONFIG, HubFailureError, NotCachedError, OfflineError
+from myt5_hf.errors import HubFailureError, MissingFileError, MyT5Error, NotCachedError, NotFoundError, OfflineError
+from myt5_hf.files.records import ADAPTER_CONFIG
 
 Answer = TypeVar("Answer")
 ErrorTest = Callable[[BaseException], bool]
@@ -88,29 +89,46 @@ class RetryPolicy:
 
         An error is raised at once unless it is temporary and passes the test `only_if`.
         """
-        pause = FIRST_WAIT_SECONDS
-        tried = 0
-        while True:
+
+        def timed_request() -> Answer:
             started = time.monotonic()
             try:
                 return request()
             except Exception as error:
-                fault = temporary_error(error)
-                if fault is None or (only_if and not only_if(error)):
-                    raise
-            tried += 1
-            self._lost_seconds += time.monotonic() - started
-            problem = f"{describe_failure(fault)} for {what}"
-            seconds_left = 60 * self.minutes - self._lost_seconds
-            if seconds_left <= 0:
-                limit = f"{self.minutes:g} minutes"
-                raise OutageError(f"{problem}, and did not recover within {limit}") from fault
-            if tried >= self.tries:
-                raise OutageError(f"{problem}, {tried} times") from fault
-            wait = min(max(pause, _requested_wait(fault)), seconds_left)
-            warnings.warn(f"{problem}; trying again in {wait:.0f} s", stacklevel=1)
-            self._sleep(wait)
-            pause = min(2 * pause, _LONGEST_WAIT_SECONDS)
+                self._lost_seconds += time.monotonic() - started if is_worth_retrying(error) else 0
+                raise
+
+        def is_worth_retrying(error: BaseException) -> bool:
+            return (
+                isinstance(error, Exception) and temporary_error(error) is not None and (not only_if or only_if(error))
+            )
+
+        def seconds_to_wait(state: tenacity.RetryCallState) -> float:
+            growing = tenacity.wait_exponential(FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS)(state)
+            return min(max(growing, _requested_wait(_fault_in(state))), self._seconds_left)
+
+        def warn(state: tenacity.RetryCallState) -> None:
+            problem = f"{describe_failure(_fault_in(state))} for {what}"
+            warnings.warn(f"{problem}; trying again in {state.upcoming_sleep:.0f} s", stacklevel=1)
+
+        def give_up(state: tenacity.RetryCallState) -> NoReturn:
+            ending = f"and did not recover within {self.minutes:g} minutes"
+            if self._seconds_left > 0:
+                ending = f"{state.attempt_number} times"
+            raise OutageError(f"{describe_failure(_fault_in(state))} for {what}, {ending}") from _fault_in(state)
+
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception(is_worth_retrying),
+            stop=lambda state: self._seconds_left <= 0 or state.attempt_number >= self.tries,
+            wait=seconds_to_wait,
+            before_sleep=warn,
+            sleep=self._sleep,
+            retry_error_callback=give_up,
+        )(timed_request)
+
+    @property
+    def _seconds_left(self) -> float:
+        return 60 * self.minutes - self._lost_seconds
 
     def _sleep(self, seconds: float) -> None:
         self._lost_seconds += seconds
@@ -119,6 +137,12 @@ class RetryPolicy:
                 raise OutageError("stopped while waiting for the Hub")
             time.sleep(min(seconds, _STOP_CHECK_SECONDS))
             seconds -= _STOP_CHECK_SECONDS
+
+
+def _fault_in(state: tenacity.RetryCallState) -> BaseException:
+    fault = temporary_error(state.outcome.exception() if state.outcome else None)
+    assert fault is not None
+    return fault
 
 
 def _requested_wait(fault: BaseException) -> float:

@@ -7,29 +7,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-from myt5_hf.errors import MissingFileError, NotFoundError
+from myt5_hf.errors import MissingFileError, NotCachedError, NotFoundError
 from myt5_hf.files.outputs import finish_replacing
-from myt5_hf.files.records import read_json
+from myt5_hf.files.records import ADAPTER_CONFIG, read_json
 from myt5_hf.files.streams import PathLike
 from myt5_hf.resources import resource_path
 
 RELEASED_REPOS = {f"myt5-{size}": f"Tomlim/myt5-{size}" for size in ("small", "base", "large")}
 MINI = "myt5-mini"
 """The model that comes with the package."""
-ADAPTER_CONFIG = "adapter_config.json"
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
-
-
-class HubFailureError(NotFoundError):
-    """The Hub kept failing, or limiting our requests. That says nothing about what it has."""
-
-
-class OfflineError(NotFoundError):
-    """There is no network, or offline mode is on."""
-
-
-class NotCachedError(OfflineError):
-    """We are offline, and the cache has some files of the repository, but not this one."""
 
 
 def resolve_name(name: PathLike) -> str:

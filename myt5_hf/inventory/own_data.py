@@ -25,6 +25,7 @@ from myt5_hf.data.documents import (
 )
 from myt5_hf.data.file_names import is_data
 from myt5_hf.data.in_memory import file_for_each_language
+from myt5_hf.data.patterns import is_pattern
 from myt5_hf.data.word_lists import read_frequencies
 from myt5_hf.diagnostics import show, skipped_lines
 from myt5_hf.errors import MyT5Error
@@ -68,7 +69,7 @@ class OwnData:
     @contextmanager
     def as_settings(self) -> Iterator[dict[str, object]]:
         """Copies the data to temporary files, and yields the recipe's settings that name those."""
-        if not self.path.exists():
+        if not self.path.exists() and not is_pattern(self.path):
             raise MyT5Error(f"there is no file or folder {self.path}")
         text_files, word_lists = self._sort_files()
         sources = []

@@ -13,9 +13,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from myt5_hf.errors import NotFoundError
+from myt5_hf.errors import HubFailureError, NotFoundError
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import RELEASED_REPOS, HubFailureError, hub_options, optional_file
+from myt5_hf.hub.locations import RELEASED_REPOS, hub_options, optional_file
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, T5Config

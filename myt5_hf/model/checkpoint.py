@@ -17,33 +17,28 @@ from typing import TYPE_CHECKING, Any
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.codec import SHIPPED_NAMES, Codec, locate_inventory
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
-from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
+from myt5_hf.errors import HubFailureError, MissingFileError, MyT5Error, NotCachedError, NotFoundError
 from myt5_hf.files.outputs import replace_files
-from myt5_hf.files.records import RESULTS_FILE, check_format, read_json
+from myt5_hf.files.records import ADAPTER_CONFIG, RESULTS_FILE, check_format, read_json
 from myt5_hf.files.streams import PathLike
-from myt5_hf.hub.locations import (
-    ADAPTER_CONFIG,
-    HubFailureError,
-    NotCachedError,
-    adapter_base,
-    locate_file,
-    optional_file,
-    resolve_name,
-)
+from myt5_hf.hub.locations import adapter_base, locate_file, optional_file, resolve_name
 from myt5_hf.hub.origins import ORIGIN_FILE, origin_of
+from myt5_hf.model.run_folders import CHECKPOINTS_FOLDER, newest_checkpoint
 from myt5_hf.process import environment_with
 
 if TYPE_CHECKING:
     from transformers import PreTrainedConfig
 
 CARD_FILE = "README.md"
-CHECKPOINTS_FOLDER = "checkpoints"
 CONFIG_FILE = "config.json"
 GENERATION_CONFIG = "generation_config.json"
 TOKENIZER_CONFIG = "tokenizer_config.json"
 # An adapter's record has a file of its own. If the folder had a config.json, transformers would
 # look for whole weights in it.
 ADAPTER_RECORD = "myt5_hf.json"
+TRAINING_INPUTS = ".training_inputs.npz"
+# Trainer's pickled arguments hold paths, and short inputs can be guessed from their hashes.
+_NEVER_PUSHED = ("training_args.bin", "trainer_state.json", "checkpoint*/", "runs/", "trackers/", TRAINING_INPUTS)
 
 # The files that make a folder a checkpoint.
 KEY_FILES = (CONFIG_FILE, ADAPTER_CONFIG)
@@ -77,6 +72,7 @@ OWNED_FILES = (
     *ADAPTER_WEIGHTS,
     *EXPORTED_FILES,
     ORIGIN_FILE,
+    TRAINING_INPUTS,
 )
 
 RECORD_KEY = "myt5_hf"
@@ -256,14 +252,17 @@ class Checkpoint:
             )
 
 
+def local_file_of(model: Any, name: str) -> Path | None:
+    """A file in the folder of a `Checkpoint`, or of a model that was loaded from one, if it is there."""
+    folder = model.name if isinstance(model, Checkpoint) else getattr(model, "name_or_path", None)
+    return Path(folder, name) if folder and Path(folder, name).is_file() else None
+
+
 def _refuse_unfinished_run(folder: Path) -> None:
-    """A run writes its model only at its end. Until then it has checkpoints, and writes their state last."""
-    checkpoints = folder / CHECKPOINTS_FOLDER
-    if not checkpoints.is_dir():
+    """A run writes its model only at its end."""
+    if not (folder / CHECKPOINTS_FOLDER).is_dir():
         return
-    states = [*checkpoints.glob("checkpoint-*/trainer_state.json"), *checkpoints.glob("step-*/training_state.json")]
-    whole = [state.parent for state in states if state.stat().st_size and state.parent.name.split("-")[1].isdigit()]
-    newest = max(whole, key=lambda checkpoint: int(checkpoint.name.split("-")[1]), default=None)
+    newest = newest_checkpoint(folder)
     message = f"{folder} has no {CONFIG_FILE}, as its run has not finished; repeat that run's command with --resume"
     if newest and newest.name.startswith("checkpoint"):
         message += f", or use its newest checkpoint as the model: {newest}"
@@ -437,6 +436,16 @@ def checkpoint_files(names: Collection[str], without_weights: bool = False) -> l
     if not without_weights:
         found += weight_files(names)
     return found
+
+
+def keep_out_of_pushes(folder: Path) -> None:
+    """Lists a folder's private files in its `.gitignore`, by which the Hub leaves them out of other tools' pushes."""
+    path = folder / ".gitignore"
+    if not path.exists():
+        path.write_text("".join(f"{pattern}\n" for pattern in _NEVER_PUSHED))
+    elif (folder / TRAINING_INPUTS).exists() and TRAINING_INPUTS.encode() not in path.read_bytes():
+        with path.open("a") as file:
+            file.write(f"\n{TRAINING_INPUTS}\n")
 
 
 @contextmanager

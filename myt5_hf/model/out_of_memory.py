@@ -4,9 +4,13 @@ import errno
 import gc
 import re
 import sys
-from typing import Any
+import traceback
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from myt5_hf.errors import MyT5Error
+
+Outcome = TypeVar("Outcome")
 
 # Only a GPU has an exception of its own. The CPU's allocator, mmap, safetensors and CTranslate2 say it in words.
 _SIGNS = re.compile(
@@ -25,6 +29,21 @@ def is_out_of_memory(error: BaseException) -> bool:
         return True
     cause = error.__cause__ or error.__context__
     return cause is not None and is_out_of_memory(cause)
+
+
+def until_it_fits(
+    attempt: Callable[[], Outcome], make_room: Callable[[], None], may_retry: Callable[[], bool] = lambda: True
+) -> Outcome:
+    """Calls `attempt` until memory does not run out. `make_room` comes between the tries, and raises if it cannot."""
+    while True:
+        try:
+            return attempt()
+        except Exception as error:
+            if not is_out_of_memory(error) or not may_retry():
+                raise
+            traceback.clear_frames(error.__traceback__)  # they hold the activations
+        make_room()
+        release_memory()
 
 
 def out_of_memory_error(message: str) -> MyT5Error:

@@ -15,6 +15,7 @@ from myt5_hf.codec.layout import IGNORED_LABEL
 from myt5_hf.files.streams import PathLike
 from myt5_hf.model.checkpoint import (
     CONFIG_FILE,
+    keep_out_of_pushes,
     read_record,
     update_record,
     without_conversion_on_the_hub,
@@ -25,7 +26,6 @@ from myt5_hf.model.checkpoint import (
 # at a quarter they add 0.03.
 HEAD_SCALE = 0.25
 
-_NEVER_PUSHED = ("training_args.bin", "trainer_state.json", "checkpoint*/", "runs/", "trackers/")
 _STACKS = ("encoder", "decoder")
 _TIED_EMBEDDINGS = {f"{stack}.embed_tokens.weight": "shared.weight" for stack in _STACKS}
 # True inside `from_pretrained`, which builds the model before it reads the weights.
@@ -69,10 +69,7 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
         return loaded
 
     def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> Any:
-        """Saves as transformers does, and adds a `.gitignore`.
-
-        By that file the Hub leaves Trainer's pickled arguments, which hold paths, out of a push.
-        """
+        """Saves as transformers does, and adds a `.gitignore`."""
         if self.encoder.embed_tokens is self.decoder.embed_tokens:
             # peft may have left a copy in `shared` that nothing uses. A stack would be loaded with it.
             self.shared = self.encoder.embed_tokens
@@ -81,9 +78,8 @@ class T5ForConditionalGeneration(transformers.T5ForConditionalGeneration):
             # For tools that build the model from its config before they read the weights.
             update_record(self.config, own_embeddings=own)
         saved = super().save_pretrained(save_directory, *args, **kwargs)
-        ignore_file = Path(save_directory, ".gitignore")
-        if Path(save_directory, CONFIG_FILE).exists() and not ignore_file.exists():
-            ignore_file.write_text("".join(f"{pattern}\n" for pattern in _NEVER_PUSHED))
+        if Path(save_directory, CONFIG_FILE).exists():
+            keep_out_of_pushes(Path(save_directory))
         return saved
 
     # Trainer and `generate` read the signature, so it must be the parent's.

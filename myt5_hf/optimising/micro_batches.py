@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from accelerate.utils import gather_object
+from accelerate.utils import extract_model_from_parallel, gather_object
 
 from myt5_hf.errors import MyT5Error
-from myt5_hf.model.out_of_memory import out_of_memory_error
+from myt5_hf.model.out_of_memory import Outcome, out_of_memory_error, until_it_fits
 from myt5_hf.optimising.memory import MemoryNeeds, free_bytes
 
 if TYPE_CHECKING:
@@ -58,6 +59,25 @@ class MicroBatches:
     def validation_size(self, lengths: Lengths, most: int) -> int:
         """Does the same for passes without gradients, which need no more than those with checkpointing."""
         return max(self.fitting(lengths, True, most), 1)
+
+    def run(
+        self,
+        attempt: Callable[[], Outcome],
+        model: PreTrainedModel,
+        lengths: Lengths,
+        advice: str,
+        may_retry: Callable[[], bool] = lambda: True,
+    ) -> Outcome:
+        """Computes a batch's gradients by `attempt`, and again with smaller passes for as long as memory runs out."""
+
+        def make_room() -> None:
+            model.zero_grad()
+            was_checkpointing = self.checkpointing
+            self.shrink(lengths, advice)
+            if self.checkpointing != was_checkpointing:
+                enable_gradient_checkpointing(extract_model_from_parallel(model))
+
+        return until_it_fits(attempt, make_room, may_retry)
 
     def shrink(self, lengths: Lengths, advice: str) -> None:
         """Halves the passes after memory ran out on a batch, or else turns checkpointing on, or else raises."""

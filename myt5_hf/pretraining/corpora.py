@@ -5,13 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from myt5_hf.compat.first_release import list_as_first_release
+from myt5_hf.compat.path_rules import rules_of
+from myt5_hf.compat.releases import CURRENT, Release
 from myt5_hf.data.corpus_folders import list_corpus
 from myt5_hf.data.documents import CorpusListing
-from myt5_hf.data.earlier_rules import EARLIER_RULES, list_as_first_release
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
-from myt5_hf.files.table import EARLIER_QUOTES
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.pretraining.readers import Corpus, FileCorpus
 from myt5_hf.pretraining.recipe import DataSettings
@@ -40,32 +41,23 @@ def list_corpora(
 ) -> dict[str, Corpus]:
     """Each language's corpus. Pass `listing` if the folder `settings.path` is listed already."""
     if settings.path:
-        return _file_corpora(settings, listing or list_folder(settings))
+        return _file_corpora(settings, listing or list_files(settings))
     return _streamed_corpora(settings, retry_policy or RetryPolicy())
 
 
-def list_folder(settings: DataSettings, first_release: bool = False, second_release: bool = False) -> CorpusListing:
-    """The files of `settings.path` by language.
-
-    Old work resumes with the files and labels that it began with, so say which release began it.
-    """
+def list_files(settings: DataSettings, release: Release = CURRENT) -> CorpusListing:
+    """The files of `settings.path` by language, as the release that began the work saw them."""
     root = Path(expand_path(str(settings.path)))
-    if first_release:
+    if release.takes_any_name:
         return list_as_first_release(root)
-    if second_release:
-        return list_corpus(root, settings.text_field, settings.encoding, quotes=EARLIER_QUOTES, rules=EARLIER_RULES)
     return list_corpus(
         root,
         settings.text_field,
         settings.encoding,
         languages=settings.languages,
-        quotes=settings.quotes,
+        quotes=release.with_its_quotes(settings).quotes,
+        rules=rules_of(release),
     )
-
-
-def with_earlier_quotes(settings: DataSettings) -> DataSettings:
-    """The settings for resuming old work, which reads a table's quotes as the second release did."""
-    return replace(settings, quotes=EARLIER_QUOTES)
 
 
 def _file_corpora(settings: DataSettings, listing: CorpusListing) -> dict[str, Corpus]:

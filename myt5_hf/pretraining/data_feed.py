@@ -17,12 +17,13 @@ from accelerate import Accelerator
 from accelerate.utils import broadcast_object_list, gather_object
 
 from myt5_hf.codec.codec import Codec
+from myt5_hf.compat.releases import Release
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.files.records import Record
 from myt5_hf.hub.client import RetryPolicy
-from myt5_hf.pretraining.corpora import list_folder, pin_revision, with_earlier_quotes
+from myt5_hf.pretraining.corpora import list_files, pin_revision
 from myt5_hf.pretraining.mixture import Mixture
 from myt5_hf.pretraining.objectives import Batch
 from myt5_hf.pretraining.prepared.reading import PreparedBatches
@@ -35,7 +36,7 @@ Result = TypeVar("Result")
 Made = TypeVar("Made")
 
 
-class Feed:
+class DataFeed:
     """A run's data, as each process sees it. All processes must make the same calls.
 
     Each process reads its own rows of a prepared corpus. Text is read by the main process alone,
@@ -50,11 +51,10 @@ class Feed:
         codec: Codec,
         accelerator: Accelerator,
         retry_policy: RetryPolicy,
-        first_release: bool,
+        release: Release,
         revision: str | None,
-        second_release: bool = False,
     ) -> None:
-        """Opens the data. The last three arguments say how a resumed run began to read it."""
+        """Opens the data. The last two arguments say how a resumed run began to read it."""
         self.accelerator = accelerator
         self.retry_policy = retry_policy
         self.prepared = takes_prepared(recipe)
@@ -64,7 +64,7 @@ class Feed:
             self._run_in_readers(lambda: self._open_prepared(recipe, codec))
         else:
             recipe = replace(recipe, data=pin_revision(recipe.data, revision))
-            self._run_in_readers(lambda: self._open_text(recipe, codec, first_release, second_release))
+            self._run_in_readers(lambda: self._open_text(recipe, codec, release))
 
         self.run_on_mixture(self._show_summary)
         self.languages = self.run_on_mixture(lambda mixture: list(mixture.shares))
@@ -138,12 +138,9 @@ class Feed:
         mixture.check(accelerator.local_process_index % local_processes, local_processes)
         self._mixture = mixture
 
-    def _open_text(self, recipe: PretrainingRecipe, codec: Codec, first_release: bool, second_release: bool) -> None:
-        listing = None
-        if recipe.data.path:
-            listing = list_folder(recipe.data, first_release, second_release)
-        if second_release:
-            recipe = replace(recipe, data=with_earlier_quotes(recipe.data))
+    def _open_text(self, recipe: PretrainingRecipe, codec: Codec, release: Release) -> None:
+        listing = list_files(recipe.data, release) if recipe.data.path else None
+        recipe = replace(recipe, data=release.with_its_quotes(recipe.data))
         self._mixture = Batches(recipe, codec, listing, self.retry_policy)
 
     def _show_summary(self, mixture: Mixture) -> None:

@@ -6,31 +6,17 @@ inputs and labels. Those here work on the whole batch at once, as a loop over ro
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from myt5_hf.codec.codec import Codec, utf8_codec
 from myt5_hf.codec.layout import EOS_ID, IGNORED_LABEL, PAD_ID, SENTINEL_IDS
 from myt5_hf.errors import MyT5Error
+from myt5_hf.pretraining.arrays import Batch, Integers, RandomSource
 from myt5_hf.pretraining.recipe import ObjectiveSettings
 from myt5_hf.pretraining.repair import Repair
 
-Integers = NDArray[np.integer]
-Batch = dict[str, Integers]
-"""`input_ids` and `labels`, and if the rows are padded `attention_mask`."""
 PADDING = {"input_ids": PAD_ID, "attention_mask": 0, "labels": IGNORED_LABEL}
-
-
-class RandomSource(Protocol):
-    """What the objectives use of NumPy's generator. Each call draws one number for each row."""
-
-    def random(self, size: int, /) -> NDArray[np.float64]:
-        """Numbers from 0 up to, but without, 1."""
-
-    def integers(self, low: int, high: int, size: int, /) -> NDArray[np.int64]:
-        """Integers from `low` up to, but without, `high`."""
 
 
 @dataclass(frozen=True)

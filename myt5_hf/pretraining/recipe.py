@@ -11,8 +11,10 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from myt5_hf.codec.unicode_form import Form, FormChoice, form_of
+from myt5_hf.compat.releases import EARLIER_DATA_SETTINGS
+from myt5_hf.data.options import SkippingBadRecords
 from myt5_hf.files.recipes import Override, RecipeSource, Settings, given_settings, load_recipe
-from myt5_hf.files.table import Quotes
+from myt5_hf.files.table import FileSettings
 from myt5_hf.model.sizes import SizeName
 from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
@@ -20,8 +22,6 @@ from myt5_hf.resources import resource_path
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
-EARLIER_DATA_SETTINGS = {"spelled_share": 0.0, "normalise": None, "quotes": "auto"}
-"""The data settings that the first two releases lack, with the values that their files imply."""
 NEWEST_FORMAT_VERSION = 2
 
 
@@ -56,7 +56,7 @@ class DatasetSettings(Settings):
 
 
 @dataclass(frozen=True)
-class DataSettings(Settings):
+class DataSettings(Settings, FileSettings, SkippingBadRecords):
     """Where the text is, how it is read, and how its languages are mixed."""
 
     path: str | None = None
@@ -76,10 +76,6 @@ class DataSettings(Settings):
     """How much the run reads, in the unit of `sizes`. None counts the run's tokens, which suits sizes in bytes."""
     text_field: str = "text"
     """The field of a record that holds its text."""
-    encoding: str | None = None
-    """The character encoding of the files, if it is not UTF-8 or UTF-16."""
-    skip_bad_records: bool = False
-    """Skip and count records that cannot be read, instead of stopping."""
     shuffle_documents: PositiveInt = 1000
     """Each language is shuffled within blocks of this many documents, or of 1 MiB if that is fewer."""
     validation_documents: NonNegativeInt = 200
@@ -90,8 +86,6 @@ class DataSettings(Settings):
     """The share of training documents that are spelled, which prepares the model for `myt5 finetune --spelled`."""
     normalise: FormChoice | None = None
     """Convert documents to this Unicode form, or with `none` leave them as they are. None follows `init_from`."""
-    quotes: Quotes = "auto"
-    """Whether a table's quotes enclose cells or are text. `auto` detects it."""
 
     @property
     def form(self) -> Form | None:

@@ -6,8 +6,6 @@ Both wait out the Hub's outages, and resume at their position.
 
 import hashlib
 import json
-import os
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -18,7 +16,7 @@ from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.json_tables import is_one_document
 from myt5_hf.files.recipes import expand_path
 from myt5_hf.files.records import JSON_LINES_SUFFIXES, Record, check_text_fields, parse_object
-from myt5_hf.files.streams import format_suffix, sample_line_count
+from myt5_hf.files.streams import format_suffix, is_repo_name, sample_line_count
 from myt5_hf.files.text import OnError, report, stream_lines
 from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.hub.dataset_files import (
@@ -52,7 +50,6 @@ if TYPE_CHECKING:
     from datasets import IterableDataset
 
 _LINE_SUFFIXES = (*JSON_LINES_SUFFIXES, ".txt")
-_REPOSITORY_NAME = re.compile(r"[\w.-]+/[\w.-]+")
 _SNIFFED_BYTES = 1 << 16
 _FINGERPRINT_DOCUMENTS = 100
 
@@ -176,7 +173,7 @@ def find_hub_corpora(
         return None
     repo = expand_path(source.path)
     pattern = expand_path(source.data_files).removeprefix("./")
-    if not _REPOSITORY_NAME.fullmatch(repo) or os.path.exists(repo) or "://" in pattern:
+    if not is_repo_name(repo) or "://" in pattern:
         return None
 
     listing = HubListing(repo, source.revision, retry_policy)

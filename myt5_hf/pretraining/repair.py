@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from random import Random
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import regex
@@ -20,10 +20,8 @@ from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID, FIRST_ADDED_ID, IGNORED_LABEL, PAD_ID
 from myt5_hf.data.corruptions import corrupt, corrupt_some_words
 from myt5_hf.model.batching import padded_array
+from myt5_hf.pretraining.arrays import Batch, Integers, RandomSource
 from myt5_hf.pretraining.recipe import ObjectiveSettings
-
-if TYPE_CHECKING:
-    from myt5_hf.pretraining.objectives import Batch, Integers, RandomSource
 
 MASK_ID = FIRST_ADDED_ID
 """`<extra_id_0>`, which stands for every masked span."""
@@ -67,7 +65,7 @@ class Repair:
         """How many ids are read for one example. Most passages take only a part of them."""
         return self.settings.input_length
 
-    def __call__(self, tokens: "Integers", random: "RandomSource") -> "Batch":
+    def __call__(self, tokens: Integers, random: RandomSource) -> Batch:
         """Makes a padded batch from `tokens`, of shape (examples, length)."""
         seeds = random.integers(0, 1 << 53, len(tokens)).tolist()
         return padded_batch([self._encoded_example(row, Random(seed)) for row, seed in zip(tokens, seeds, strict=True)])
@@ -91,7 +89,7 @@ class Repair:
             return RepairExample(self._between_masks(damaged, random), text)
         return RepairExample([damaged], text)
 
-    def _encoded_example(self, row: "Integers", random: Random) -> tuple[list[int], list[int]]:
+    def _encoded_example(self, row: Integers, random: Random) -> tuple[list[int], list[int]]:
         codec = self.codec.with_spelled(random.random() < self.spelled_share)
         passage = self._passage(self._documents(row), codec, random)
         while True:
@@ -100,7 +98,7 @@ class Repair:
                 return inputs, target
             passage = passage[: len(passage) * 9 // 10]
 
-    def _documents(self, row: "Integers") -> list[str]:
+    def _documents(self, row: Integers) -> list[str]:
         """The row's texts. The first and the last are parts of documents."""
         parts = np.split(row, np.flatnonzero(row == EOS_ID))
         data = [(part[part != EOS_ID] - BYTE_OFFSET).astype(np.uint8).tobytes() for part in parts]
@@ -146,7 +144,7 @@ class Repair:
         return [text[start:end] for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
 
 
-def padded_batch(examples: Sequence[tuple[list[int], list[int]]]) -> "Batch":
+def padded_batch(examples: Sequence[tuple[list[int], list[int]]]) -> Batch:
     """A batch of these pairs of input ids and target ids."""
     inputs, targets = zip(*examples, strict=True)
     input_ids, attention_mask = padded_array(inputs, PAD_ID)

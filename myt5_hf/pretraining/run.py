@@ -19,7 +19,7 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import set_seed
 from transformers import PreTrainedModel
 
-from myt5_hf.data.earlier_rules import DATA_RULES
+from myt5_hf.compat.releases import release_of_pretraining
 from myt5_hf.diagnostics import show
 from myt5_hf.errors import MyT5Error, require
 from myt5_hf.files.guards import explaining_full_disk, is_disk_full, sole_writer_of_folder
@@ -29,18 +29,19 @@ from myt5_hf.hub.client import RetryPolicy
 from myt5_hf.model.checkpoint import record_form, update_record
 from myt5_hf.model.creating import tokenizer_for
 from myt5_hf.model.devices import avoid_faulty_attention, gpu_has_bf16, peak_memory_mb
-from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error, release_memory
+from myt5_hf.model.out_of_memory import is_out_of_memory, out_of_memory_error
+from myt5_hf.model.run_folders import what_is_kept
 from myt5_hf.model.sizes import size_of
 from myt5_hf.optimising.divergence import DivergedError, check_sound, reduce_gradients_in_fp32
 from myt5_hf.optimising.fused_layers import fuse_layers, is_narrow
 from myt5_hf.optimising.gpu_stacks import use_gpu_stacks
-from myt5_hf.optimising.micro_batches import MicroBatches, enable_gradient_checkpointing, fit_to_memory
+from myt5_hf.optimising.micro_batches import MicroBatches, fit_to_memory
 from myt5_hf.optimising.optimisers import OPTIMISERS, parameter_groups
 from myt5_hf.optimising.packed_stacks import pack_stacks
 from myt5_hf.optimising.run_setup import choose_mixed_precision, training_on, trains_on_cpu
 from myt5_hf.pretraining.adaptation import ParentBaseline, comparison_lines
 from myt5_hf.pretraining.corpora import changed_languages, changed_text_message
-from myt5_hf.pretraining.data_feed import Feed, true_in_any_process
+from myt5_hf.pretraining.data_feed import DataFeed, true_in_any_process
 from myt5_hf.pretraining.dry_run import batch_costs, memory_needs, model_config, widest_example
 from myt5_hf.pretraining.mixture import ValidationBatch
 from myt5_hf.pretraining.monitor import Monitor, last_logged_step
@@ -53,7 +54,6 @@ from myt5_hf.pretraining.training_state import (
     SingleProcessAccelerator,
     StepGuard,
     latest_state,
-    saved_checkpoints,
 )
 from myt5_hf.publishing.run_output import (
     CHECKPOINTS_FOLDER,
@@ -81,7 +81,7 @@ def pretrain(recipe: PretrainingRecipe, output: Path, resume: bool = False, max_
     last_step = min(max_steps or recipe.steps, recipe.steps)
     with (
         sole_writer_of_folder(output),
-        explaining_full_disk(output, partial(_what_is_kept, output)),
+        explaining_full_disk(output, partial(what_is_kept, output)),
         _stop_requests() as stop,
         training_on(recipe.run.device, model_config(recipe).to_dict()),
     ):
@@ -99,8 +99,7 @@ class _Run:
         self.accelerator = _accelerator(recipe, output)
         check_output(output, resume)
         self.accelerator.wait_for_everyone()  # none may write before all have checked
-        self.began_in_first_release = _began_in_first_release(output)
-        self.began_in_second_release = _began_in_second_release(output)
+        self.release = release_of_pretraining(stored_run(output), output / CHECKPOINTS_FOLDER)
 
         self.codec = choose_codec(recipe)
         self.objective = create_objective(recipe.objective)
@@ -146,17 +145,10 @@ class _Run:
             settings = replace(settings, micro_batch_size=size)
         self.recipe = replace(self.recipe, run=settings)
 
-    def _open_feed(self) -> Feed:
+    def _open_feed(self) -> DataFeed:
         retry_policy = RetryPolicy(self.recipe.run.outage_minutes, self.stop.is_set)
-        return Feed(
-            self.recipe,
-            self.codec,
-            self.accelerator,
-            retry_policy,
-            first_release=self.began_in_first_release,
-            second_release=self.began_in_second_release,
-            revision=latest_state(self.output).get("revision"),
-        )
+        revision = latest_state(self.output).get("revision")
+        return DataFeed(self.recipe, self.codec, self.accelerator, retry_policy, self.release, revision)
 
     def _create_model(self) -> PreTrainedModel:
         """The model at step 0, with a record in its config of how it is trained."""
@@ -199,8 +191,8 @@ class _Run:
         self.model, self.optimiser = accelerator.prepare(model, optimiser)
 
     def _fuses_layers(self) -> bool:
-        """Fused layers are faster on a CPU. They round differently, so an old run does without."""
-        if self.began_in_first_release or self.recipe.run.compile:
+        """Fused layers are faster on a CPU."""
+        if not self.release.fuses_pretraining_layers or self.recipe.run.compile:
             return False
         return self.accelerator.device.type == "cpu" and not self._is_sharded()
 
@@ -227,9 +219,7 @@ class _Run:
             del identity["model"]["size"]
         identity["inventory"] = self.codec.maps.fingerprint
         identity["corpus"] = self.feed.identity
-        if not (self.began_in_first_release or self.began_in_second_release):
-            identity["data_rules"] = DATA_RULES
-        return identity
+        return identity | self.release.data_mark
 
     def _restore(self) -> None:
         state = self.checkpoints.restore()
@@ -251,7 +241,7 @@ class _Run:
         try:
             return self._take_steps(monitor, last_step)
         except DivergedError as error:
-            raise MyT5Error(f"{error}; {_what_is_kept(self.output)}") from None
+            raise MyT5Error(f"{error}; {what_is_kept(self.output)}") from None
         except Exception as error:
             if is_disk_full(error):  # so there is no use in saving again
                 raise
@@ -261,7 +251,7 @@ class _Run:
                 self._save_after_error()
             except Exception as saving_error:
                 warnings.warn(f"could not save step {self.step}: {saving_error}", stacklevel=1)
-            kept = _what_is_kept(self.output)
+            kept = what_is_kept(self.output)
             if isinstance(error, MyT5Error):
                 raise type(error)(f"{error}; {kept}") from error
             if is_out_of_memory(error):
@@ -339,21 +329,16 @@ class _Run:
 
     def _train_on(self, batch: Batch, step: int) -> dict[str, float]:
         """Makes one update. If memory runs out before the weights change, a single process tries smaller passes."""
-        while True:
-            try:
-                return train_step(self.model, self.optimiser, batch, step, self.recipe, self.accelerator, own_rows=True)
-            except Exception as error:
-                may_retry = self.accelerator.num_processes == 1 and not self.guard.half_updated
-                if not (may_retry and is_out_of_memory(error)):
-                    raise
-                traceback.clear_frames(error.__traceback__)  # they hold the activations
-            self.optimiser.zero_grad()
+
+        def attempt() -> dict[str, float]:
             self.guard.undo_random_draws()
-            release_memory()
-            self.micro_batches.shrink(widest_example(self.objective), _MEMORY_ADVICE)
-            if self.micro_batches.checkpointing != self.recipe.run.gradient_checkpointing:
-                enable_gradient_checkpointing(self.accelerator.unwrap_model(self.model))
             self._use_micro_batches()
+            return train_step(self.model, self.optimiser, batch, step, self.recipe, self.accelerator, own_rows=True)
+
+        def may_retry() -> bool:
+            return self.accelerator.num_processes == 1 and not self.guard.half_updated
+
+        return self.micro_batches.run(attempt, self.model, widest_example(self.objective), _MEMORY_ADVICE, may_retry)
 
     def _report_step(self, monitor: Monitor, batch: Batch, figures: dict[str, float], last_step: int) -> None:
         tokens, flops = batch_costs(self.config, self.objective, batch, self.recipe.batch_size)
@@ -435,13 +420,6 @@ class _Run:
         }
 
 
-def _what_is_kept(output: Path) -> str:
-    saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
-    if not saved:
-        return "nothing was saved"
-    return f"the last good checkpoint is {saved[-1]}"
-
-
 def _with_usable_precision(recipe: PretrainingRecipe) -> PretrainingRecipe:
     """Replaces a recipe's bf16 on a GPU that would emulate it slowly, unless the user asked for it."""
     settings = recipe.run
@@ -495,20 +473,3 @@ def _stop_requests() -> Iterator[threading.Event]:
     finally:
         for number, handler in previous_handlers.items():
             signal.signal(number, handler)
-
-
-def _began_in_first_release(output: Path) -> bool:
-    """Whether this is an old run of the first release, which left checkpoints but no `run.json`.
-
-    Such a run resumes with the files as that release saw them, and with its arithmetic.
-    """
-    return not stored_run(output) and any((output / CHECKPOINTS_FOLDER).glob("step-*"))
-
-
-def _began_in_second_release(output: Path) -> bool:
-    """Whether this is an old run of the second release, which did not record its rules for data.
-
-    Such a run resumes with that release's language labels, and its way of reading quotes.
-    """
-    stored = stored_run(output)
-    return stored is not None and "data_rules" not in stored["identity"]

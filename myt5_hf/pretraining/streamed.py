@@ -23,7 +23,7 @@ from myt5_hf.pretraining.corpora import (
     changed_text_message,
     find_corpora,
     fingerprints_of,
-    list_folder,
+    list_files,
     revision_of,
     setup_progress,
 )
@@ -66,7 +66,7 @@ class Batches(Mixture):
     ) -> None:
         data = recipe.data
         if listing is None and data.path:
-            listing = list_folder(data)
+            listing = list_files(data)
         corpora, sizes = find_corpora(data, listing, retry_policy)
         if not any(sizes.values()):
             raise MyT5Error(f"the files in {data.path} are empty")

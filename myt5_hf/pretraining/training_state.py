@@ -5,9 +5,7 @@ of this module has what is needed to save after an error.
 """
 
 import os
-import re
 import shutil
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +13,15 @@ from types import ModuleType
 
 import torch
 from accelerate import Accelerator, DistributedType
-from accelerate.utils import OPTIMIZER_NAME, SCALER_NAME, WEIGHTS_NAME
+from accelerate.utils import OPTIMIZER_NAME, WEIGHTS_NAME
 from torch.distributed.checkpoint import CheckpointException
 
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX, flush_to_disk, write_json
 from myt5_hf.files.recipes import as_plain, check_resumable
 from myt5_hf.files.records import Record, check_format, read_json
+from myt5_hf.model.run_folders import saved_checkpoints
+from myt5_hf.optimising.emergency import save_alone
 from myt5_hf.optimising.run_setup import reading_checkpoint
 from myt5_hf.pretraining.recipe import NEWEST_FORMAT_VERSION, PretrainingRecipe, format_version_for
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER
@@ -29,9 +29,7 @@ from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER
 STATE_FORMAT_VERSION = 1
 """That of a run which needs no later one. See `format_version_for`."""
 STATE_FILE = "training_state.json"
-_CHECKPOINT_NAME = re.compile(r"step-\d+")
 _FSDP_WEIGHTS = "pytorch_model_fsdp*"
-_LONGEST_SAVE_SECONDS = 1800
 
 
 class Checkpoints:
@@ -66,24 +64,13 @@ class Checkpoints:
 
         This process must have the whole model.
         """
-        final = self._folder_of(state["step"])
-        partial = _hidden(final, ".single")
-        try:
-            partial.mkdir()
-        except FileExistsError:
-            # Another process is saving, and a launcher would kill it as soon as this one ends.
-            _wait_until_gone(partial)
-            return
-        try:
-            if final.exists():
-                return
-            torch.save(model.state_dict(), partial / WEIGHTS_NAME)
-            torch.save(optimiser.state_dict(), partial / f"{OPTIMIZER_NAME}.bin")
-            if self.accelerator.scaler is not None:
-                torch.save(self.accelerator.scaler.state_dict(), partial / SCALER_NAME)
-            self._commit(state, partial, final)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+
+        def write(folder: Path) -> None:
+            torch.save(model.state_dict(), folder / WEIGHTS_NAME)
+            torch.save(optimiser.state_dict(), folder / f"{OPTIMIZER_NAME}.bin")
+            self._write_state(state, folder)
+
+        save_alone(self._folder_of(state["step"]), self.accelerator, write)
 
     def restore(self) -> Record | None:
         """Loads the latest checkpoint and returns its state, or None if there is no checkpoint."""
@@ -124,9 +111,11 @@ class Checkpoints:
     def _folder_of(self, step: int) -> Path:
         return self.folder / f"step-{step:07d}"
 
+    def _write_state(self, state: Record, folder: Path) -> None:
+        write_json(folder / STATE_FILE, {"format_version": self.format_version, "identity": self.identity} | state)
+
     def _commit(self, state: Record, partial: Path, final: Path) -> None:
-        header = {"format_version": self.format_version, "identity": self.identity}
-        write_json(partial / STATE_FILE, header | state)
+        self._write_state(state, partial)
         flush_to_disk(partial)
         partial.rename(final)
         for old in self.saved()[: -self.keep]:
@@ -140,12 +129,6 @@ class Checkpoints:
         self.accelerator.wait_for_everyone()
 
 
-def saved_checkpoints(folder: Path) -> list[Path]:
-    """The whole checkpoints in a folder, oldest first."""
-    found = [path for path in folder.glob("step-*") if _CHECKPOINT_NAME.fullmatch(path.name)]
-    return sorted(found, key=lambda path: int(path.name.removeprefix("step-")))
-
-
 def latest_state(output: Path) -> Record:
     """The state in a run's latest checkpoint. It is empty if there is no checkpoint."""
     saved = saved_checkpoints(output / CHECKPOINTS_FOLDER)
@@ -154,15 +137,9 @@ def latest_state(output: Path) -> Record:
     return check_format(read_json(saved[-1] / STATE_FILE), NEWEST_FORMAT_VERSION, saved[-1])
 
 
-def _hidden(checkpoint: Path, tag: str = "") -> Path:
+def _hidden(checkpoint: Path) -> Path:
     """The name that a checkpoint has while it is not whole."""
-    return checkpoint.with_name(f".{checkpoint.name}{tag}{PARTIAL_SUFFIX}")
-
-
-def _wait_until_gone(path: Path) -> None:
-    deadline = time.monotonic() + _LONGEST_SAVE_SECONDS
-    while path.exists() and time.monotonic() < deadline:
-        time.sleep(0.2)
+    return checkpoint.with_name(f".{checkpoint.name}{PARTIAL_SUFFIX}")
 
 
 class StepGuard:

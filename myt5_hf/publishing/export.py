@@ -16,8 +16,8 @@ from ctranslate2.converters import Converter
 from ctranslate2.converters.transformers import T5Loader
 
 from myt5_hf.decoding.exported import EXPORT_FORMAT_VERSION, ExportedModel
-from myt5_hf.decoding.settings import GenerationSettings, stored_length
-from myt5_hf.decoding.texts import generate, stored_settings
+from myt5_hf.decoding.generation import generate
+from myt5_hf.decoding.settings import completed_settings
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_json
 from myt5_hf.files.recipes import without_paths
@@ -119,9 +119,9 @@ def _compare(
     """Counts the outputs that the export changes, and gives its chrF against the model's outputs."""
     import sacrebleu
 
-    length = stored_length(stored_settings(model)) or GenerationSettings.max_new_tokens
-    expected = generate(model, tokenizer, texts, progress=True, warn=False, max_new_tokens=length)
-    found = generate(exported, tokenizer, texts, progress=True, warn=False, max_new_tokens=length)
+    settings = completed_settings(model, {"progress": True, "warn": False, "add_language_prefix": False}, False)
+    expected = generate(model, tokenizer, texts, **settings)
+    found = generate(exported, tokenizer, texts, **settings)
     changed = sum(one != other for one, other in zip(expected, found, strict=True))
     chrf = 100.0  # even for empty outputs, which chrF gives 0
     if changed:

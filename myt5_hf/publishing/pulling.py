@@ -16,9 +16,9 @@ from huggingface_hub import constants
 
 from myt5_hf.codec.byte_maps import FILE_NAME, ByteMaps
 from myt5_hf.codec.codec import locate_inventory
-from myt5_hf.errors import MissingFileError, MyT5Error, NotFoundError
+from myt5_hf.errors import HubFailureError, MissingFileError, MyT5Error, NotFoundError, OfflineError
 from myt5_hf.files.outputs import check_writable, finish_replacing, write_json
-from myt5_hf.files.records import RESULTS_FILE, read_json
+from myt5_hf.files.records import ADAPTER_CONFIG, RESULTS_FILE, read_json
 from myt5_hf.hub.client import (
     ask_hub,
     cached_file,
@@ -31,15 +31,7 @@ from myt5_hf.hub.client import (
     outage,
     wait_for_hub,
 )
-from myt5_hf.hub.locations import (
-    ADAPTER_CONFIG,
-    MINI,
-    RELEASED_REPOS,
-    HubFailureError,
-    OfflineError,
-    is_mini,
-    mini_folder,
-)
+from myt5_hf.hub.locations import MINI, RELEASED_REPOS, is_mini, mini_folder
 from myt5_hf.hub.origins import record_origin
 from myt5_hf.model.checkpoint import (
     ADAPTER_RECORD,

@@ -14,14 +14,14 @@ from huggingface_hub import CommitOperation, CommitOperationAdd, CommitOperation
 
 from myt5_hf.errors import MyT5Error, NotFoundError
 from myt5_hf.files.recipes import without_paths
-from myt5_hf.files.records import read_json
+from myt5_hf.files.records import ADAPTER_CONFIG, read_json
 from myt5_hf.hub.client import (
     ask_hub,
     explaining_errors,
     list_files,
     status_of,
 )
-from myt5_hf.hub.locations import ADAPTER_CONFIG, locate_file
+from myt5_hf.hub.locations import locate_file
 from myt5_hf.model.checkpoint import (
     CARD_FILE,
     CONFIG_FILE,

@@ -10,12 +10,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from myt5_hf.compat.releases import kind_of_run
+from myt5_hf.data.seen_inputs import SeenInputs
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import finish_replacing, is_empty, write_json
 from myt5_hf.files.recipes import check_resumable
 from myt5_hf.files.records import RESULTS_FILE, check_format, read_json, read_result
 from myt5_hf.model.adapters import is_adapted, save_adapter
-from myt5_hf.model.checkpoint import CARD_FILE, CHECKPOINTS_FOLDER, replace_checkpoint, weight_files
+from myt5_hf.model.checkpoint import (
+    CARD_FILE,
+    CHECKPOINTS_FOLDER,
+    TRAINING_INPUTS,
+    keep_out_of_pushes,
+    replace_checkpoint,
+    weight_files,
+)
 from myt5_hf.model.loading import quiet_transformers
 from myt5_hf.publishing.cards import has_edited_card, write_card
 from myt5_hf.tokenizer.tokenizer import save_tokenizer
@@ -86,26 +95,20 @@ def claim_run(
     release did not record. The keys in `renewed` may differ, and their new values are recorded.
     """
     stored = stored_run(output)
+    found = kind_of_run(stored, output / CHECKPOINTS_FOLDER)
+    if found not in (None, kind):
+        raise MyT5Error(f"cannot resume {output}, as it is a {found} run")
     if stored:
-        # The first release wrote this file for fine-tuning only, and without a kind.
-        _check_kind(output, stored.get("kind", "finetuning"), kind)
         updated = stored["identity"] | {key: identity[key] for key in renewed}
         check_resumable(output, updated, identity, defaults)
         if updated != stored["identity"]:
             version = max(format_version, stored["format_version"])
             write_json(output / _RUN_FILES[kind], stored | {"format_version": version, "identity": updated}, force=True)
-    elif any((output / CHECKPOINTS_FOLDER).glob("step-*")):
-        _check_kind(output, "pretraining", kind)  # as the first release left it
-    else:
+    elif not found:
         # The folder marks it as a run, however soon it dies.
         (output / CHECKPOINTS_FOLDER).mkdir(parents=True, exist_ok=True)
         run = {"format_version": format_version, "kind": kind, "identity": identity}
         write_json(output / _RUN_FILES[kind], run)
-
-
-def _check_kind(output: Path, found: str, expected: str) -> None:
-    if found != expected:
-        raise MyT5Error(f"cannot resume {output}, as it is a {found} run")
 
 
 def save_trained(
@@ -114,8 +117,9 @@ def save_trained(
     tokenizer: "PreTrainedTokenizerBase",
     results: dict[str, Any],
     output: Path,
+    inputs: SeenInputs | None = None,
 ) -> None:
-    """Saves the model or adapter, with its tokenizer, results and card.
+    """Saves the model or adapter, with its tokenizer, results and card, and the hashes of its `inputs`.
 
     All processes must call this, as gathering sharded weights takes them all.
     """
@@ -128,6 +132,10 @@ def save_trained(
             _save_weights(model, weights, staged)
             save_tokenizer(tokenizer, staged)
             write_json(staged / RESULTS_FILE, results)
+            if inputs:
+                inputs.write(staged / TRAINING_INPUTS)
+        if inputs:
+            keep_out_of_pushes(output)
         # The card comes only once the model is safely in place.
         name = output.resolve().name
         if keeps_card:

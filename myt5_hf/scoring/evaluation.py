@@ -21,9 +21,10 @@ from myt5_hf.data.columns import Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.generation import generate
 from myt5_hf.decoding.lengths import check_lengths, trained_piece_length
 from myt5_hf.decoding.settings import CutText, GenerationSettings
-from myt5_hf.decoding.texts import generate, warn_of_gaps
+from myt5_hf.decoding.texts import warn_of_gaps
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import json_text, write_text
@@ -39,7 +40,8 @@ from myt5_hf.tokenizer.plain import codec_of, encode_inputs, form_check, is_spel
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-    from myt5_hf.decoding.settings import Model, Tokenizer
+    from myt5_hf.decoding.exported import Model
+    from myt5_hf.decoding.settings import Tokenizer
 
 # In a QA input, the passage that holds the answer comes after this.
 _CONTEXT = " context: "
@@ -71,7 +73,7 @@ def evaluate_task(
     if unknown:
         unknown.warn()
     # These warnings are given here, once. `generate` would repeat them for each language.
-    settings |= {"normalise": choice or "none", "warn": False}
+    settings |= {"normalise": choice or "none", "warn": False, "add_language_prefix": False}
     if not settings.get("chunk") and not trained_piece_length(model.config):
         _check_all_lengths(model, tokenizer, examples, form, settings.get("input_limit"))
 

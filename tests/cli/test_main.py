@@ -1,6 +1,7 @@
 import logging
 import re
 from argparse import _AppendAction, _SubParsersAction
+from contextlib import suppress
 
 import pytest
 from samples import python
@@ -25,20 +26,20 @@ def pairs(tmp_path):
     return path
 
 
-def test_no_flag_that_names_a_file_or_a_column_drops_a_value(capsys):
+def test_no_flag_that_names_a_file_or_a_column_drops_a_value_in_silence(capsys):
     names_one = re.compile(
         r"--(.*-column|.*data|file|input|output|gold|predictions|flores|byte-maps|model|baseline|init-from|recipe|csv"
         r"|check|cache|cache-dir)"
     )
-    refused = set()
+    warned = set()
     for parser, action in flags_of(build_parser()):
         flag = next(name for name in action.option_strings if name.startswith("--"))
         if names_one.fullmatch(flag) and not isinstance(action, _AppendAction):
-            with pytest.raises(SystemExit, match="2"):
-                parser.parse_args([flag, "first", flag, "second"])
-            assert f"{flag} was given twice, as first and as second" in capsys.readouterr().err, parser.prog
-            refused.add(flag)
-    assert refused >= {"--data", "--output", "--model", "--input"}
+            with suppress(SystemExit):  # other flags may be required
+                assert str(getattr(parser.parse_args([flag, "first", flag, "second"]), action.dest)) == "second"
+            assert f"warning: {flag} was given twice, as first and as second" in capsys.readouterr().err, parser.prog
+            warned.add(flag)
+    assert warned >= {"--data", "--output", "--model", "--input"}
 
 
 def test_the_last_value_of_any_other_flag_wins_and_a_parser_can_be_used_again():

@@ -34,7 +34,7 @@ def test_what_is_no_list_of_texts_is_refused(model, tok, texts):
 
 
 def test_a_missing_cell_and_an_unknown_keyword_are_named(model, tok):
-    with pytest.raises(MyT5Error, match="text 1 must be a string"):
+    with pytest.raises(MyT5Error, match="item 1 of texts is"):
         generate(model, tok, pd.Series(["Hello", None]))
     for kind in (MyT5Error, TypeError):
         with pytest.raises(kind, match="unexpected argument 'max_length'; the known arguments are max_new_tokens"):

@@ -13,7 +13,11 @@ import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASES = ("06edacc", "899b127")
+RELEASES = ("06edacc", "899b127", "b7689ed")
+
+
+# The default `pairs` overruled a recipe's own task, which was a wrong result.
+CORRECTED = {"myt5_hf.api.training.finetune has another default for task"}
 
 
 def modules_of(release):
@@ -47,7 +51,8 @@ def changed_arguments(node, function):
     """What a call that suited the old function `node` may no longer do."""
     now = inspect.signature(function).parameters
     now = {name: parameter for name, parameter in now.items() if name not in ("self", "cls")}
-    positional = [argument.arg for argument in node.args.args if argument.arg not in ("self", "cls")]
+    leading = (*node.args.posonlyargs, *node.args.args)
+    positional = [argument.arg for argument in leading if argument.arg not in ("self", "cls")]
     keywords = [argument.arg for argument in node.args.kwonlyargs]
     if list(now)[: len(positional)] != positional or not now.keys() >= set(keywords):
         yield f"took ({', '.join(positional + keywords)}) and takes ({', '.join(now)})"
@@ -98,10 +103,10 @@ def broken_promises(release):
 
 
 def main():
-    broken = sorted({promise for release in RELEASES for promise in broken_promises(release)})
+    broken = sorted({promise for release in RELEASES for promise in broken_promises(release)} - CORRECTED)
     if broken:
         sys.exit("\n".join(broken))
-    print(f"every name of {' and '.join(RELEASES)} is at its import path, and takes the same arguments")
+    print(f"every name of {', '.join(RELEASES)} is at its import path, and takes the same arguments")
 
 
 if __name__ == "__main__":

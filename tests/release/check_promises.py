@@ -19,7 +19,7 @@ import check_names
 from check_names import ROOT
 from left_out_tests import LEFT_OUT
 
-RELEASES = (*check_names.RELEASES, "b7689ed")
+RELEASES = check_names.RELEASES
 FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = RELEASES
 TEXT = "".join(f"The {animal} number {n} is walking to the Café.\n" for n in range(60) for animal in ("cat", "horse"))
 # One process for many commands, as importing torch takes longer than most of them.
@@ -50,6 +50,23 @@ Journal.note = lambda *args: os._exit(9) if len(noted) == 5 else noted.append(no
 folders.finish_replacing = lambda folder: os._exit(9) if (folder / ".replacing").exists() else None
 main(sys.argv[1].split())
 """
+
+
+# Prints each flag of each command, with what it takes.
+FLAGS = """
+import argparse, json
+from myt5_hf.cli import main
+def flags(parser):
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield from flags(command)
+        for name in action.option_strings:
+            yield f"{parser.prog} {name}", [action.nargs, action.required, list(map(str, action.choices or ()))]
+print(json.dumps(dict(flags(main.build_parser()))))
+"""
+# These were offered, and then refused.
+WITHDRAWN_FLAGS = {f"myt5 infill {flag}" for flag in ("--stop", "--ban", "--chunk")}
 
 
 def run_python(tree, folder, *arguments):
@@ -83,6 +100,7 @@ def write_inputs(folder):
     files |= {"parallel/en.txt": TEXT, "parallel/de.txt": TEXT.upper(), "inventory.yaml": json.dumps(recipe)}
     files |= {f"task/{split}/en2{code}.jsonl": pairs for split in ("train", "validation") for code in ("de", "fr")}
     files |= {f"shards/train_{number}.jsonl": pairs.replace("cat", f"cat {number}") for number in range(2)}
+    files |= {f"glued/{split}set.jsonl": pairs.replace("cat", split) for split in ("train", "dev")}
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
@@ -225,19 +243,39 @@ def check_refusals(release, folder):
     assert "cannot resume" in said, said
 
 
+def check_flags(release, folder):
+    old, new = (json.loads(run_python(tree, folder, FLAGS).stdout) for tree in (release, ROOT))
+    for flag in old.keys() - WITHDRAWN_FLAGS:
+        assert flag in new, f"{flag} is gone"
+        (nargs, required, choices), (nargs_now, required_now, choices_now) = old[flag], new[flag]
+        assert nargs == nargs_now and required >= required_now and set(choices) <= set(choices_now or choices), flag
+
+
+def check_origin(release, folder):
+    """What the third release noted of a pulled folder still names the base of a model that is trained from it."""
+    shutil.copytree(folder / "start", folder / "pulled")
+    note = "from myt5_hf.hub.origins import *; record_origin(Path('pulled'), ['model.safetensors'], 'someone/start')"
+    assert run_python(release, folder, note).returncode == 0
+    run(ROOT, folder, "finetune --model pulled --data pairs.jsonl --recipe tiny --max-steps 1 --output from-pulled")
+    assert read_json(folder / "from-pulled/config.json")["myt5_hf"]["base_model"] == "someone/start"
+
+
 def check_release(commit, folder):
     work = folder / "work"
     work.mkdir(parents=True)
     release = build_release(folder, commit)
+    check_flags(release, work)
     if commit == FIRST_RELEASE:
         check_stored_work(release, work, {})
     elif commit == THIRD_RELEASE:
         runs = {
             "spelled": "--data task --spelled --normalise nfd --set dropout=0.1",
             "chosen": "--data task --metric cer --patience 3 --set label_smoothing=0.1 --lora",
+            "glued": "--data glued --task pairs",
         }
         check_stored_work(release, work, runs)
         check_second_versions(release, work)
+        check_origin(release, work)
     else:
         held_out = "--data shards --task pairs --validation-share 0.25"
         check_stored_work(release, work, {"lora": "--data task --lora", "held-out": held_out})

@@ -9,14 +9,15 @@ from tempfile import TemporaryDirectory
 
 from myt5_hf.benchmarks.gpu.workload import Workload, texts
 from myt5_hf.data.in_memory import corpus_files, task_files
-from myt5_hf.decoding.texts import generate
+from myt5_hf.decoding.generation import generate
 from myt5_hf.files.records import Record, read_json
 from myt5_hf.finetuning import run as finetuning
-from myt5_hf.finetuning.best_checkpoint import STATE_FILE, checkpoint_folder, validations
+from myt5_hf.finetuning.best_checkpoint import checkpoint_folder, validations
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.hub.locations import mini_folder
 from myt5_hf.model.devices import prepare_for_inference
 from myt5_hf.model.loading import load_tokenizer, load_torch_model
+from myt5_hf.model.run_folders import TRAINER_STATE
 from myt5_hf.pretraining import run as pretraining
 from myt5_hf.pretraining.recipe import load_pretraining_recipe
 from myt5_hf.publishing.run_output import CHECKPOINTS_FOLDER
@@ -85,7 +86,7 @@ def _finetune(output: Path, where: Record) -> float:
     pairs = [(text, text[:8]) for text in texts(16)]
     with task_files({"train": pairs, "validation": pairs}) as path:
         finetuning.finetune(recipe, str(mini_folder()), path, output)
-    state = read_json(checkpoint_folder(output / CHECKPOINTS_FOLDER, _STEPS) / STATE_FILE)
+    state = read_json(checkpoint_folder(output / CHECKPOINTS_FOLDER, _STEPS) / TRAINER_STATE)
     return validations(state["log_history"])[-1]["eval_loss"]
 
 

@@ -26,7 +26,7 @@ from myt5_hf.benchmarks.sentences import SENTENCES
 from myt5_hf.benchmarks.timing import device_seconds, in_turn, spread
 from myt5_hf.data.in_memory import task_files
 from myt5_hf.data.options import DataOptions
-from myt5_hf.decoding.texts import generate
+from myt5_hf.decoding.generation import generate
 from myt5_hf.files.records import Record
 from myt5_hf.finetuning.recipe import load_finetuning_recipe
 from myt5_hf.model.creating import create_model, generation_config

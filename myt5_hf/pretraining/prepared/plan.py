@@ -12,7 +12,7 @@ from pathlib import Path
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.unicode_form import normalised
-from myt5_hf.data.earlier_rules import DATA_RULES
+from myt5_hf.compat.releases import DATA_RULES
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.recipes import as_plain, without_paths
 from myt5_hf.files.records import Record

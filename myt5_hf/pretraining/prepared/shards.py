@@ -18,11 +18,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypedDict
 
+from myt5_hf.compat.releases import EARLIER_DATA_SETTINGS
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import write_file, write_json
 from myt5_hf.files.records import Record, check_format, read_json
 from myt5_hf.pretraining.recipe import (
-    EARLIER_DATA_SETTINGS,
     NEWEST_FORMAT_VERSION,
     format_version_for,
 )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from myt5_hf.codec.codec import Codec, available_cores
 from myt5_hf.codec.unicode_form import FormCheck
+from myt5_hf.compat.releases import release_of_record
 from myt5_hf.diagnostics import progress_bar, show, skipped_lines
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.guards import sole_writer_of_folder
@@ -21,10 +22,9 @@ from myt5_hf.pretraining.corpora import (
     changed_text_message,
     fingerprints_of,
     list_corpora,
-    list_folder,
+    list_files,
     pin_revision,
     setup_progress,
-    with_earlier_quotes,
 )
 from myt5_hf.pretraining.mixture import treatment_lines
 from myt5_hf.pretraining.prepared import encoding_jobs, shards
@@ -134,11 +134,9 @@ class _Preparation:
         data = self.recipe.data
         if stored_plan:
             data = pin_revision(data, stored_plan["revision"])
-        is_old = stored_plan is not None and "data_rules" not in stored_plan
-        listing = list_folder(data, second_release=is_old) if data.path else None
-        if is_old:
-            data = with_earlier_quotes(data)
-        corpora = list_corpora(data, listing, RetryPolicy(self.recipe.run.outage_minutes))
+        release = release_of_record(stored_plan)
+        listing = list_files(data, release) if data.path else None
+        corpora = list_corpora(release.with_its_quotes(data), listing, RetryPolicy(self.recipe.run.outage_minutes))
         show(f"  {language}: {corpus.describe()}" for language, corpus in corpora.items())
         if listing:
             show(skipped_lines(listing.skipped))
