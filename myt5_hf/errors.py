@@ -64,7 +64,7 @@ def check_keys(given: Mapping[str, object], kind: type) -> None:
     """Refuses keyword arguments that are no fields of the dataclass or typed dictionary `kind`."""
     from dataclasses import fields, is_dataclass  # `import myt5_hf` does without it
 
-    known = [field.name for field in fields(kind)] if is_dataclass(kind) else kind.__annotations__
+    known = sorted(field.name for field in fields(kind)) if is_dataclass(kind) else kind.__annotations__
     for key in given:
         if key not in known:
             raise UnknownArgumentError(f"unexpected argument {key!r}; the known arguments are {', '.join(known)}")

@@ -36,6 +36,17 @@ class Rule:
     is_syntax: bool = False
     """Whether a command refuses a breach as a mistake in its flags, with exit status 2."""
 
+    def __get_pydantic_core_schema__(self, source: object, handler: Callable[[object], Any]) -> Any:
+        """Lets a recipe, which pydantic validates, keep the rule too."""
+        from pydantic_core import core_schema
+
+        def check(value: object) -> object:
+            if not self.holds(value):
+                raise ValueError(f"Input should be {self.description}")
+            return value
+
+        return core_schema.no_info_after_validator_function(check, handler(source))
+
 
 class Flag:
     """How a field's flag differs from the usual one. The arguments are those of argparse's `add_argument`."""
@@ -73,7 +84,7 @@ def comma_separated(text: str) -> list[str]:
 
 
 Count = Annotated[int, whole_number(least=1)]
-Positive = Annotated[float, number("above 0", lambda value: value > 0)]
+Positive = Annotated[float, number("greater than 0", lambda value: value > 0)]
 Share = Annotated[float, number("a share between 0 and 1", lambda value: 0 < value < 1, True), Flag(metavar="SHARE")]
 
 

@@ -11,7 +11,7 @@ from myt5_hf.files.recipes import Settings
 from myt5_hf.files.table import FileSettings, TableSettings
 from myt5_hf.jobs.shared import DeviceChoice, InventoryChoice, ParallelReading
 from myt5_hf.model.sizes import SizeName
-from myt5_hf.settings import NO_FLAG, Count, Flag, Rule, check_fields, comma_separated
+from myt5_hf.settings import NO_FLAG, Count, Flag, Rule, comma_separated
 
 # The contenders that run an export, each with its number type.
 EXPORTS = {"ctranslate2-fp32": "fp32", "ctranslate2-int8": "int8"}
@@ -128,7 +128,6 @@ class InferenceRecipe(Settings, DeviceChoice):
     """Compile the layers for the forward pass, and replay the decoder's step as a graph."""
 
     def __post_init__(self) -> None:
-        check_fields(self)
         if not self.random_weights and not (self.model and self.baseline):
             raise ValueError("give --model and --baseline, or --random-weights")
         if not self.flores and not self.tasks_data:

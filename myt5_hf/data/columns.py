@@ -141,7 +141,7 @@ def choose_fields(
     names_a_column = needs != "input" and target_language and table.find(target_language)
     trained = None if names_a_column else trained_choice(table, trained_columns, needs)
     if trained and _choose_as_trained(choice, trained):
-        table.notes.append("the columns are those that the model was trained on")
+        table.notes.append("the columns are those of the model's training")
     _choose_by_names(table, choice, direction, target_language)
     if table.direction:
         _choose_by_names(table, choice, table.direction, target_language)

@@ -52,7 +52,7 @@ _TRANSFORMERS_MAX_LENGTH = 20
 _TRANSFORMERS_TOP_K = 50
 
 
-_Tokens = Annotated[int, whole_number(least=2)]
+_Tokens = Annotated[int, Rule("a number of tokens above 1", whole_number(least=2).holds)]
 _CountOrZero = Annotated[int, whole_number(least=0)]
 
 
@@ -71,7 +71,7 @@ class GenerationSettings(Normalising):
     """Draw each token at random, instead of taking the likeliest."""
     temperature: Positive = 1.0
     """In sampling, a value below 1 favours the likely tokens, and one above 1 the unlikely ones."""
-    top_p: Annotated[float, number("above 0 and cannot be above 1", lambda value: 0 < value <= 1)] = 1.0
+    top_p: Annotated[float, number("greater than 0 and at most 1", lambda value: 0 < value <= 1)] = 1.0
     """Sample only from the likeliest tokens that together have this probability."""
     top_k: _CountOrZero = 0
     """Sample only from so many of the likeliest tokens. 0 keeps all."""

@@ -15,7 +15,6 @@ from myt5_hf.finetuning.choices import FinetuningChoices
 from myt5_hf.optimising.memory_settings import keep_users_choices
 from myt5_hf.optimising.schedules import OptimiserSettings
 from myt5_hf.resources import resource_path
-from myt5_hf.settings import check_fields
 
 # The settings that give a run's length, and their flags.
 _LENGTHS = {"steps": "--max-steps", "epochs": "--epochs", "minutes": "--minutes"}
@@ -106,7 +105,6 @@ class FinetuningRecipe(Settings, FinetuningChoices):
     """With `--corrupt`: longer lines are cut into pieces, whose inputs have at most this many tokens."""
 
     def __post_init__(self) -> None:
-        check_fields(self)
         lengths = [name for name in _LENGTHS if getattr(self, name) is not None]
         if not lengths:
             raise ValueError("steps or epochs is required, or minutes")

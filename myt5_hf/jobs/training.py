@@ -30,7 +30,10 @@ class Training:
     """The device to train on, such as `cpu`, `cuda` or `mps`. By default it is the GPU if there is one, but on a Mac
     the CPU for a tiny or mini model."""
     push_to_hub: Annotated[str | None, Flag(metavar="REPO", nargs="?", const="")] = None
-    """Upload the trained model to this Hub repository. An empty name stands for the output folder's."""
+    """Upload the trained model to this Hub repository. Without a name, the output folder's is taken.
+
+    In Python, that is an empty name.
+    """
     private: bool = False
     """Create that repository as private."""
 

@@ -37,7 +37,7 @@ def test_a_missing_cell_and_an_unknown_keyword_are_named(model, tok):
     with pytest.raises(MyT5Error, match="item 1 of texts is"):
         generate(model, tok, pd.Series(["Hello", None]))
     for kind in (MyT5Error, TypeError):
-        with pytest.raises(kind, match="unexpected argument 'max_length'; the known arguments are max_new_tokens"):
+        with pytest.raises(kind, match="unexpected argument 'max_length'; the known arguments are banned_words"):
             generate(model, tok, "Hello", max_length=5)
 
 

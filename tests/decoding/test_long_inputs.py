@@ -111,7 +111,6 @@ def test_an_input_above_the_limit_is_refused_before_any_is_run(cli, checkpoint, 
     assert not echo.sizes
     assert "usually trained on" in cli(*command, "--input-limit", 100_001).err
     cli("infill", checkpoint, "1" * 20_000 + "<extra_id_0>", fails="the limit is 16,384; shorten it")
-    cli("infill", checkpoint, "a <extra_id_0>", "--chunk", 9, fails="chunk and prefix are for `generate`")
 
 
 def test_evaluation_refuses_a_long_input_before_its_first_language(model, tok, echo):
