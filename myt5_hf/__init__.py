@@ -32,8 +32,13 @@ if TYPE_CHECKING:
     from myt5_hf.api.scores import score
     from myt5_hf.api.sharing import export, pull, push
     from myt5_hf.api.training import adapt, finetune, prepare, pretrain
-    from myt5_hf.decoding.constraints import BannedWordsLogitsProcessor, StopStringsCriteria, ValidCodesLogitsProcessor
-    from myt5_hf.decoding.generation import generate
+    from myt5_hf.decoding.constraints import (
+        BannedWordsLogitsProcessor,
+        RestrictionLogitsProcessor,
+        StopStringsCriteria,
+        ValidCodesLogitsProcessor,
+    )
+    from myt5_hf.decoding.generation import generate, log_probabilities
     from myt5_hf.decoding.infill import Infilled, infill
     from myt5_hf.decoding.settings import Candidate
     from myt5_hf.model.creating import create_model
@@ -59,6 +64,7 @@ __all__ = [
     "PreparedCorpus",
     "PretrainingResult",
     "PushResult",
+    "RestrictionLogitsProcessor",
     "Score",
     "SpanCorruptionCollator",
     "StopStringsCriteria",
@@ -73,6 +79,7 @@ __all__ = [
     "generate",
     "infill",
     "load_model",
+    "log_probabilities",
     "parity",
     "prepare",
     "pretrain",
@@ -103,13 +110,14 @@ _EXPORTS_WITHOUT_TORCH = {
     "api.sharing": ("export", "pull", "push"),
     "api.training": ("adapt", "finetune", "prepare", "pretrain"),
     "decoding.settings": ("Candidate",),
-    "decoding.generation": ("generate",),
+    "decoding.generation": ("generate", "log_probabilities"),
     "tokenizer.streaming": ("MyT5IteratorStreamer", "MyT5Streamer"),
     "tokenizer.tokenizer": ("MyT5Tokenizer",),
 }
 _EXPORTS_WITH_TORCH = {
     "decoding.constraints": (
         "BannedWordsLogitsProcessor",
+        "RestrictionLogitsProcessor",
         "StopStringsCriteria",
         "ValidCodesLogitsProcessor",
     ),

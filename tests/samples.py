@@ -116,3 +116,11 @@ def two_processes(script, *arguments):
     )
     assert done.returncode == 0, done.stderr[-6000:]
     return done.stdout
+
+
+def model_and_tokenizer(folder):
+    from transformers import AutoTokenizer
+
+    from myt5_hf import load_model
+
+    return load_model(folder), AutoTokenizer.from_pretrained(folder)

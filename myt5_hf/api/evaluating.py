@@ -46,6 +46,8 @@ def evaluate(settings: Evaluate) -> Evaluation:
     given: dict[str, Any] = dict(settings.generation or {})
     if given.setdefault("num_return_sequences", 1) != 1:
         raise MyT5Error("evaluate scores one output for each input, so it takes no num_return_sequences")
+    if given.get("word_scores"):
+        raise MyT5Error("evaluate reports no word_scores; for the probabilities of whole outputs, pass confidence=True")
 
     # All that can be wrong with the settings or the data is found before the weights are loaded.
     model = settings.model
@@ -72,7 +74,14 @@ def evaluate(settings: Evaluate) -> Evaluation:
         chosen = completed_settings(loaded[0], given, settings.checkpoint_settings)
         with seeded(loaded[0], chosen, settings.seed):
             figures, texts = evaluate_task(
-                *loaded, task, examples, metric=metric, prefixes=prefixes, errors=settings.errors, **chosen
+                *loaded,
+                task,
+                examples,
+                metric=metric,
+                prefixes=prefixes,
+                errors=settings.errors,
+                with_confidence=settings.confidence,
+                **chosen,
             )
 
     if folder:

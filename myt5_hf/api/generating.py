@@ -27,9 +27,15 @@ _FREE_SETTINGS = ("batch_size", "draft", "input_limit")
 
 def inputs_in(path: PathLike, checkpoint: Checkpoint, reading: ModelInputs) -> Iterator[str]:
     """Yields a file's inputs, by default for the task and from the columns that the checkpoint was trained on."""
+    task, options = reading_for(checkpoint, reading)
+    return read_model_inputs(task, path, options)
+
+
+def reading_for(checkpoint: Checkpoint, reading: ModelInputs) -> tuple[str, DataOptions]:
+    """The task and the options by which a checkpoint's inputs are read."""
     finetuning = checkpoint.record.get("finetuning", {})
     options = DataOptions.of(reading, trained_columns=finetuning.get("columns", ()))
-    return read_model_inputs(reading.task or finetuning.get("task", "pairs"), path, options)
+    return reading.task or finetuning.get("task", "pairs"), options
 
 
 @contextmanager
@@ -55,6 +61,7 @@ def save_progress(generation: Generation, checkpoint: Checkpoint, job: Generatin
         "normalise": generation.settings.form,
         "dtype": job.dtype or "auto",
         "seed": job.seed,
+        "choices": getattr(generation.settings.choices, "digest", None),
     }
     generation.saved = ProgressFile(output, identity, resume)
 
@@ -66,7 +73,7 @@ def infill_with(name: PathLike, text: str, job: Generating) -> Infilled:
 
     from myt5_hf.decoding.infill import TARGET_LENGTH, infill
 
-    given = {"max_new_tokens": TARGET_LENGTH, "num_return_sequences": 1, **(job.generation or {})}
+    given = {"max_new_tokens": TARGET_LENGTH, "num_return_sequences": 1, "only_change": (), **(job.generation or {})}
     settings = completed_settings(model, given, job.checkpoint_settings)
     with seeded(model, settings, job.seed):
         return infill(model, tokenizer, text, **settings)

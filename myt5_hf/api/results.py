@@ -110,6 +110,31 @@ class UnknownTokens(Result):
     best_normalised_score: float
 
 
+class SurestScore(Result):
+    """The score on the outputs that the model is surest of."""
+
+    percentage: int
+    """How many of each language's outputs count, in the order of their probability."""
+    score: float
+
+
+class Accuracy(Result):
+    """How many of some outputs are exactly right, as percentages."""
+
+    examples: int
+    stated: float
+    """The mean of their probabilities."""
+    observed: float
+
+
+class Confidence(Accuracy):
+    """Whether the probabilities of an `Evaluation`'s outputs can be trusted."""
+
+    surest: list[SurestScore]
+    bins: list[Accuracy]
+    """For each tenth of the range of probabilities that has outputs."""
+
+
 class Evaluation(Result):
     """The result of `evaluate`.
 
@@ -145,6 +170,8 @@ class Evaluation(Result):
     languages: list[LanguageScore]
     errors: list[WrongExample] | None
     """With `errors`: the examples that need the most edits."""
+    confidence: Confidence | None
+    """With `confidence`."""
     predictions: dict[str, list[str]]
     """Each language's outputs, in the data's order. It is an attribute only, not a key."""
 

@@ -13,8 +13,10 @@ from myt5_hf.api.results import Score
 from myt5_hf.data.columns import NO_ANSWER
 from myt5_hf.data.in_memory import TaskData, is_table, task_files, texts_of
 from myt5_hf.data.options import DataOptions
+from myt5_hf.data.table_rows import read_submission
 from myt5_hf.data.tasks import Answers
 from myt5_hf.data.text_lists import (
+    has_prediction_column,
     mostly_have_tabs,
     read_inputs_of_targets,
     read_model_inputs,
@@ -46,14 +48,14 @@ def score(settings: ScorePredictions) -> Score:
     metric = choose_metric(task, settings.metric)
     options = DataOptions.of(settings)
     gold = _read_gold(task, settings.targets, settings.split, options)
-    texts = _read_predictions(settings.predictions, gold, options)
+    texts = _read_predictions(settings.predictions, gold, settings)
 
     result = metric.report(texts, gold.targets, settings.resamples)
     unchanged = gold.inputs if settings.inputs is None else _read_inputs(task, settings.inputs, gold, options)
     if unchanged is not None:
         result["copy_score"] = metric.score(unchanged, gold.targets)
     if settings.against is not None:
-        others = _read_predictions(settings.against, gold, options)
+        others = _read_predictions(settings.against, gold, settings)
         result |= metric.comparison(texts, others, gold.targets, settings.resamples)
     return Score(result)
 
@@ -83,6 +85,7 @@ class _Gold(NamedTuple):
     name: str
     targets: list[str]
     inputs: list[str] | None = None
+    path: PathLike | None = None
 
     def check_count(self, source: PathLike, count: int, what: str) -> None:
         """Refuses a list that does not have one item for each target."""
@@ -90,10 +93,12 @@ class _Gold(NamedTuple):
             raise MyT5Error(f"{source} has {count} {what}, but {self.name} has {len(self.targets)} targets")
 
 
-def _read_predictions(predictions: PathLike | Iterable[str], gold: _Gold, options: DataOptions) -> list[str]:
+def _read_predictions(predictions: PathLike | Iterable[str], gold: _Gold, settings: ScorePredictions) -> list[str]:
     if not isinstance(predictions, (str, os.PathLike)):
+        if settings.prediction_column is not None and predictions is settings.predictions:
+            raise MyT5Error("the predictions are plain texts, so they have no column to choose")
         return texts_of(predictions, "the predictions")
-    texts = list(read_predictions(predictions, options))
+    texts = _predictions_in(rereadable(predictions), gold, settings)
     gold.check_count(predictions, len(texts), "predictions")
     _warn_of_escapes(predictions, texts, gold.targets)
     if mostly_have_tabs(texts) and not mostly_have_tabs(gold.targets):
@@ -103,6 +108,18 @@ def _read_predictions(predictions: PathLike | Iterable[str], gold: _Gold, option
             stacklevel=4,
         )
     return texts
+
+
+def _predictions_in(path: PathLike, gold: _Gold, settings: ScorePredictions) -> list[str]:
+    options = DataOptions.of(settings)
+    column = None if settings.prediction_column is None else str(settings.prediction_column)
+    # The gold file itself would only ever score its own targets.
+    is_gold = gold.path and os.path.exists(path) and os.path.exists(gold.path) and os.path.samefile(path, gold.path)
+    if column or (gold.path and not is_gold and not has_prediction_column(path, options)):
+        submitted = read_submission(settings.task, path, gold.path, options, column)
+        if submitted is not None:
+            return submitted
+    return list(read_predictions(path, options))
 
 
 def _read_inputs(task: str, inputs: PathLike | Iterable[str], gold: _Gold, options: DataOptions) -> list[str]:
@@ -133,7 +150,8 @@ def _gold_of_data(task: str, data: TaskData, split: str, options: DataOptions) -
     with task_files(data) as given_path:
         path = rereadable(given_path)
         targets = read_targets(task, path, options=options, split=split)
-        return _Gold(name, targets, read_inputs_of_targets(task, path, targets, options, split))
+        inputs = read_inputs_of_targets(task, path, targets, options, split)
+        return _Gold(name, targets, inputs, path if isinstance(data, (str, os.PathLike)) else None)
 
 
 def _joined_references(files: list[_Gold]) -> _Gold:
@@ -151,7 +169,7 @@ def _joined_references(files: list[_Gold]) -> _Gold:
     targets: list[str] = []
     for row in zip(*(gold.targets for gold in files), strict=True):
         targets.append(Answers.of([reference for target in row for reference in accepted_answers(target)]))
-    return _Gold(first.name, targets, with_inputs[0].inputs if with_inputs else None)
+    return _Gold(first.name, targets, with_inputs[0].inputs if with_inputs else None, first.path)
 
 
 def _plain_targets(task: str, rows: list[Any], options: DataOptions) -> list[str]:

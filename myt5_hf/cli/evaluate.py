@@ -1,7 +1,7 @@
 """Generate predictions for a dataset and score them."""
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from myt5_hf.cli.flags import add_flags, given
 from myt5_hf.cli.printing import SavingResult, deliver
@@ -10,12 +10,12 @@ from myt5_hf.files.outputs import check_writable
 from myt5_hf.jobs.measuring import Evaluate
 
 if TYPE_CHECKING:
-    from myt5_hf.api.results import WrongExample
+    from myt5_hf.api.results import Confidence, WrongExample
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    add_flags(parser, Evaluate, SavingResult, without=("num_return_sequences", "prefix"))
+    add_flags(parser, Evaluate, SavingResult, without=("num_return_sequences", "prefix", "word_scores"))
 
 
 def run(args: Namespace) -> None:
@@ -47,7 +47,17 @@ def run(args: Namespace) -> None:
         )
     if result.errors is not None:
         notes += _error_paragraphs(result.errors)
-    deliver(args, result, [*result.languages], [averages], *notes, result.signature)
+    trust = _confidence_tables(result.confidence) if result.confidence else []
+    deliver(args, result, [*result.languages], [averages], *trust, *notes, result.signature)
+
+
+def _confidence_tables(confidence: "Confidence") -> list[Any]:
+    return [
+        [{"surest outputs": f"{row.percentage}%", "score": row.score} for row in confidence.surest],
+        f"The model expects {confidence.stated:.1f}% of its outputs to be exactly right, and "
+        f"{confidence.observed:.1f}% are. In groups by their probability:",
+        [*confidence.bins],
+    ]
 
 
 def _error_paragraphs(errors: "list[WrongExample]") -> list[str]:

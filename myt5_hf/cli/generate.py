@@ -6,24 +6,30 @@ import sys
 import warnings
 import zlib
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import IO, Annotated
+from typing import IO, TYPE_CHECKING, Annotated
 
 from myt5_hf.cli.flags import add_flags, settings_from
 from myt5_hf.cli.printing import json_line
 from myt5_hf.data.options import ModelInputs
 from myt5_hf.decoding.settings import Candidate
-from myt5_hf.diagnostics import visible
+from myt5_hf.diagnostics import show, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_file
-from myt5_hf.files.streams import STDIO
+from myt5_hf.files.streams import STDIO, rereadable
 from myt5_hf.files.text import read_document
 from myt5_hf.jobs.shared import Generating, Replacing
 from myt5_hf.settings import Flag
+
+if TYPE_CHECKING:
+    from myt5_hf.data.columns import Example
+    from myt5_hf.decoding.generation import Generation
+    from myt5_hf.files.added_columns import AddedColumns
+    from myt5_hf.model.checkpoint import Checkpoint
 
 # Lines are sorted by length only within a window, so that memory is bounded and the output starts
 # before the input ends.
@@ -50,7 +56,11 @@ class _Generate(ModelInputs, Generating, Replacing):
     stream: bool = False
     """Print text as it is generated."""
     scores: bool = False
-    """Also write each output's mean log-probability."""
+    """Also write each output's `score`, its mean log-probability, and in JSON or a table its `log_probability`."""
+    add_column: Annotated[str | None, Flag(metavar="NAME")] = None
+    """Write the input table again, with the outputs in a new column: CSV, TSV, JSON Lines or Parquet."""
+    score_column: Annotated[str | None, Flag(metavar="COLUMN")] = None
+    """Generate nothing, and write the log-probability of the output that this column has for each input."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -63,39 +73,92 @@ def run(args: Namespace) -> None:
     from myt5_hf.files.guards import sole_writer_of_file
 
     job = settings_from(args, _Generate)
+    if (job.generation or {}).get("word_scores") and not job.add_column:
+        job = replace(job, json=True)  # plain text has no place for them
     _check_options(job)
     with sole_writer_of_file(Path(job.output)) if _writes_a_file(job) else nullcontext():
-        _generate(job)
+        (_score_given_outputs if job.score_column else _generate)(job)
 
 
 def _generate(job: _Generate) -> None:
     from myt5_hf.api.generating import generation_with, inputs_in, save_progress
     from myt5_hf.api.models import open_checkpoint
+    from myt5_hf.api.tables import output_cells, output_columns
     from myt5_hf.decoding.input_prefixes import language_prefixer
 
     checkpoint = open_checkpoint(job.model, job.hub)
     prefixed = language_prefixer(checkpoint, job.target_language, (job.generation or {}).get("prefix"))
-    inputs = _whole_texts(job) or inputs_in(job.input or STDIO, checkpoint, job)
-    printer = _Printer(job.document) if job.stream else None
-    is_interactive = job.stream or _is_typed(job)
+    rows, table = _table_of(job, checkpoint) if job.add_column else ((), None)
+    inputs = (
+        (row.input for row in rows) if table else _whole_texts(job) or inputs_in(job.input or STDIO, checkpoint, job)
+    )
 
     with generation_with(checkpoint, job, prefixed, job.scores) as generation:
         if _writes_a_file(job):
             save_progress(generation, checkpoint, job, Path(job.output), job.resume)
-        shows_pieces = bool(generation.settings.chunk) and job.text is None and not is_interactive
         writer = _Writer(job, generation.scored)
         with write_file(job.output, job.force) as output:
-            for window in _windows(inputs, 1 if is_interactive else _WINDOW_LINES):
-                found = generation.outputs(window, printer, len(window) > 1 or shows_pieces, job.text is None)
-                for number, candidates in found.items():
-                    writer.write(output, number, candidates)
-                output.flush()
-                if _is_typed(job):  # such a session may never end, so its warnings cannot wait
-                    generation.warn_of_cuts()
+            found = _outputs(job, generation, inputs, output.flush)
+            if table and job.add_column:
+                cells = (output_cells(candidates, generation) for _, candidates in found)
+                table.write(output, output_columns(job.add_column, generation), cells)
+            for number, candidates in found:
+                writer.write(output, number, candidates)
     if generation.saved:
         generation.saved.remove()
     generation.warn_of_cuts()
-    writer.warn_unless_exact()
+    if not table:
+        writer.warn_unless_exact()
+
+
+def _outputs(
+    job: _Generate, generation: "Generation", inputs: Iterable[str], flush: Callable[[], None]
+) -> Iterator[tuple[int, list[Candidate]]]:
+    """Yields each input's number and outputs, in order."""
+    printer = _Printer(job.document) if job.stream else None
+    is_interactive = job.stream or _is_typed(job)
+    shows_pieces = bool(generation.settings.chunk) and job.text is None and not is_interactive
+    for window in _windows(inputs, 1 if is_interactive else _WINDOW_LINES):
+        yield from generation.outputs(window, printer, len(window) > 1 or shows_pieces, job.text is None).items()
+        flush()
+        if _is_typed(job):  # such a session may never end, so its warnings cannot wait
+            generation.warn_of_cuts()
+
+
+def _score_given_outputs(job: _Generate) -> None:
+    from myt5_hf.api.models import open_checkpoint
+    from myt5_hf.api.tables import given_output_scores
+
+    checkpoint = open_checkpoint(job.model, job.hub)
+    rows, table = _table_of(job, checkpoint)
+    scores = given_output_scores(checkpoint, job, job.target_language, iter(rows))
+    with write_file(job.output, job.force) as output:
+        if table and job.add_column:
+            table.write(output, {job.add_column: float}, ([score] for score in scores))
+        for score in scores:
+            output.write(f"{json_line({'log_probability': score}) if job.json else f'{score:.4f}'}\n".encode())
+
+
+def _table_of(job: _Generate, checkpoint: "Checkpoint") -> tuple[Iterable["Example"], "AddedColumns | None"]:
+    """The rows of the input table, and what writes it again if it gets a column."""
+    from myt5_hf.api.generating import reading_for
+    from myt5_hf.data.table_rows import inputs_by_row, only_table
+    from myt5_hf.files.added_columns import AddedColumns
+
+    path = rereadable(job.input or STDIO)
+    task, options = reading_for(checkpoint, job)
+    table, fields = only_table(task, path, replace(options, target_column=job.score_column), "input")
+    show([f"{table.name} ({table.format}): {fields.description}", *table.notes])
+    added = None
+    if job.add_column:
+        added = AddedColumns(path, table, job.encoding, job.output)
+        added.check([job.add_column])
+        if not table.named and job.header is None:
+            advice = "if its first row is one, pass --header"
+            warnings.warn(
+                f"{table.name} seems to have no header, so the new column gets no name; {advice}", stacklevel=1
+            )
+    return inputs_by_row(table, fields, job.score_column), added
 
 
 class _Writer:
@@ -156,8 +219,8 @@ class _Writer:
         if best.cut:
             record["cut"] = True
         if self._scored:
-            record["score"] = best.score
-            record["candidates"] = [candidate._asdict() for candidate in candidates]
+            record |= {name: value for name, value in best.as_record().items() if name != "text"}
+            record["candidates"] = [candidate.as_record() for candidate in candidates]
             if cut := [index for index, candidate in enumerate(candidates) if candidate.cut]:
                 record["cut_candidates"] = cut
         return record
@@ -209,6 +272,12 @@ def _check_options(job: _Generate) -> None:
     reads_a_table = job.task or job.input_column or job.config or job.header is not None or job.quotes != "auto"
     if job.document and reads_a_table:
         raise MyT5Error("--document reads plain text, so it cannot be used with --task or the options for tables")
+    if (job.add_column is not None or job.score_column) and (job.text is not None or job.document or job.stream):
+        raise MyT5Error("--add-column and --score-column need a table, and not a text, --document or --stream")
+    if job.add_column is not None and (job.json or not job.add_column.strip()):
+        raise MyT5Error("--add-column needs a name, and writes the table in its own format, not with --json")
+    if job.score_column and (job.scores or job.resume):
+        raise MyT5Error("--score-column generates nothing, so it cannot be used with --scores or --resume")
     check_writable(job.output, job.force)
 
 

@@ -21,8 +21,9 @@ class _Infill(Generating):
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Adds the command's flags."""
-    for_texts = ("stop_strings", "banned_words", "chunk", "prefix", "num_return_sequences")
-    add_flags(parser, _Infill, Printing, without=for_texts)
+    for_texts = ("stop_strings", "banned_words", "chunk", "prefix", "num_return_sequences", "word_scores")
+    restrictions = ("only_change", "protect", "choices", "from_input")
+    add_flags(parser, _Infill, Printing, without=(*for_texts, *restrictions))
 
 
 def run(args: Namespace) -> None:

@@ -128,7 +128,7 @@ def add_columns(parser: ArgumentParser, target: bool = True) -> None:
 
 def add_generation(parser: ArgumentParser) -> None:
     """Adds the flags for the search, the device and the Hub."""
-    later = ("draft", "constrained", "normalise", "prefix", "num_return_sequences")
+    later = ("draft", "constrained", "normalise", "prefix", "num_return_sequences", "word_scores")
     _add(parser, Generating, but=later, dtype="auto", batch_size=64)
     parser.add_argument("--no-draft", action="store_true")
     parser.add_argument("--unconstrained", action="store_true")

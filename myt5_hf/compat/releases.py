@@ -19,7 +19,17 @@ EARLIER_QUOTES = cast(Any, "each cell")
 
 # The settings that stored files may predate, with the values that those files imply.
 EARLIER_DATA_SETTINGS = {"spelled_share": 0.0, "normalise": None, "quotes": "auto"}
-EARLIER_GENERATION_SETTINGS = {"spelled": False, "normalise": None, "chunk": None, "prefix": ""}
+EARLIER_GENERATION_SETTINGS: dict[str, object] = {
+    "spelled": False,
+    "normalise": None,
+    "chunk": None,
+    "prefix": "",
+    "only_change": None,
+    "protect": [],
+    "choices": None,
+    "from_input": False,
+    "word_scores": False,
+}
 # The first two releases would resume fine-tuning without these, so a run that uses any gets a format that they refuse.
 LATER_FINETUNING_SETTINGS = ("metric", "patience", "language_prefix", "label_smoothing", "average_checkpoints")
 # A stored run has these marks if the release that began it had the feature.

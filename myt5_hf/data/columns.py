@@ -22,6 +22,8 @@ from myt5_hf.languages import iso_code
 # Which sides of an example the caller uses. The other side may be missing from the file.
 Needs = Literal["both", "input", "target"]
 NO_ANSWER = "No Answer"
+# In a question's input, the passage that holds the answer comes after this.
+CONTEXT_MARK = " context: "
 
 # Names of an input and a target column that leave no doubt.
 _USUAL_PAIRS = (
@@ -300,7 +302,7 @@ def _text_fields(task: str, table: Table, choice: _Choice, language: str | None,
         if is_parallel and _has_an_empty_side(record, choice):
             table.passed_over["pairs with an empty side"] += 1
             return None
-        text = " ".join([_text(table, record, name, allow_numbers) for name in inputs])
+        text = " ".join([cell_text(table, record, name, allow_numbers) for name in inputs])
         if choice.needs == "input" or not targets:
             return Example(text, "")
         if task == "qa_in_lang":
@@ -317,14 +319,15 @@ def _describe(inputs: Sequence[str | None], targets: Sequence[str]) -> str:
 
 
 def _has_an_empty_side(record: Record, choice: _Choice) -> bool:
-    if any(_is_blank(record.get(name)) for name in choice.inputs):
+    if any(is_blank(record.get(name)) for name in choice.inputs):
         return True
-    return bool(choice.targets) and all(_is_blank(record.get(name)) for name in choice.targets)
+    return bool(choice.targets) and all(is_blank(record.get(name)) for name in choice.targets)
 
 
-def _is_blank(value: object) -> bool:
+def is_blank(value: object) -> bool:
+    """Whether a cell is missing, or has no text."""
     if isinstance(value, list):
-        return all(map(_is_blank, value))
+        return all(map(is_blank, value))
     return value is None or not str(value).strip()
 
 
@@ -334,7 +337,7 @@ def _target(table: Table, record: Record, columns: Sequence[str], allow_numbers:
     An empty reference beside others is left out, as it stands for one that nobody wrote.
     """
     if len(columns) == 1 and not isinstance(record.get(columns[0]), list):
-        return _text(table, record, columns[0], allow_numbers)
+        return cell_text(table, record, columns[0], allow_numbers)
 
     references = []
     for column in columns:
@@ -342,7 +345,7 @@ def _target(table: Table, record: Record, columns: Sequence[str], allow_numbers:
         if isinstance(value, list):
             references += [check_text(text, column) for text in value if text is not None]
         elif value is not None:
-            references.append(_text(table, record, column, allow_numbers))
+            references.append(cell_text(table, record, column, allow_numbers))
     if not references:
         raise MyT5Error(f"no reference in {', '.join(map(repr, columns))}: the target is missing or an empty list")
 
@@ -351,7 +354,7 @@ def _target(table: Table, record: Record, columns: Sequence[str], allow_numbers:
     return Answers.of(filled)
 
 
-def _text(table: Table, record: Record, column: str, allow_numbers: bool = False) -> str:
+def cell_text(table: Table, record: Record, column: str, allow_numbers: bool = False) -> str:
     """A cell as text. A whole number counts only as a class label, or in a column that the user named."""
     value = field_value(record, column)
     if type(value) is int:
@@ -397,7 +400,7 @@ def clean_text_fields(table: Table, reading: ReadOptions, kinds: Sequence[str]) 
     chosen = column or with_text[0]
 
     def convert(record: Record) -> Example | None:
-        text = _text(table, record, chosen).strip()
+        text = cell_text(table, record, chosen).strip()
         if not text:
             table.passed_over["blank texts"] += 1
             return None
@@ -426,12 +429,12 @@ def _question_fields(table: Table, targets: Sequence[str], needs: Needs) -> Fiel
             answer = _answers(record, targets)
         if needs == "target":
             return Example("", answer)
-        asked = _text(table, record, question)
-        passage = _text(table, record, context)
+        asked = cell_text(table, record, question)
+        passage = cell_text(table, record, context)
         heading = ""
         if title and record.get(title) is not None:
-            heading = _text(table, record, title)
-        return Example(f"question: {asked} title: {heading} context: {passage}", answer)
+            heading = cell_text(table, record, title)
+        return Example(f"question: {asked} title: {heading}{CONTEXT_MARK}{passage}", answer)
 
     form = f"question: <question> title: {'<title>' if title else ''} context: <context>"
     return Fields(_describe([question, title, context], targets), convert, input_form=form)
@@ -443,7 +446,7 @@ def _answers(record: Record, columns: Sequence[str]) -> str:
         return _answers_in(record, columns[0])
     texts: list[str] = []
     for column in columns:
-        if not _is_blank(record.get(column)):
+        if not is_blank(record.get(column)):
             found = _answers_in(record, column)
             texts += found.accepted if isinstance(found, Answers) else [found]
     return Answers.of(texts or [NO_ANSWER])

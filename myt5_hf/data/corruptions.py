@@ -20,7 +20,7 @@ TYPO_RATE = 0.05
 """The share of characters that get a typo, unless a caller asks for another."""
 
 # Variation selectors and keycaps are marks to Unicode, but they make emoji and accent nothing.
-_MARK = regex.compile(r"[\p{M}--\p{Variation_Selector}--\p{Me}]", regex.V1)
+MARK = regex.compile(r"[\p{M}--\p{Variation_Selector}--\p{Me}]", regex.V1)
 # Unicode does not decompose letters such as đ, ł and ı, but their names tell the base letter.
 _MARKED_LETTER_NAME = regex.compile(r"(LATIN \w+ LETTER )(?:(\w+) WITH .*|DOTLESS (\w+))")
 _SPACES = regex.compile(r"\s+")
@@ -61,17 +61,17 @@ def corrupt_some_words(text: str, kind: str, share: float, random: Random) -> st
 
 
 def _without_marks(text: str) -> str:
-    return "".join(map(_unmarked, text))
+    return "".join(map(unmarked, text))
 
 
 @cache
-def _unmarked(character: str) -> str:
+def unmarked(character: str) -> str:
     """A letter without its marks. A mark by itself becomes nothing."""
     if not character.isalpha():
-        return _MARK.sub("", character)
+        return MARK.sub("", character)
     decomposed = unicodedata.normalize("NFD", character)
-    if _MARK.search(decomposed):
-        return "".join(map(_unmarked, decomposed))
+    if MARK.search(decomposed):
+        return "".join(map(unmarked, decomposed))
     name = _MARKED_LETTER_NAME.fullmatch(unicodedata.name(character, ""))
     if not name:
         return character
@@ -81,7 +81,8 @@ def _unmarked(character: str) -> str:
         return character
 
 
-def _in_lower_case(text: str) -> str:
+def in_lower_case(text: str) -> str:
+    """The text without capitals."""
     return text.replace("İ", "i").lower()  # `lower` would turn its dot into a combining mark
 
 
@@ -119,7 +120,7 @@ def _with_typos(text: str, rate: float, random: Random) -> str:
 # Punctuation goes before spaces, which tell it from that within a number.
 _REMOVALS: dict[Kind, Callable[[str], str]] = {
     "marks": _without_marks,
-    "case": _in_lower_case,
+    "case": in_lower_case,
     "punctuation": _without_punctuation,
     "spaces": _without_spaces,
 }

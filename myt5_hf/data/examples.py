@@ -215,7 +215,7 @@ def open_split(task: str, data: PathLike, split: str, options: DataOptions, need
     if is_hub_name(data):
         listing, opened = _open_on_hub(os.fspath(data), split, options)
     else:
-        listing, opened = _open_files(task, data, split, options)
+        listing, opened = _open_files(task, data, split, options, _HEADER[:1] if needs == "input" else _HEADER)
 
     parts = [_new_part(task, group, tables, options, needs) for group, tables in opened]
     _name_parts(parts, len(listing.groups) > 1, options.target_language)
@@ -264,7 +264,9 @@ def is_hub_name(data: PathLike) -> bool:
     return not os.path.exists(name.partition("/")[0])
 
 
-def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> tuple[Listing, _Opened]:
+def _open_files(
+    task: str, data: PathLike, split: str, options: DataOptions, header: Sequence[str]
+) -> tuple[Listing, _Opened]:
     root = Path(data, task) if Path(data, task).is_dir() else data
 
     def find(rules: PathRules) -> Listing:
@@ -284,7 +286,7 @@ def _open_files(task: str, data: PathLike, split: str, options: DataOptions) -> 
     # A lone group is opened in any case, as its language may be in a column's name.
     if options.languages is not None and len(groups) > 1:
         groups = [group for group in groups if any(_may_be(group, name) for name in options.languages)]
-    return listing, [(group, list(_open_tables(task, group, options))) for group in groups]
+    return listing, [(group, list(_open_tables(task, group, options, header))) for group in groups]
 
 
 def _add_earlier_labels(listing: Listing, find: Callable[[PathRules], Listing], wanted: Sequence[str]) -> None:
@@ -310,7 +312,7 @@ def _add_earlier_labels(listing: Listing, find: Callable[[PathRules], Listing], 
         listing.groups.append(replace(group, doubt=""))
 
 
-def _open_tables(task: str, group: Group, reading: DataOptions) -> Iterator[Table]:
+def _open_tables(task: str, group: Group, reading: DataOptions, header: Sequence[str]) -> Iterator[Table]:
     for sides in filter(None, (group.sides, *group.further_sides)):
         yield open_aligned(sides, reading)
     for path, kind in group.files:
@@ -333,7 +335,7 @@ def _open_tables(task: str, group: Group, reading: DataOptions) -> Iterator[Tabl
                 "them as a .txt file without tabs. If it is text, pass --input-column and --target-column",
                 stacklevel=1,
             )
-        yield open_table(path, kind, reading, _HEADER)
+        yield open_table(path, kind, reading, header)
 
 
 def _has_a_token_on_each_line(path: PathLike, reading: ReadOptions) -> bool:

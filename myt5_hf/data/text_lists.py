@@ -153,6 +153,16 @@ def read_predictions(path: PathLike, options: ReadOptions) -> Iterator[str]:
             raise MyT5Error(f'{path}, line {number}: expected {{"{_PREDICTION}": ...}}, as on the first line')
 
 
+def has_prediction_column(path: PathLike, options: ReadOptions) -> bool:
+    """Whether a file is a table with the column that `read_predictions` takes."""
+    try:
+        reading = ReadOptions(options.encoding, quotes=options.quotes)
+        table = open_table(path, detect_format(path, options.encoding), reading, [_PREDICTION])
+    except MyT5Error:
+        return False
+    return table.named_column(_PREDICTION) is not None
+
+
 def read_split(
     task: str,
     data: Path,
@@ -178,6 +188,10 @@ def table_column(path: PathLike, field: str, options: ReadOptions) -> Iterator[s
     if not column:
         has_one_unnamed_column = not table.named and len(table.columns) == 1
         column = "1" if has_one_unnamed_column else field
+    if field == _PREDICTION and len(table.columns) > 1 and column not in table.columns:
+        raise MyT5Error(
+            f"{table.name} has no field {field!r}, but {table.list_columns()}; choose one with --prediction-column"
+        )
     for number, record in table.rows(None):
         yield check_text_fields(record, [column], table.place(number))[column]
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from myt5_hf.decoding.beam_rules import Beam, BeamRules
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
 from myt5_hf.decoding.processors import Processor, Processors, fetch
+from myt5_hf.decoding.restrictions.tokens import Restriction
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.errors import MyT5Error
 
@@ -65,7 +66,7 @@ class BeamSearch:
         self.decoder = decoder_for(model, direct)
         self.passes = 0
 
-    def run(self, inputs: Sequence[Sequence[int]]) -> list[list[Hypothesis]]:
+    def run(self, inputs: Sequence[Sequence[int]], restrictions: Sequence[Restriction] = ()) -> list[list[Hypothesis]]:
         """Each input's hypotheses, best first."""
         width = self.settings.num_beams
         self.decoder.start(inputs, width)
@@ -79,7 +80,8 @@ class BeamSearch:
         live = list(range(len(inputs)))
         while True:
             running = {}
-            for place, candidates in enumerate(self._best_candidates(log_probabilities)):
+            restricting = [restrictions[index] for index in live] if restrictions else []
+            for place, candidates in enumerate(self._best_candidates(log_probabilities, restricting)):
                 if beams := self._advance(candidates, finished[live[place]]):
                     running[place] = self._in_rows(beams, place * width)
             if not running:
@@ -91,7 +93,9 @@ class BeamSearch:
             log_probabilities = [beam.log_probability for place in kept for beam in running[place]]
             live = [live[place] for place in kept]
 
-    def _best_candidates(self, log_probabilities: list[float]) -> list[list[_Candidate]]:
+    def _best_candidates(
+        self, log_probabilities: list[float], restrictions: Sequence[Restriction]
+    ) -> list[list[_Candidate]]:
         """Runs the decoder, and gives the best ways to continue each input's beams, best first."""
         width = self.settings.num_beams
         rows, length = self.written.shape
@@ -102,7 +106,7 @@ class BeamSearch:
 
         # Unlike in greedy search, transformers runs the processors after the softmax.
         scores = logits[:, 0].to(device, torch.float32).log_softmax(-1)
-        scores = self.processors(self.written, scores) + so_far[:, None]
+        scores = self.processors(self.written, scores, restrictions) + so_far[:, None]
         # Each beam may end here, so twice as many are needed to be sure of enough that do not.
         best = scores.reshape(rows // width, -1).topk(2 * width)
 
@@ -182,7 +186,7 @@ class BeamSearch:
         if len(finished) < wanted:
             raise MyT5Error(
                 f"beam search found {len(finished)} outputs for an input, and needs {wanted}; "
-                "the bans, penalties and limits allow no more"
+                "the bans, penalties, restrictions and limits allow no more"
             )
         return self.rules.hypotheses(finished)
 

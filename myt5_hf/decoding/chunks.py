@@ -12,13 +12,13 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 from typing import TYPE_CHECKING
 
 import regex
 
 from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.decoding.input_prefixes import InputPrefixes, warn_of_instruction
+from myt5_hf.decoding.restrictions.choosing import Piece, protected_spans
 from myt5_hf.decoding.settings import Candidate, CutText
 from myt5_hf.decoding.streamers import put_ids
 from myt5_hf.errors import MyT5Error
@@ -104,11 +104,10 @@ class Chunker:
             text = CutText(text)
         if not scored:
             return Candidate(text, float("nan"))
-        if not outputs:
-            return Candidate(text, 0.0)
         lengths = [self.count(output.text) for output in outputs]
-        total = fmean(output.score * length for output, length in zip(outputs, lengths, strict=True))
-        return Candidate(text, total / fmean(lengths))
+        total = sum(output.score * length for output, length in zip(outputs, lengths, strict=True))
+        joined = Candidate(text, total / max(sum(lengths), 1))
+        return joined.with_probabilities(sum(output.log_probability or 0.0 for output in outputs), None)
 
     def _spans(self, text: str, prefix: str) -> Iterator[tuple[int, int]]:
         """Where each piece starts and ends."""
@@ -250,14 +249,31 @@ class ChunkedTexts:
             raise MyT5Error(f"input {number + 1:,}: {error}") from None
         if len(pieces.inputs) > 1 and not prefix:
             warn_of_instruction(rest)
-        return pieces
+        return self._with_protected_spans(pieces, normalised(rest, self._settings.form), prefix)
+
+    def _with_protected_spans(self, pieces: Pieces, text: str, prefix: str) -> Pieces:
+        """A span is looked for in the whole text, as a cut may fall within it."""
+        if not self._settings.protect:
+            return pieces
+        spans = protected_spans(text, self._settings)
+        inputs: list[str] = []
+        end = 0
+        for separator, piece in zip(pieces.separators, map(Piece, pieces.inputs), strict=False):
+            start = end + len(separator)
+            end = start + len(piece) - len(prefix)
+            piece.protected = [(first - start, last - start) for first, last in spans if first < end and last > start]
+            inputs.append(piece)
+        return Pieces(inputs, pieces.separators)
 
     def _if_complete(self, index: int, done: dict[int, Candidate]) -> Outputs:
         """Yields the text's index and output if all its pieces are done, and otherwise nothing."""
         pieces = self._texts[index]
         if len(done) < len(pieces.inputs):
             return
-        joined = self._chunker.join(pieces, [done[place] for place in sorted(done)], self._scored)
+        outputs = [done[place] for place in sorted(done)]
+        joined = self._chunker.join(pieces, outputs, self._scored)
+        if self._settings.word_scores:
+            joined.words = [word for output in outputs for word in output.words or ()]
         for word in self._settings.banned_words:
             if word in normalised(joined.text, self._settings.form):
                 message = f"the banned {word!r} is in an output, as it came about by joining the pieces"

@@ -8,25 +8,28 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from transformers import LogitsProcessor, PreTrainedTokenizerBase, StoppingCriteria
+from transformers import LogitsProcessor, PreTrainedModel, PreTrainedTokenizerBase, StoppingCriteria
 
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.grammar import LONGEST_UNIT, Grammar, State
 from myt5_hf.codec.layout import BYTE_OFFSET, CONTINUATION_BYTES, FIRST_ADDED_ID
 from myt5_hf.codec.unicode_form import FormChoice
-from myt5_hf.decoding.settings import GenerationSettings
+from myt5_hf.data.in_memory import texts_of
+from myt5_hf.decoding.input_prefixes import InputPrefixes
+from myt5_hf.decoding.processors import keep_allowed, restricted
+from myt5_hf.decoding.restrictions.choosing import Restrictor
+from myt5_hf.decoding.restrictions.tokens import MOST_TOKENS_PER_CHARACTER
+from myt5_hf.decoding.settings import GenerationSettings, completed_settings
 from myt5_hf.decoding.stops import TextWatcher
+from myt5_hf.errors import MyT5Error, UnknownArgumentError
+from myt5_hf.model.checkpoint import choose_form, read_record
 from myt5_hf.tokenizer.plain import require_codec
 
 _CONTINUATIONS = bytes(CONTINUATION_BYTES)
 # The grammar's state depends only on the last two units.
 _STATE_BYTES = 2 * LONGEST_UNIT
 _CACHED_STATES = 1 << 14
-# No character takes more tokens, even as a capital with several accents.
-_MOST_TOKENS_PER_CHARACTER = 16
 
 
 @lru_cache(maxsize=2)
@@ -66,7 +69,7 @@ class ValidCodesLogitsProcessor(LogitsProcessor):
         # The ids that are no bytes of text. They may stand only between units.
         added_ids = range(FIRST_ADDED_ID, len(tokenizer))
         self.token_ids = [tokenizer.eos_token_id, *added_ids, *self.sentinels]
-        self._masks: dict[tuple[int, bool, int], NDArray[np.bool_]] = {}
+        self._tokens = sum(1 << token for token in set(self.token_ids))
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         room = LONGEST_UNIT
@@ -74,12 +77,8 @@ class ValidCodesLogitsProcessor(LogitsProcessor):
             written = input_ids.shape[1] - 1  # the decoder's start id is not a new token
             room = min(self.max_new_tokens - written, LONGEST_UNIT)
 
-        masks = []
-        for last_ids in input_ids[:, -_STATE_BYTES:].tolist():
-            state = self.grammar.state(self._last_bytes(last_ids))
-            masks.append(self._banned(state, room, scores.shape[1]))
-        banned = torch.from_numpy(np.stack(masks))
-        return scores.masked_fill(banned.to(scores.device), -torch.inf)
+        states = (self.grammar.state(self._last_bytes(ids)) for ids in input_ids[:, -_STATE_BYTES:].tolist())
+        return keep_allowed(scores, [self._allowed(state, room) for state in states])
 
     def _last_bytes(self, ids: list[int]) -> bytes:
         """The bytes after the last id that is no byte."""
@@ -90,18 +89,52 @@ class ValidCodesLogitsProcessor(LogitsProcessor):
             start -= 1
         return bytes([token_id - BYTE_OFFSET for token_id in ids[start:]])
 
-    def _banned(self, state: State, room: int, width: int) -> NDArray[np.bool_]:
-        """For each of `width` ids, whether it cannot come next."""
+    def _allowed(self, state: State, room: int) -> int:
         next_bytes = self.grammar.next_bytes(state, room)
         # A beam that is already lost can be in a state that no byte continues. It may then end.
         allows_tokens = not state.pending or not next_bytes
-        key = (next_bytes, allows_tokens, width)
-        if key not in self._masks:
-            allowed = np.zeros(width, bool)
-            allowed[BYTE_OFFSET:FIRST_ADDED_ID] = [next_bytes >> byte & 1 for byte in range(256)]
-            allowed[[token_id for token_id in self.token_ids if token_id < width]] = allows_tokens
-            self._masks[key] = ~allowed
-        return self._masks[key]
+        return next_bytes << BYTE_OFFSET & ~self._tokens | (self._tokens if allows_tokens else 0)
+
+
+class RestrictionLogitsProcessor(LogitsProcessor):
+    """Restricts the outputs of `model.generate`, as the settings of `myt5_hf.generate` do.
+
+    It allows only valid codes too. Give `model.generate` a limit that lets the outputs end, and no setting that bans
+    tokens. It works with beams and with several outputs for each input.
+
+    Args:
+        model: The model, whose record has its task, labels, prefixes and Unicode form.
+        tokenizer: The model's.
+        inputs: The texts of the batch, in its order.
+        settings: `only_change` and `protect`, `choices`, or `from_input`.
+
+    Example:
+        >>> rule = myt5_hf.RestrictionLogitsProcessor(model, tokenizer, ["two"], choices=["uno", "due"])
+        >>> ids = model.generate(**tokenizer(["two"], return_tensors="pt"), logits_processor=[rule])
+        >>> tokenizer.decode(ids[0], skip_special_tokens=True)
+        'due'
+    """
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        inputs: str | Sequence[str],
+        **settings: object,
+    ) -> None:
+        if unknown := settings.keys() - {"only_change", "protect", "choices", "from_input"}:
+            raise UnknownArgumentError(f"{min(unknown)} is no restriction; give it to model.generate")
+        record = read_record(model.config)
+        chosen = GenerationSettings(**completed_settings(model, settings, False), normalise=choose_form(None, record))
+        if not chosen.is_restricted:
+            raise MyT5Error("name a restriction: only_change, choices or from_input")
+        restrictor = Restrictor(tokenizer, chosen, record.get("finetuning", {}))
+        prefixes = InputPrefixes(model.config, "")
+        texts = [inputs] if isinstance(inputs, str) else texts_of(inputs, "inputs")
+        self._restrictions = [restrictor.restriction(prefixes.removed_from(text)) for text in texts]
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        return restricted(self._restrictions, input_ids, scores)
 
 
 class BannedWordsLogitsProcessor(LogitsProcessor):
@@ -203,7 +236,7 @@ class StopStringsCriteria(StoppingCriteria):
         self._in_nfc = bool(settings.form)
         # Beams change places between steps, so each row's last ids are read again every time.
         longest = max(map(len, self.stop_strings), default=0)
-        self._window = _MOST_TOKENS_PER_CHARACTER * (longest + 2)
+        self._window = MOST_TOKENS_PER_CHARACTER * (longest + 2)
 
     def __call__(
         self,

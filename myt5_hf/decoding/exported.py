@@ -86,6 +86,14 @@ class ExportedModel:
             device = describe_processor()
         return f"{device}, CTranslate2 {self.translator.compute_type}"
 
+    def token_log_probabilities(self, rows: _Rows, outputs: _Rows) -> list[list[float]]:
+        """The log-probability of each token of these outputs."""
+        # CTranslate2 adds an eos of its own, and needs two tokens in an input: see `ExportRunner._translate`.
+        sources = [[self.tokens[token] for token in ([*row, *row] if len(row) == 1 else row)] for row in rows]
+        targets = [[self.tokens[token] for token in ids] for ids in outputs]
+        results = self.translator.score_batch(sources, targets, max_input_length=0)
+        return [result.log_probs[: len(ids)] for result, ids in zip(results, outputs, strict=True)]
+
     def batch_runner(self, tokenizer: Tokenizer, settings: GenerationSettings, scored: bool) -> ExportRunner:
         """What runs batches of ids on this model."""
         return ExportRunner(self, tokenizer, settings, scored)

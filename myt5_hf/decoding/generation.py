@@ -1,17 +1,21 @@
-"""`generate`, and the body that it shares with `myt5 generate`. Needs no torch."""
+"""`generate`, the body that it shares with `myt5 generate`, and `log_probabilities`. Needs no torch."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from myt5_hf.data.in_memory import texts_of
 from myt5_hf.decoding import texts as batched
 from myt5_hf.decoding.cuts import CutOutputs
-from myt5_hf.decoding.input_prefixes import language_prefixer
+from myt5_hf.decoding.input_prefixes import InputPrefixes, language_prefixer
+from myt5_hf.decoding.lengths import batches_of, check_lengths
+from myt5_hf.decoding.likelihood import token_log_probabilities
 from myt5_hf.decoding.settings import Candidate, GenerationSettings, completed_settings
 from myt5_hf.errors import MyT5Error, check_keys
-from myt5_hf.tokenizer.plain import form_check
+from myt5_hf.model.batching import check_vocabulary
+from myt5_hf.tokenizer.plain import encode_inputs, form_check
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
     from myt5_hf.decoding.exported import Model
     from myt5_hf.decoding.progress_file import ProgressFile
     from myt5_hf.decoding.settings import Tokenizer
+
+_SETTINGS_FOR_SCORING = {"normalise", "prefix", "batch_size", "batch_tokens", "input_limit"}
 
 
 @overload
@@ -71,7 +77,7 @@ def generate(  # type: ignore[misc]
 ) -> str | list[Candidate] | Sequence[str | list[Candidate]]:
     """Generates the output for one text, or a list of outputs for several, in their order, as `myt5 generate` does.
 
-    An output is a string. With `with_scores`, or `num_return_sequences` above 1, it is a list of
+    An output is a string. With `with_scores`, `word_scores`, or `num_return_sequences` above 1, it is a list of
     `Candidate`s, best first. An output that reaches `max_new_tokens` is cut there, with a warning, and
     its `Candidate.cut` is true. With `chunk`, a long text is cut into pieces, and their outputs are joined.
     Several threads may call it at once with the same model.
@@ -110,6 +116,60 @@ def generate(  # type: ignore[misc]
     return outputs[0] if is_one else outputs
 
 
+def log_probabilities(
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    inputs: Iterable[str],
+    outputs: Iterable[str],
+    *,
+    target_language: str | None = None,
+    add_language_prefix: bool = True,
+    **settings: object,
+) -> list[float]:
+    """How likely the model is to write each output for its input, as `myt5 generate --score-column` tells.
+
+    Each figure is the sum over the output's tokens and its end, in nats. It serves to rerank and to filter.
+
+    Args:
+        model: A model or an export, from `load_model`.
+        tokenizer: The model's tokenizer.
+        inputs: Texts in a list, an array or a column.
+        outputs: A text for each input.
+        target_language: As for `generate`.
+        add_language_prefix: As for `generate`.
+        settings: Of the `GenerationSettings`: `normalise`, `prefix`, `batch_size`, `batch_tokens` and `input_limit`.
+
+    Example:
+        >>> right, wrong = myt5_hf.log_probabilities(model, tokenizer, ["two", "two"], ["deux", "trois"])
+        >>> wrong < right < 0
+        True
+    """
+    check_keys(settings, GenerationSettings)
+    if unused := settings.keys() - _SETTINGS_FOR_SCORING:
+        raise MyT5Error(f"{min(unused)} is for a search, and has no effect on the probability of a given output")
+    texts, targets = texts_of(inputs, "inputs"), texts_of(outputs, "outputs")
+    if len(texts) != len(targets):
+        raise MyT5Error(
+            f"there are {len(texts):,} inputs and {len(targets):,} outputs; repeat an input for each of its outputs"
+        )
+    given: dict[str, Any] = settings
+    chosen = batched.with_recorded_form(model, GenerationSettings(**given))
+    prefixed = language_prefixer(model, target_language, chosen.prefix) if add_language_prefix else str
+    prefixes = InputPrefixes(model.config, chosen.prefix)
+    rows = encode_inputs(tokenizer, [prefixes.add_to(prefixed(text)) for text in texts], chosen.form)
+    target_rows = encode_inputs(tokenizer, targets, chosen.form)
+    check_vocabulary(model, [*rows, *target_rows])
+    check_lengths(model, rows, chosen, range(len(rows)), can_chunk=False)
+
+    found: dict[int, float] = {}
+    for batch in batches_of([max(pair, key=len) for pair in zip(rows, target_rows, strict=True)], chosen, False):
+        values = token_log_probabilities(
+            model, [rows[index] for index in batch], [target_rows[index] for index in batch]
+        )
+        found.update(zip(batch, map(math.fsum, values), strict=True))
+    return [found[index] for index in range(len(rows))]
+
+
 class Generation:
     """Generates for one group of inputs after another, and keeps what the user must be warned of.
 
@@ -128,7 +188,7 @@ class Generation:
         self.model = model
         self.tokenizer = tokenizer
         self.settings = batched.with_recorded_form(model, GenerationSettings(**settings))
-        self.scored = with_scores or self.settings.num_return_sequences > 1
+        self.scored = with_scores or self.settings.word_scores or self.settings.num_return_sequences > 1
         self.saved: ProgressFile | None = None
         """Keeps each output as it comes, and has those of an interrupted run."""
         self._prefixed = prefixed

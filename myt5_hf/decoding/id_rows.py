@@ -39,5 +39,7 @@ def refuse_settings_for_texts(settings: GenerationSettings) -> None:
         raise MyT5Error("stop strings, banned words and several outputs are for `generate`, which works on texts")
     if settings.form:
         raise MyT5Error("normalise is for `generate`, which works on texts")
+    if settings.is_restricted or settings.word_scores:
+        raise MyT5Error("restrictions and the scores of words are for `generate`, which works on texts")
     if settings.chunk or settings.prefix:
         raise MyT5Error("chunk and prefix are for `generate`, which works on texts")

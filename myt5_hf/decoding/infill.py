@@ -63,7 +63,7 @@ def infill(
         text: A text with gaps such as `<extra_id_0>`. They count by their order, whatever their numbers are.
         max_new_tokens: The most tokens for all fills together.
         settings: Other `GenerationSettings`, but none that needs a whole text: stop strings, banned words, pieces, a
-            prefix or several outputs.
+            prefix, a restriction or several outputs.
 
     Example:
         >>> myt5_hf.infill(model, tokenizer, "one <extra_id_0> three").text.startswith("one ")

@@ -67,6 +67,13 @@ class InputPrefixes:
             return text
         return "".join(self.split(text))
 
+    def removed_from(self, text: str) -> str:
+        """A text that has both prefixes, without them."""
+        own = self._language_prefix(text)
+        if own and self._given.startswith(own):
+            own = ""
+        return text.removeprefix(own).removeprefix(self._given)
+
     def blanks_among(self, texts: Sequence[str]) -> dict[int, str]:
         """By index, the texts that have only spaces after their language's prefix, if they have one."""
         rests = {index: text.removeprefix(self._language_prefix(text)) for index, text in enumerate(texts)}

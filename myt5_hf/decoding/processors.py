@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 from transformers import (
@@ -20,11 +21,13 @@ from transformers import (
     TopPLogitsWarper,
 )
 
+from myt5_hf.errors import MyT5Error
+
 if TYPE_CHECKING:
-    import numpy as np
     from numpy.typing import NDArray
     from transformers import PreTrainedModel
 
+    from myt5_hf.decoding.restrictions.tokens import Restriction
     from myt5_hf.decoding.settings import GenerationSettings
 
 # A logits processor: from the ids so far and the next token's scores to new scores.
@@ -46,18 +49,40 @@ class Processors:
         if model.config.vocab_size <= _SMALL_VOCABULARY:
             self.device = torch.device("cpu")
         penalties = _penalties(settings, model.config.eos_token_id, self.device)
-        self._processors = [*penalties, *given, *_sampling_filters(settings)]
+        self._processors = [*penalties, *given]
+        self._filters = _sampling_filters(settings)
 
     def __len__(self) -> int:
-        return len(self._processors)
+        return len(self._processors) + len(self._filters)
 
-    def __call__(self, written: NDArray[np.int64], scores: Tensor) -> Tensor:
+    def __call__(self, written: NDArray[np.int64], scores: Tensor, restrictions: Sequence[Restriction] = ()) -> Tensor:
         """The new scores. `written` has each row's ids so far, from the decoder's start id on."""
-        if self._processors:
-            ids = torch.from_numpy(written).to(self.device)
-            for processor in self._processors:
-                scores = processor(ids, scores)
+        ids = torch.from_numpy(written).to(self.device) if self else None
+        for processor in self._processors:
+            scores = processor(ids, scores)
+        if restrictions:
+            scores = restricted(restrictions, written, scores)
+        for processor in self._filters:
+            scores = processor(ids, scores)
         return scores
+
+
+def restricted(restrictions: Sequence[Restriction], written: Tensor | NDArray[np.int64], scores: Tensor) -> Tensor:
+    """Keeps the tokens that each row's restriction allows. Each restriction serves equally many rows in turn."""
+    rows_each, extra = divmod(len(written), len(restrictions))
+    if extra:
+        raise MyT5Error(f"the restriction is for {len(restrictions)} inputs, but the batch has {len(written)} rows")
+    rows = enumerate(written[:, 1:].tolist())
+    return keep_allowed(scores, [restrictions[index // rows_each].allowed(ids) for index, ids in rows])
+
+
+def keep_allowed(scores: Tensor, allowed: Sequence[int]) -> Tensor:
+    """Leaves each row only the tokens of its set, which has bit n set for the id n."""
+    width = scores.shape[1]
+    size = max(width, *map(int.bit_length, allowed)) // 8 + 1
+    packed = np.frombuffer(b"".join([bits.to_bytes(size, "little") for bits in allowed]), np.uint8)
+    is_allowed = np.unpackbits(packed.reshape(-1, size), axis=1, count=width, bitorder="little")
+    return scores.masked_fill(torch.from_numpy(is_allowed == 0).to(scores.device), -torch.inf)
 
 
 def fetch(indices: Tensor, scores: Tensor) -> tuple[list[list[int]], list[list[float]]]:

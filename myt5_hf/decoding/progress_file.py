@@ -1,8 +1,8 @@
 """Saves a long run's outputs as they come, so that an interrupted run can resume.
 
 The file is JSON Lines, hidden beside the output. Its first line says what the run is: the model and
-the settings. Each further line holds a key for one input, that input's outputs, and the indices of
-those that were cut. With `chunk`, each piece of an input has a line of its own.
+the settings. Each further line holds a key for one input, that input's outputs, the indices of
+those that were cut, and their probabilities. With `chunk`, each piece of an input has a line of its own.
 """
 
 import hashlib
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from myt5_hf.compat.releases import EARLIER_GENERATION_SETTINGS
-from myt5_hf.decoding.settings import Candidate, CutText
+from myt5_hf.decoding.settings import Candidate, CutText, Word
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import PARTIAL_SUFFIX
 from myt5_hf.files.recipes import differences
@@ -37,6 +37,7 @@ class ProgressFile:
     def __init__(self, output: Path, identity: Record, must_resume: bool) -> None:
         self.path = output.with_name(f".{output.name}.progress")
         self._done: dict[str, list[Candidate]] = {}
+        self._needs_probabilities = bool(identity.get("scores"))
         identity = json.loads(json.dumps(identity))  # as it would be read back: lists for tuples
 
         usable_bytes = 0
@@ -54,12 +55,15 @@ class ProgressFile:
 
     def recall(self, number: int, text: str, piece: int | None = None) -> list[Candidate] | None:
         """The outputs that the earlier run made for this text on this line, if it got so far."""
-        return self._done.pop(_key(number, text, piece), None)
+        found = self._done.pop(_key(number, text, piece), None)
+        return None if found and self._needs_probabilities and found[0].log_probability is None else found
 
     def note(self, number: int, text: str, candidates: list[Candidate], piece: int | None = None) -> None:
         """Saves the outputs for this text on this line. `piece` is its place in the line, if that was cut."""
         cut = [index for index, candidate in enumerate(candidates) if candidate.cut]
-        self._write([_key(number, text, piece), candidates, cut])
+        self._write(
+            [_key(number, text, piece), candidates, cut, [[one.log_probability, one.words] for one in candidates]]
+        )
 
     def remove(self) -> None:
         """Deletes the file, once the output is complete."""
@@ -110,11 +114,15 @@ def _key(number: int, text: str, piece: int | None) -> str:
     return f"{place}-{digest.hexdigest()}"
 
 
-def _candidates(outputs: list[list[Any]], cut: Sequence[int] = ()) -> list[Candidate]:
-    """One input's outputs as they were saved. Files of earlier releases do not say which were cut."""
-    candidates = []
-    for index, (text, score) in enumerate(outputs):
-        candidates.append(Candidate(CutText(text) if index in cut else text, score))
+def _candidates(
+    outputs: list[list[Any]], cut: Sequence[int] = (), probabilities: Sequence[Any] = ()
+) -> list[Candidate]:
+    """One input's outputs as they were saved. Files of earlier releases have only their texts and scores."""
+    candidates = [
+        Candidate(CutText(text) if index in cut else text, score) for index, (text, score) in enumerate(outputs)
+    ]
+    for candidate, (log_probability, words) in zip(candidates, probabilities, strict=False):
+        candidate.with_probabilities(log_probability, words and [Word(*word) for word in words])
     return candidates
 
 

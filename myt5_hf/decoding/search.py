@@ -1,13 +1,15 @@
 """Our own loop for greedy search and sampling.
 
 It chooses the tokens that `model.generate` would. But it drops each row from the batch as soon as
-that row is finished, and in greedy search it checks drafts (see `drafts.py`).
+that row is finished, and in greedy search it checks drafts (see `drafts.py`). Tokens that a restriction leaves no
+choice about are a draft that is sure to be right.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from statistics import median_high
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +21,7 @@ from myt5_hf.decoding.decoders import DirectDecoder, decoder_for, order_with_few
 from myt5_hf.decoding.drafts import Copier, DraftPlanner
 from myt5_hf.decoding.processors import Processor, Processors, fetch
 from myt5_hf.decoding.projections import has_only_avx2
+from myt5_hf.decoding.restrictions.tokens import Restriction
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.decoding.stops import Watcher
 
@@ -30,6 +33,7 @@ _Choice = tuple[int, float]
 
 # The given beginnings of outputs are read in passes of about so many tokens, which bounds the memory.
 _READING_TOKENS = 256
+_MOST_FORCED_TOKENS = 64
 
 
 @dataclass
@@ -43,6 +47,7 @@ class GrowingOutput:
     watcher: Watcher | None = None
     """Sees each token, and says whether to stop."""
     _: KW_ONLY
+    restriction: Restriction | None = None
     ids: list[int] = field(default_factory=list)
     """The tokens so far. If a batch starts with some, all its outputs must have equally many."""
     log_probability: float = 0.0
@@ -123,6 +128,8 @@ class Search:
             self.passes += 1
             self._accept(outputs, live, tokens, logits.to(self.processors.device, torch.float32))
 
+            if not self.scored:
+                self._end_forced_outputs([outputs[row] for row in live])
             kept = [place for place, row in enumerate(live) if not outputs[row].finished]
             if 0 < len(kept) < len(live):
                 kept = order_with_fewest_moves(kept)
@@ -146,15 +153,32 @@ class Search:
         if self.planner:
             draft_length = self.planner.length([self.copiers[row] for row in live])
 
+        forced = [self._forced(outputs[row]) if self.decoder.takes_drafts else [] for row in live]
+        # A longer draft would be mostly padding.
+        draft_length = max(draft_length, median_high(map(len, forced)))
+
         inputs = []
-        for row in live:
+        for row, sure in zip(live, forced, strict=True):
             tokens = outputs[row].ids[-1:] or [start]
             if draft_length:
-                draft = self.copiers[row].guess(draft_length)
+                guess = list(self.copiers[row].guess(draft_length)) if self.planner else []
+                draft = guess if guess[: len(sure)] == sure else sure[:draft_length]
                 tokens += draft
                 tokens += [start] * (draft_length - len(draft))
             inputs.append(tokens)
         return inputs
+
+    def _forced(self, output: GrowingOutput) -> list[int]:
+        return output.restriction.forced(output.ids, _MOST_FORCED_TOKENS) if output.restriction else []
+
+    def _end_forced_outputs(self, outputs: Sequence[GrowingOutput]) -> None:
+        """Writes the rest of each output that has no choice left, for which the model is not needed."""
+        eos_id = self.config.eos_token_id
+        for output in outputs:
+            rest = [] if output.finished else self._forced(output)
+            for token in rest if rest[-1:] == [eos_id] else ():
+                if not output.finished:
+                    output.append(output.take(token, None), eos_id)
 
     def _accept(
         self,
@@ -202,7 +226,7 @@ class Search:
 
     def _choose(self, outputs: Sequence[GrowingOutput], written: NDArray[np.int64], scores: Tensor) -> list[int]:
         """The next token of each of these outputs, which are all of one length."""
-        return self._take(outputs, _fetch_choices(*self._pick(written, scores)))
+        return self._take(outputs, _fetch_choices(*self._pick(outputs, written, scores)))
 
     def _choose_ahead(
         self,
@@ -220,7 +244,7 @@ class Search:
         for place, ids in enumerate(written):
             for position in range(logits.shape[1]):
                 # Only processors need rows of one length.
-                length = len(ids) + position if self.processors else 0
+                length = len(ids) + position if self.processors or outputs[0].restriction else 0
                 cells_by_length.setdefault(length, []).append((place, position))
             ids += tokens[place][1:]
 
@@ -228,16 +252,18 @@ class Search:
         for length, cells in cells_by_length.items():
             places, positions = map(list, zip(*cells, strict=True))
             so_far = np.array([written[place][:length] for place in places], np.int64)
-            picks.append(self._pick(so_far, logits[places, positions]))
+            picks.append(self._pick([outputs[live[place]] for place in places], so_far, logits[places, positions]))
         chosen, log_probabilities = map(torch.cat, zip(*picks, strict=True))
         all_cells = [cell for cells in cells_by_length.values() for cell in cells]
         return dict(zip(all_cells, _fetch_choices(chosen, log_probabilities), strict=True))
 
-    def _pick(self, written: NDArray[np.int64], scores: Tensor) -> tuple[Tensor, Tensor]:
+    def _pick(
+        self, outputs: Sequence[GrowingOutput], written: NDArray[np.int64], scores: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """A column with each row's next token, and one with its log-probability, which is 0 if not needed."""
         # An output's score is the model's own, from before the processors.
         log_probabilities = scores.log_softmax(-1) if self.scored else None
-        scores = self.processors(written, scores)
+        scores = self.processors(written, scores, [output.restriction for output in outputs if output.restriction])
 
         if self.settings.do_sample:  # noqa: SIM108
             chosen = scores.softmax(-1).multinomial(1)

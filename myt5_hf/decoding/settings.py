@@ -1,7 +1,7 @@
 """The settings of generation, and the types of its results. Needs no torch."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias
@@ -13,6 +13,7 @@ from myt5_hf.settings import NO_FLAG, Count, Flag, Positive, Rule, check_fields,
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
+    from myt5_hf.files.streams import PathLike
     from myt5_hf.tokenizer.plain import PlainTokenizer
 
     # Of either back end.
@@ -50,6 +51,9 @@ _TRANSFORMERS_DEFAULTS = {
 _LENGTHS = ("max_length", "max_new_tokens", "min_length")
 _TRANSFORMERS_MAX_LENGTH = 20
 _TRANSFORMERS_TOP_K = 50
+_CHANGEABLE_KINDS = ("marks", "case", "spaces", "punctuation")
+# A restricted output ends by itself, and would break its restriction if it were cut.
+_NO_LIMIT = 1 << 30
 
 
 _Tokens = Annotated[int, Rule("a number of tokens above 1", whole_number(least=2).holds)]
@@ -61,7 +65,8 @@ class GenerationSettings(Normalising):
     """The settings of the search, which `generate` takes as keyword arguments."""
 
     max_new_tokens: Count = 512
-    """The most tokens in an output. By default it is the checkpoint's limit, or 512 if that has none.
+    """The most tokens in an output. By default it is the checkpoint's limit, or 512 if that has none. A restricted
+    output has no limit by default.
 
     `myt5_hf.generate` allows at least 512, unless it takes the checkpoint's settings.
     """
@@ -103,9 +108,24 @@ class GenerationSettings(Normalising):
     """Put this text before each input, or before each of its pieces."""
     input_limit: _Tokens | None = None
     """Refuse an input of more tokens. By default it is 16,384, or 4,096 for an export."""
+    only_change: Annotated[Sequence[str] | None, Flag(metavar="KIND")] = None
+    """Write the input again, and change only its `marks`, `case`, `spaces` or `punctuation`. By default these are the
+    kinds that the model learned to restore, if any; `none` lifts that."""
+    protect: Annotated[Sequence[str], Flag(metavar="REGEX")] = ()
+    """Where only some kinds of change are allowed, copy what this regular expression matches exactly."""
+    choices: Annotated["PathLike | Iterable[str] | None", Flag(metavar="FILE")] = None
+    """Write one of the texts in this file, which has one on each line.
+
+    It may also be the texts themselves.
+    """
+    from_input: bool = False
+    """Write only an answer or entities that stand in the input."""
+    word_scores: bool = False
+    """Give each output with its scores, and with the probability of each of its words."""
 
     def __post_init__(self) -> None:
         check_fields(self)
+        self._convert_restrictions()
         self._check_combinations()
         # Stop strings are looked for in the text that the user gets, and banned words in what the
         # model writes. These may be in different Unicode forms.
@@ -122,6 +142,38 @@ class GenerationSettings(Normalising):
         """The penalties that are set, under their names in transformers."""
         values = {name: getattr(self, name) for name in _PENALTIES}
         return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether only some texts may be written."""
+        return bool(self.only_change or self.choices is not None or self.from_input)
+
+    def _convert_restrictions(self) -> None:
+        if self.only_change is not None:
+            object.__setattr__(self, "only_change", _changeable_kinds(self.only_change))
+        if self.choices is not None:
+            from myt5_hf.decoding.restrictions.choices import Choices
+
+            object.__setattr__(
+                self, "choices", self.choices if isinstance(self.choices, Choices) else Choices(self.choices)
+            )
+        self._convert_texts("protect", None)
+        for pattern in self.protect:
+            _check_pattern(pattern)
+
+        if self.protect and not self.only_change:
+            raise MyT5Error("--protect needs --only-change, without which the output has no fixed place for a span")
+        if self.only_change and (self.choices is not None or self.from_input):
+            raise MyT5Error("--only-change cannot be used with --choices or --from-input")
+        if self.choices is not None and self.chunk and not self.from_input:
+            raise MyT5Error("--chunk would join several choices into one output")
+        # These could cut an allowed output short, or leave none.
+        for name in ("stop_strings", "banned_words", "no_repeat_ngram_size", "min_new_tokens"):
+            if self.is_restricted and getattr(self, name):
+                raise MyT5Error(
+                    f"{name} cannot be used with a restricted output; if the restriction is the model's own, lift it "
+                    "with --only-change none"
+                )
 
     def _check_combinations(self) -> None:
         if not self.do_sample and (self.temperature, self.top_p, self.top_k) != (1, 1, 0):
@@ -145,6 +197,22 @@ class GenerationSettings(Normalising):
         object.__setattr__(self, name, converted)  # the dataclass is frozen
 
 
+def _changeable_kinds(given: str | Iterable[str]) -> tuple[str, ...]:
+    names = {name.strip() for text in ([given] if isinstance(given, str) else given) for name in str(text).split(",")}
+    if names != {"none"} and not names <= set(_CHANGEABLE_KINDS):
+        raise MyT5Error(f"only_change takes {', '.join(_CHANGEABLE_KINDS)}, or else none, not {given!r}")
+    return tuple(kind for kind in _CHANGEABLE_KINDS if kind in names)
+
+
+def _check_pattern(pattern: str) -> None:
+    import regex
+
+    try:
+        regex.compile(pattern)
+    except regex.error as error:
+        raise MyT5Error(f"protect: {pattern!r} is no regular expression ({error})") from None
+
+
 class Hypothesis(NamedTuple):
     """An output as a back end returns it."""
 
@@ -159,18 +227,47 @@ class CutText(str):
     __slots__ = ()
 
 
-class Candidate(NamedTuple):
-    """One of an input's outputs.
+class Word(NamedTuple):
+    """A word of an output."""
+
+    text: str
+    probability: float
+    """That of its tokens and of the space or end after it, given the words before."""
+
+
+class _ScoredText(NamedTuple):
+    text: str
+    score: float
+
+
+class Candidate(_ScoredText):
+    """One of an input's outputs. As a tuple, it is its text and its score.
 
     Example:
-        >>> (best,) = myt5_hf.generate(model, tokenizer, "one", with_scores=True)
-        >>> best.text, best.score < 0
-        ('un', True)
+        >>> (best,) = myt5_hf.generate(model, tokenizer, "one", word_scores=True)
+        >>> best.text, best.log_probability < best.score < 0, best.words[0].probability > 0.5
+        ('un', True, True)
     """
 
     text: str
     score: float
-    """The model's mean log-probability of its tokens, in nats; in beam search, under the length penalty."""
+    """What outputs are ranked by, which is no probability: the mean log-probability of its tokens, in nats; in beam
+    search, under the length penalty."""
+    log_probability: float | None = None
+    """The sum of its tokens' log-probabilities, in nats, with that of its end."""
+    words: list[Word] | None = None
+    """With `word_scores`: each word's `text` and `probability`."""
+
+    def with_probabilities(self, log_probability: float | None, words: list[Word] | None) -> "Candidate":
+        """Sets these attributes, and returns the candidate."""
+        self.log_probability = log_probability
+        self.words = words
+        return self
+
+    def as_record(self) -> dict[str, object]:
+        """Its text, its scores and any words, as JSON has them."""
+        record: dict[str, object] = {**self._asdict(), "log_probability": self.log_probability}
+        return record if self.words is None else record | {"words": [word._asdict() for word in self.words]}
 
     @property
     def cut(self) -> bool:
@@ -201,9 +298,35 @@ def completed_settings(
     """The `given` settings, with the default length, and with `from_checkpoint` all else that the model stores."""
     stored = stored_settings(model)
     chosen = {name: value for name, value in given.items() if value is not None}
+    if not {"only_change", "choices"} & chosen.keys() and not chosen.get("from_input"):
+        chosen |= _trained_restriction(model)
+    # This reads and checks a list of choices once, however often the settings are used.
+    restriction = GenerationSettings(
+        **{name: chosen[name] for name in ("only_change", "choices", "from_input") if name in chosen}
+    )
+    if restriction.choices is not None:
+        chosen["choices"] = restriction.choices
     length = max(length_for_pieces(stored_length(stored), chosen.get("chunk")), least_length)
-    chosen.setdefault("max_new_tokens", length)
+    chosen.setdefault("max_new_tokens", _NO_LIMIT if restriction.is_restricted else length)
     return with_checkpoint_settings(stored, chosen) if from_checkpoint else chosen
+
+
+def _trained_restriction(model: Any) -> dict[str, Any]:
+    """The setting that keeps a model to the kinds of change that it learned, if it can be kept to them."""
+    from myt5_hf.model.checkpoint import read_record
+
+    record = read_record(model.config)
+    kinds = record.get("finetuning", {}).get("corrupt")
+    if not kinds or not set(kinds) <= set(_CHANGEABLE_KINDS):
+        return {}
+    if "export" not in record and "inventory" in record:
+        return {"only_change": kinds}
+    warnings.warn(
+        f"this model learned to restore {' and '.join(kinds)}, but an export or a subword model cannot be restricted "
+        "to that, so it may change more; to accept that without this warning, pass --only-change none",
+        stacklevel=1,
+    )
+    return {"only_change": ()}
 
 
 def length_for_pieces(usual_length: int | None, chunk: object) -> int:

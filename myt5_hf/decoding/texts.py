@@ -8,12 +8,16 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Protocol
 
 from myt5_hf.decoding.chunks import ChunkedTexts
 from myt5_hf.decoding.exported import ExportedModel
 from myt5_hf.decoding.input_prefixes import InputPrefixes
 from myt5_hf.decoding.lengths import batches_of, check_lengths, how_to_shorten, trained_piece_length
+from myt5_hf.decoding.likelihood import scored_words, token_log_probabilities
+from myt5_hf.decoding.restrictions.choosing import Piece, Restrictor
+from myt5_hf.decoding.restrictions.tokens import Restriction
 from myt5_hf.decoding.settings import (
     Candidate,
     GenerationSettings,
@@ -22,6 +26,7 @@ from myt5_hf.decoding.settings import (
 from myt5_hf.decoding.stops import (
     LOOKAHEAD_TOKENS,
     Stream,
+    cut_after_stop,
     output_text,
 )
 from myt5_hf.decoding.streamers import OutputStream
@@ -69,10 +74,14 @@ def generate_each(
     if numbers is None:
         numbers = range(len(texts))
 
-    job = _Job(model, tokenizer, settings, scored, progress)
+    prefixes = InputPrefixes(model.config, settings.prefix)
+    record = read_record(model.config)
+    job = _Job(model, tokenizer, settings, scored, progress, prefixes)
+    if settings.is_restricted:
+        if isinstance(model, ExportedModel):
+            raise MyT5Error("CTranslate2 cannot guarantee a restriction of the output; use the model that was exported")
+        job.restrictor = Restrictor(tokenizer, settings, record.get("finetuning", {}))
     if settings.chunk is None:
-        prefixes = InputPrefixes(model.config, settings.prefix)
-        record = read_record(model.config)
         if keeps_blanks and (record.get("objective") != "prefix_lm" or "finetuning" in record):
             job.blanks = prefixes.blanks_among(texts)
         yield from job.outputs(list(map(prefixes.add_to, texts)), numbers, streamer)
@@ -101,7 +110,7 @@ def warn_of_gaps(tokenizer: Tokenizer, texts: Iterable[str]) -> bool:
 def with_recorded_form(model: Model, settings: GenerationSettings) -> GenerationSettings:
     """The settings with the Unicode form and the pieces that the model was trained on, unless they choose others."""
     settings = replace(settings, normalise=choose_form(settings.normalise, read_record(model.config)))
-    if settings.chunk is None and settings.num_return_sequences == 1:
+    if settings.chunk is None and settings.num_return_sequences == 1 and settings.choices is None:
         return replace(settings, chunk=trained_piece_length(model.config))
     return settings
 
@@ -109,14 +118,16 @@ def with_recorded_form(model: Model, settings: GenerationSettings) -> Generation
 class _Runner(Protocol):
     """A back end: `BatchRunner` for torch, or `ExportRunner` for CTranslate2."""
 
-    def __call__(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[list[Hypothesis]]:
+    def __call__(
+        self, rows: Sequence[Sequence[int]], stream: Stream | None, *restrictions: Any
+    ) -> list[list[Hypothesis]]:
         """Each row's hypotheses."""
 
     def look_ahead(self, rows: Sequence[Sequence[int]], outputs: Sequence[Sequence[int]]) -> list[list[int]]:
         """Outputs that reached the limit, each with the tokens that greedy search would add next."""
 
 
-def _runner_for(model: Model, tokenizer: Tokenizer, settings: GenerationSettings, scored: bool) -> _Runner:
+def _runner_for(model: Model, tokenizer: Tokenizer, settings: GenerationSettings, scored: bool) -> Any:
     if isinstance(model, ExportedModel):
         return model.batch_runner(tokenizer, settings, scored)
     from myt5_hf.decoding.torch_batches import BatchRunner
@@ -133,6 +144,8 @@ class _Job:
     settings: GenerationSettings
     scored: bool
     progress: bool
+    prefixes: InputPrefixes
+    restrictor: Restrictor | None = None
     runner: _Runner | None = None
     blanks: dict[int, str] = field(default_factory=dict)
     """By index, the inputs that the model does not get."""
@@ -147,13 +160,14 @@ class _Job:
         inputs = encode_inputs(self.tokenizer, texts, self.settings.form)
         check_vocabulary(self.model, inputs)
         check_lengths(self.model, inputs, self.settings, numbers)
-        outputs = self._in_batches(inputs, numbers, streamer)
+        outputs = self._in_batches(texts, inputs, numbers, streamer)
         if self.progress:
             return iter(progress_bar(outputs, total=len(inputs), unit="piece" if self.settings.chunk else "text"))
         return outputs
 
     def _in_batches(
         self,
+        texts: Sequence[str],
         inputs: list[list[int]],
         numbers: Sequence[int],
         streamer: BaseStreamer | None,
@@ -164,14 +178,17 @@ class _Job:
             for index in filter(self.blanks.__contains__, waiting[0]):
                 if stream:
                     stream.end(self.blanks[index])
-                yield index, [Candidate(self.blanks[index], 0.0)] * self.settings.num_return_sequences
+                yield (
+                    index,
+                    [blank_output(self.blanks[index], self.settings, self.scored)] * self.settings.num_return_sequences,
+                )
             batch = waiting[0] = [index for index in waiting[0] if index not in self.blanks]
             if not batch:
                 waiting.popleft()
                 continue
 
             rows = [inputs[index] for index in batch]
-            found = self._search(rows, stream)
+            found = self._search([texts[index] for index in batch], rows, stream)
             if found is None:
                 if len(batch) == 1:
                     raise self._does_not_fit(numbers[batch[0]], len(rows[0]))
@@ -179,8 +196,7 @@ class _Job:
                 continue
 
             waiting.popleft()
-            for index, hypotheses in zip(batch, found, strict=True):
-                candidates = [_candidate(self.tokenizer, hypothesis, self.settings) for hypothesis in hypotheses]
+            for index, candidates in zip(batch, found, strict=True):
                 if stream:
                     stream.end(candidates[0].text)
                 yield index, sorted(candidates, key=lambda candidate: -candidate.score)
@@ -193,14 +209,17 @@ class _Job:
             settings = replace(settings, max_new_tokens=settings.max_new_tokens + LOOKAHEAD_TOKENS)
         return _runner_for(self.model, self.tokenizer, settings, self.scored)
 
-    def _search(self, rows: list[list[int]], stream: Stream | None) -> list[list[Hypothesis]] | None:
-        """Each row's hypotheses, or None if the memory ran out."""
+    def _search(self, texts: list[str], rows: list[list[int]], stream: Stream | None) -> list[list[Candidate]] | None:
+        """Each row's outputs, or None if the memory ran out."""
         try:
             self.runner = self.runner or self._new_runner()
-            found = self.runner(rows, stream)
+            found = self.runner(rows, stream, *self._restrictions(texts))
             if self.settings.num_beams > 1:
                 _continue_cut_beams(self.runner, rows, found, self.settings.max_new_tokens)
-            return found
+            candidates = [list(map(self._candidate, hypotheses)) for hypotheses in found]
+            if self.scored:
+                self._add_probabilities(rows, found, candidates)
+            return candidates
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -208,6 +227,36 @@ class _Job:
         self.runner = None
         release_memory()
         return None
+
+    def _restrictions(self, texts: list[str]) -> list[list[Restriction]]:
+        """The runner's further argument, if there is any. Only torch's takes one."""
+        if not self.restrictor:
+            return []
+        protected = [text.protected if isinstance(text, Piece) else None for text in texts]
+        return [list(map(self.restrictor.restriction, map(self.prefixes.removed_from, texts), protected))]
+
+    def _candidate(self, hypothesis: Hypothesis) -> Candidate:
+        text = output_text(self.tokenizer, hypothesis.ids, self.settings)
+        if self.restrictor:
+            text = self.restrictor.as_listed(text, hypothesis.ids)
+        return Candidate(text, math.nan if hypothesis.score is None else hypothesis.score)
+
+    def _add_probabilities(
+        self, rows: list[list[int]], found: list[list[Hypothesis]], candidates: list[list[Candidate]]
+    ) -> None:
+        """The model reads its outputs once more, as a search's own scores have penalties in them, or lack tokens."""
+        settings = self.settings
+        inputs = [row for row, hypotheses in zip(rows, found, strict=True) for _ in hypotheses]
+        outputs = list(chain.from_iterable(candidates))
+        all_ids = []
+        for (ids, _), output in zip(chain.from_iterable(found), outputs, strict=True):
+            has_ended = not output.cut and cut_after_stop(output.text, settings.stop_strings) is None
+            all_ids.append(ids[: settings.max_new_tokens] + [self.tokenizer.eos_token_id] * has_ended)
+        for output, ids, values in zip(
+            outputs, all_ids, token_log_probabilities(self.model, inputs, all_ids), strict=True
+        ):
+            words = scored_words(self.tokenizer, output.text, ids, values) if settings.word_scores else None
+            output.with_probabilities(math.fsum(values), words)
 
     def _halved(self, waiting: deque[list[int]], inputs: list[list[int]]) -> deque[list[int]]:
         """The waiting inputs in new batches, which have at most half the tokens of the first."""
@@ -248,6 +297,6 @@ def _continue_cut_beams(
             ids.extend(longer[limit:])
 
 
-def _candidate(tokenizer: Tokenizer, hypothesis: Hypothesis, settings: GenerationSettings) -> Candidate:
-    score = math.nan if hypothesis.score is None else hypothesis.score
-    return Candidate(output_text(tokenizer, hypothesis.ids, settings), score)
+def blank_output(text: str, settings: GenerationSettings, scored: bool) -> Candidate:
+    """The output for a text that the model does not get."""
+    return Candidate(text, 0.0).with_probabilities(0.0 if scored else None, [] if settings.word_scores else None)

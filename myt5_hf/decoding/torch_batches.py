@@ -7,6 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -18,8 +22,10 @@ from myt5_hf.decoding.constraints import (
     StopStringsCriteria,
     ValidCodesLogitsProcessor,
 )
+from myt5_hf.decoding.decoders import decoder_for
 from myt5_hf.decoding.encoder import attention_in_blocks
-from myt5_hf.decoding.processors import Processor
+from myt5_hf.decoding.processors import Processor, restricted
+from myt5_hf.decoding.restrictions.tokens import Restriction
 from myt5_hf.decoding.search import GrowingOutput, Search
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis, search_entries, stored_settings
 from myt5_hf.decoding.stops import LOOKAHEAD_TOKENS, Stream, token_watcher
@@ -32,6 +38,8 @@ from myt5_hf.tokenizer.plain import codec_of
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
     from transformers.utils import ModelOutput
+
+_SCORED_TOKENS = 512
 
 
 class BatchRunner:
@@ -83,20 +91,22 @@ class BatchRunner:
         processors: list[Processor] = []
         if settings.banned_words:
             processors.append(BannedWordsLogitsProcessor(tokenizer, settings.banned_words))
-        if settings.constrained and codec_of(tokenizer) is not None:
+        if settings.constrained and codec_of(tokenizer) is not None and not settings.is_restricted:
             # It is not told the limit, or it would make the model invent an end that fits.
             processors.append(ValidCodesLogitsProcessor(tokenizer))
         return cls(model, settings, processors, tokenizer, scored)
 
-    def __call__(self, rows: Sequence[Sequence[int]], stream: Stream | None = None) -> list[list[Hypothesis]]:
-        """Each row's hypotheses."""
+    def __call__(
+        self, rows: Sequence[Sequence[int]], stream: Stream | None = None, restrictions: Sequence[Restriction] = ()
+    ) -> list[list[Hypothesis]]:
+        """Each row's hypotheses. If there are `restrictions`, each row has one."""
         with inferring(self.model):
             if isinstance(self.search, BeamSearch):
-                return self.search.run(rows)
+                return self.search.run(rows, restrictions)
             if self.search is None:
-                found = self._search_in_transformers(rows, stream)
+                found = self._search_in_transformers(rows, stream, restrictions)
             else:
-                outputs = self._empty_outputs(rows, stream)
+                outputs = self._empty_outputs(rows, stream, restrictions)
                 self.search.run(outputs)
                 found = [output.hypothesis() for output in outputs]
         count = self.settings.num_return_sequences
@@ -121,21 +131,33 @@ class BatchRunner:
         start = self.model.config.decoder_start_token_id
         written = torch.tensor([[start, *ids] for ids in outputs], device=self.model.device)
         with inferring(self.model):
-            result = self._generate(rows, greedy, decoder_input_ids=written)
+            result = self._generate(
+                rows, greedy, decoder_input_ids=written, logits_processor=LogitsProcessorList(self.processors)
+            )
         return [self._before_eos(ids) for ids in result.sequences[:, 1:].tolist()]
 
-    def _empty_outputs(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[GrowingOutput]:
+    def _empty_outputs(
+        self, rows: Sequence[Sequence[int]], stream: Stream | None, restrictions: Sequence[Restriction]
+    ) -> list[GrowingOutput]:
         """An output for each row, or for each of its samples."""
         settings = self.settings
         outputs = []
-        for row in rows:
+        for row, restriction in zip_longest(rows, restrictions):
+            limit = self._limit([restriction] if restriction else [])
             for _ in range(settings.num_return_sequences):
                 watcher = token_watcher(self.tokenizer, settings.stop_strings, stream, bool(settings.form))
-                outputs.append(GrowingOutput(row, settings.max_new_tokens, watcher))
+                outputs.append(GrowingOutput(row, limit, watcher, restriction=copy(restriction)))
         return outputs
 
-    def _search_in_transformers(self, rows: Sequence[Sequence[int]], stream: Stream | None) -> list[Hypothesis]:
-        settings = self.settings
+    def _limit(self, restrictions: Sequence[Restriction]) -> int:
+        """Room is set aside for so many tokens, so it is no more than restricted outputs can take."""
+        limit = self.settings.max_new_tokens
+        return min(limit, max((restriction.longest + 1 for restriction in restrictions), default=limit))
+
+    def _search_in_transformers(
+        self, rows: Sequence[Sequence[int]], stream: Stream | None, restrictions: Sequence[Restriction]
+    ) -> list[Hypothesis]:
+        settings = replace(self.settings, max_new_tokens=self._limit(restrictions))
         criteria: list[StoppingCriteria] = []
         if self.stops:
             criteria.append(self.stops)
@@ -145,6 +167,9 @@ class BatchRunner:
         result = self._generate(
             rows,
             settings,
+            logits_processor=LogitsProcessorList(
+                [*self.processors, *([partial(restricted, restrictions)] if restrictions else [])]
+            ),
             stopping_criteria=criteria,
             output_scores=self.scored,
             output_logits=self.scored and settings.num_beams == 1,
@@ -160,7 +185,6 @@ class BatchRunner:
             return model.generate(
                 input_ids=ids,
                 attention_mask=mask,
-                logits_processor=LogitsProcessorList(self.processors),
                 **_default_arguments(model) | _transformers_arguments(settings) | more,
             )
 
@@ -179,6 +203,37 @@ class BatchRunner:
         of_chosen = log_probabilities.gather(2, result.sequences[:, 1:, None])
         # The eos counts, and the padding after it does not.
         return [float(row[: len(ids) + 1].mean()) for row, ids in zip(of_chosen, found, strict=True)]
+
+
+def read_outputs(
+    model: PreTrainedModel, rows: Sequence[Sequence[int]], outputs: Sequence[Sequence[int]]
+) -> list[list[float]]:
+    """The log-probability of each token of these outputs. It reads them in passes, which bounds the memory."""
+    pad_id = model.config.pad_token_id
+    read, _ = pad_rows([[model.config.decoder_start_token_id, *ids] for ids in outputs], pad_id, model.device)
+    width = read.shape[1] - 1
+
+    def chosen(logits: torch.Tensor, start: int) -> torch.Tensor:
+        tokens = read[:, start + 1 : start + 1 + logits.shape[1], None].to(logits.device)
+        return logits.float().log_softmax(-1).gather(2, tokens)[..., 0]
+
+    with inferring(model):
+        if learns_prompts(model):
+            ids, mask = pad_rows(rows, pad_id, model.device)
+            parts = [chosen(model(input_ids=ids, attention_mask=mask, decoder_input_ids=read[:, :-1]).logits, 0)]
+        else:
+            decoder = decoder_for(model)
+            decoder.start(rows)
+            tokens = read[:, :-1].tolist()
+            step = max(_SCORED_TOKENS // len(rows), 1)
+            parts = []
+            for start in range(0, width, step):
+                parts.append(
+                    chosen(decoder.logits([row[start : start + step] for row in tokens], [start] * len(rows)), start)
+                )
+            decoder.end()
+    table = torch.cat(parts, 1).tolist() if parts else [[] for _ in rows]
+    return [values[: len(ids)] for values, ids in zip(table, outputs, strict=True)]
 
 
 @contextmanager

@@ -47,6 +47,12 @@ class CellSplitter:
             return _unquote_each_cell(lines)
         return self._split_as_found(lines, on_error)
 
+    def may_enclose_cells(self) -> bool:
+        """Whether a new cell may be put in quotes: only if the file has none that are text."""
+        if self.reading.quotes != "auto" or self.delimiter != "\t":
+            return self.reading.quotes != "text"
+        return not any('"' in line for _, line in self._lines(None)) or self._quotes_enclose_cells()
+
     def _split_as_found(self, lines: Lines, on_error: OnError | None) -> Cells:
         """Splits at tabs. The file is surveyed only when a quote comes, as that reads all of it."""
         for number, line in lines:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -85,6 +85,11 @@ def _features(schema: "pyarrow.Schema") -> Record:
     metadata = schema.metadata or {}
     written_by_datasets = json.loads(metadata.get(b"huggingface", b"{}"))
     return written_by_datasets.get("info", {}).get("features", {})
+
+
+def parquet_batches(path: PathLike) -> "AbstractContextManager[_OpenFile]":
+    """Opens a Parquet file, to read its `schema` and its `batches`."""
+    return _open_batches(Spooled(path) if is_compressed(path) else path, PARQUET)
 
 
 def _records(file: PathLike, kind: str) -> Iterator[Record]:

@@ -11,7 +11,7 @@ from itertools import islice
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.cells import Cells, CellSplitter, sampled_cells
 from myt5_hf.files.streams import PathLike, display_name, format_suffix
-from myt5_hf.files.table import ReadOptions, Rows, Table, Verdict, judge_first_row
+from myt5_hf.files.table import Delimiting, ReadOptions, Rows, Table, Verdict, judge_first_row
 from myt5_hf.files.text import OnError, report, sample_lines
 from myt5_hf.languages import same_language
 
@@ -49,6 +49,7 @@ def open_delimited(path: PathLike, reading: ReadOptions, expected: Sequence[str]
     kind = _FORMAT_NAMES.get(dialect.delimiter, f"CSV ({dialect.delimiter})")
     table = table_of_cells(display_name(path), kind, splitter.cells, reading, expected)
     table.notes = splitter.notes
+    table.delimiting = Delimiting(dialect.delimiter, lambda: splitter.cells(None), splitter.may_enclose_cells)
     return table
 
 
@@ -129,7 +130,7 @@ def table_of_cells(
 
     if header is None:
         kind += " without a header"
-    table = Table(name, kind, columns, rows, named=header is not None)
+    table = Table(name, kind, columns, rows, named=header is not None, header_line=header.number if header else 0)
     return table
 
 

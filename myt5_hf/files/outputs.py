@@ -142,11 +142,11 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, object]], force: bool 
         writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
         for index, row in enumerate(rows):
             if index == 0:
-                writer.writerow(map(_without_formula, row))
-            writer.writerow(map(_without_formula, row.values()))
+                writer.writerow(map(without_formula, row))
+            writer.writerow(map(without_formula, row.values()))
 
 
-def _without_formula(cell: object) -> object:
+def without_formula(cell: object) -> object:
     """Spreadsheets run a cell that starts like a formula. An apostrophe keeps it text."""
     if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS):
         return f"'{cell}"

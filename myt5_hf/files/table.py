@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from myt5_hf.compat.releases import EARLIER_QUOTES
 from myt5_hf.errors import MyT5Error
@@ -110,6 +110,16 @@ def _as_names(given: str | int | Iterable[str | int] | None) -> tuple[str, ...]:
     return tuple(map(str, given or ()))
 
 
+class Delimiting(NamedTuple):
+    """How a CSV or TSV file is written."""
+
+    delimiter: str
+    cells: Callable[[], Iterator[tuple[int, Sequence[object]]]]
+    """Starts a pass through the cells of each row, with the number of its last line."""
+    encloses_cells: Callable[[], bool]
+    """Whether a cell may be put in quotes."""
+
+
 @dataclass
 class Table:
     """Named columns, and rows that can be read more than once."""
@@ -133,6 +143,10 @@ class Table:
     """What a summary should say about how the file was read."""
     direction: tuple[str, str] | None = None
     """The source and target language, if the file itself says which is which."""
+    header_line: int = 0
+    """The number of the header's line, in a file of cells that has one."""
+    delimiting: Delimiting | None = None
+    """Only for CSV and TSV."""
 
     def place(self, number: int) -> str:
         """Names a row for a message."""

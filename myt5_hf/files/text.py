@@ -59,6 +59,18 @@ def stream_lines(
         raise _undecodable(name, number + 1, encoding) from None
 
 
+def lines_as_typed(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+    """Yields a file's lines with their own endings, to be written as UTF-8.
+
+    Unless the file was UTF-8 without one, the first has a byte-order mark, without which Excel misreads UTF-8.
+    """
+    with open_binary(path) as stream:
+        encoding = _encoding_of(stream, display_name(path), encoding)
+        lines = io.TextIOWrapper(stream, encoding, "replace", newline="")
+        yield ("" if codecs.lookup(encoding).name == "utf-8" else "\ufeff") + lines.readline()
+        yield from lines
+
+
 class LineBlock(NamedTuple):
     """Consecutive lines of a file."""
 

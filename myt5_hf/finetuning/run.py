@@ -209,6 +209,8 @@ def _finetuning_record(
     record: dict[str, Any] = {"task": recipe.task, "target_language_prefix": bool(prefixes), "prefixes": prefixes}
     record["longest_input"] = int(read.train.features.inputs.lengths.max())
     record["input_form"] = read.input_form
+    if read.labels:
+        record["labels"] = sorted(read.labels)
     if read.columns:
         record["columns"] = read.columns
     if recipe.language_prefix:

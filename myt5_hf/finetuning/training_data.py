@@ -21,6 +21,7 @@ from myt5_hf.data.held_out import HeldOut
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes, assign_language_prefixes, assign_prefixes
 from myt5_hf.data.seen_inputs import SeenInputs
+from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.chunks import Chunker
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.records import Record
@@ -63,6 +64,8 @@ class TrainingData:
     """What an input looks like, with its prefix and without any of the data."""
     columns: list[Record] = field(default_factory=list)
     """Each different choice of columns in the training files."""
+    labels: set[str] = field(default_factory=set)
+    """For entities: those of the training targets."""
     inputs: SeenInputs = field(default_factory=SeenInputs)
     """The hashes of the training inputs."""
     seen_in_validation: int | None = None
@@ -132,6 +135,7 @@ def read_splits(
         corrupt=options.corrupt or (),
         input_form=train.parts[0].prefix + train.parts[0].tables[0][1].input_form,
         columns=_columns_of(train),
+        labels=reader.labels,
         inputs=reader.training_inputs,
         seen_in_validation=seen,
     )
@@ -153,6 +157,8 @@ class _Reader:
         self._most_scored = recipe.validation_examples
         self.form_check = form_check(tokenizer, recipe.normalise, "inputs and targets")
         self.sample = ExampleSample()
+        self._has_labels = recipe.task == "ner"
+        self.labels: set[str] = set()
         self.training_inputs = SeenInputs()
         self.validation_inputs = SeenInputs()
         self.unknown = UnknownCounter(tokenizer, recipe.task, self._form, _TARGETS_FOR_BEST_SCORE, recipe.metric)
@@ -162,6 +168,9 @@ class _Reader:
         for chunk in chunks(_in_form(self._in_pieces(split, part, self.training_inputs), self._form)):
             self.form_check.add(chain.from_iterable(chunk))
             self.sample.add(chunk)
+            if self._has_labels:
+                entities = (entity for example in chunk for entity in example.target.split(ENTITY_SEPARATOR))
+                self.labels.update(entity.partition(": ")[0] for entity in entities if ": " in entity)
             self.unknown.add(part.name, chunk)
             yield from chunk
 

@@ -37,7 +37,8 @@ class ScorePredictions(Scoring):
     """The settings of `score`."""
 
     predictions: Texts
-    """The predictions: JSON Lines of `{"prediction": ...}`, or a text file with one per line.
+    """The predictions: JSON Lines of `{"prediction": ...}`, a text file with one per line, or a file in the layout of
+    the targets'.
 
     It may also be the texts themselves.
     """
@@ -51,6 +52,8 @@ class ScorePredictions(Scoring):
     _: KW_ONLY
     task: TaskName = "pairs"
     """The task, which decides how the targets are read, and the default metric."""
+    prediction_column: Annotated[str | int | None, Flag(metavar="COLUMN", type=str)] = None
+    """The column that has the predictions, if it is neither `prediction` nor that of the targets."""
     against: Texts | None = None
     """Another system's predictions, to compare with in a paired bootstrap test."""
     inputs: Texts | None = None
@@ -87,6 +90,8 @@ class Evaluate(Scoring, Corrupting, WithModel, Generating, Replacing):
     """Write the predictions to `<task>/<split>/<language>.jsonl` in this folder."""
     errors: Count | None = None
     """List this many of the worst examples, with the differences marked."""
+    confidence: bool = False
+    """Also score the surest outputs alone, and compare the model's probabilities with how often it is right."""
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,9 @@ def _compare(
     """Counts the outputs that the export changes, and gives its chrF against the model's outputs."""
     import sacrebleu
 
-    settings = completed_settings(model, {"progress": True, "warn": False, "add_language_prefix": False}, False)
+    settings = completed_settings(
+        model, {"progress": True, "warn": False, "add_language_prefix": False, "only_change": ()}, False
+    )
     expected = generate(model, tokenizer, texts, **settings)
     found = generate(exported, tokenizer, texts, **settings)
     changed = sum(one != other for one, other in zip(expected, found, strict=True))

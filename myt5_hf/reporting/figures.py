@@ -88,6 +88,21 @@ def scatter(series: Points, x_label: str, y_label: str, correlate: bool = True) 
     return _png(axes)
 
 
+@plain_text
+def calibration(series: Mapping[str, Sequence[Mapping[str, float]]]) -> bytes:
+    """Draws each series' `observed` accuracy against the `stated` one. A dot's area is its share of `examples`."""
+    axes = _axes(width=7)
+    colours = _colours(list(series))
+    axes.plot([0, 100], [0, 100], color=_GREY, linewidth=0.8, linestyle=":")
+    for name, bins in series.items():
+        stated, observed, examples = ([row[key] for row in bins] for key in ("stated", "observed", "examples"))
+        axes.plot(stated, observed, label=name, color=colours[name])
+        axes.scatter(stated, observed, s=[6 + 300 * count / sum(examples) for count in examples], color=colours[name])
+    axes.set(xlabel="stated probability (%)", ylabel="outputs that are exactly right (%)")
+    axes.legend(frameon=False)
+    return _png(axes)
+
+
 def _axes(width: float) -> Axes:
     axes = Figure((width, 4.2), layout="constrained").subplots()
     axes.grid(axis="y", alpha=0.25)

@@ -252,6 +252,22 @@ def _evaluation(results: list[Result]) -> Iterator[Section]:
     note = "Scores are percentages, and means over languages. For cer and wer, lower is better."
     yield Section("Tasks", note, {"task-scores": png}, {"Scores": rows})
 
+    with_confidence = [result for result in results if result.get("confidence")]
+    if named := _by_name([f"{result['task']}: {result['model']}" for result in with_confidence], with_confidence):
+        yield _confidence({name: result["confidence"] for name, result in named.items()})
+
+
+def _confidence(runs: dict[str, Result]) -> Section:
+    png = figures.calibration({name: run["bins"] for name, run in runs.items()})
+    rows = [
+        {"run": name}
+        | {f"surest {row['percentage']}%": row["score"] for row in run["surest"]}
+        | {key: run[key] for key in ("stated", "observed")}
+        for name, run in runs.items()
+    ]
+    note = "Outputs are grouped by their probability. Below the line, the model is right less often than it says."
+    return Section("Confidence", note, {"confidence": png}, {"Scores of the surest outputs, and accuracy": rows})
+
 
 def _tokenizer(results: list[Result]) -> Iterator[Section]:
     names = [_label(result["inventory"], result) for result in results]

@@ -17,7 +17,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from myt5_hf.codec.unicode_form import Form, form_of, normalised, output_form
-from myt5_hf.data.columns import Example
+from myt5_hf.data.columns import CONTEXT_MARK, Example
 from myt5_hf.data.tasks import ENTITY_SEPARATOR
 from myt5_hf.decoding.cuts import CutOutputs
 from myt5_hf.decoding.exported import ExportedModel
@@ -32,6 +32,7 @@ from myt5_hf.files.recipes import without_paths
 from myt5_hf.files.records import Record, result_header
 from myt5_hf.languages import resource_level
 from myt5_hf.model.checkpoint import choose_form, read_record
+from myt5_hf.scoring.confidence import Judged, confidence
 from myt5_hf.scoring.metrics import averaged_languages, choose_metric, target_in_form
 from myt5_hf.scoring.unknown_tokens import count_unknown
 from myt5_hf.scoring.worst_examples import worst, wrong_examples
@@ -43,9 +44,6 @@ if TYPE_CHECKING:
     from myt5_hf.decoding.exported import Model
     from myt5_hf.decoding.settings import Tokenizer
 
-# In a QA input, the passage that holds the answer comes after this.
-_CONTEXT = " context: "
-
 
 def evaluate_task(
     model: Model,
@@ -56,6 +54,7 @@ def evaluate_task(
     metric: str | None = None,
     prefixes: Mapping[str, str] | None = None,
     errors: int | None = None,
+    with_confidence: bool = False,
     **settings: Any,
 ) -> tuple[Record, dict[str, list[str]]]:
     """Returns the result, and each language's predictions. `settings` go to `generate`.
@@ -83,10 +82,12 @@ def evaluate_task(
     rows = []
     predictions = {}
     wrong = []
+    judged = {}
     for language, found in progress_bar(examples.items(), unit="language"):
         inputs = [example.input for example in found]
         started = time.perf_counter()
-        outputs = generate(model, tokenizer, inputs, **settings)
+        written: Any = generate(model, tokenizer, inputs, with_scores=with_confidence, **settings)
+        outputs = [best.text for (best,) in written] if with_confidence else written
         ms_per_example = 1000 * (time.perf_counter() - started) / len(found)
 
         texts = [_prediction(task, *pair) for pair in zip(inputs, outputs, strict=True)]
@@ -97,6 +98,9 @@ def evaluate_task(
         row["ms_per_example"] = ms_per_example
         row["cut_outputs"] = sum(isinstance(text, CutText) for text in texts)
         rows.append(row)
+        if with_confidence:
+            log_probabilities = [best.log_probability for (best,) in written]
+            judged[language] = list(map(Judged, log_probabilities, scored.predictions, scored.targets))
         if errors:
             wrong += [{"language": language, **example} for example in wrong_examples(*scored)]
 
@@ -124,6 +128,10 @@ def evaluate_task(
     }
     if errors:
         result["errors"] = worst(wrong, errors)
+    if with_confidence:
+        result["confidence"] = confidence(
+            chosen_metric, {name: judged[name] for name in averaged_languages(task, list(judged))}
+        )
     return result, predictions
 
 
@@ -151,7 +159,7 @@ def in_input_spelling(task: str, model_input: str, prediction: str) -> str:
         return prediction
     source = _DecomposedInput(model_input)
     if task == "qa_in_lang":
-        context_start = max(model_input.find(_CONTEXT), 0)
+        context_start = max(model_input.find(CONTEXT_MARK), 0)
         return source.respell(prediction, context_start)[0]
 
     entities = []

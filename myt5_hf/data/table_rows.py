@@ -1,0 +1,122 @@
+"""Reads one table row by row, for results that must stay beside their rows: none is skipped."""
+
+import os
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from statistics import mode
+
+from myt5_hf.data.columns import Example, Fields, Needs, cell_text, is_blank
+from myt5_hf.data.examples import open_split, require_parts
+from myt5_hf.data.options import DataOptions
+from myt5_hf.errors import MyT5Error
+from myt5_hf.files.formats import TAGGED, detect_format
+from myt5_hf.files.records import Record
+from myt5_hf.files.streams import PathLike, display_name
+from myt5_hf.files.table import Table
+from myt5_hf.files.text import sample_lines
+
+
+def only_table(task: str, path: PathLike, options: DataOptions, needs: Needs) -> tuple[Table, Fields]:
+    """Opens a file that must be one table."""
+    if not os.path.isfile(path):
+        raise MyT5Error(f"{display_name(path)} must be one file")
+    (part,) = require_parts(open_split(task, path, "test", options, needs), path, None).parts
+    return part.tables[0]
+
+
+def inputs_by_row(table: Table, fields: Fields, output_column: str | None = None) -> Iterator[Example]:
+    """Each row's input, which is empty where the row has none, with the text of its `output_column`."""
+    column = output_column and table.column(output_column)
+    empty = []
+    for number, record in table.rows(None):
+        try:
+            is_empty = fields.columns and all(is_blank(record.get(name)) for name in fields.columns["input"])
+            example = None if is_empty else fields.convert(record)
+            output = cell_text(table, record, column, allow_numbers=True) if column else ""
+        except MyT5Error as error:
+            raise MyT5Error(f"{table.place(number)}: {error}") from None
+        if example is None:
+            empty.append(number)
+        yield Example(example.input if example else "", output)
+    if empty:
+        warnings.warn(f"{len(empty):,} rows have no input, first {table.place(empty[0])}", stacklevel=1)
+
+
+def read_submission(
+    task: str, path: PathLike, gold: PathLike | None, options: DataOptions, column: str | None
+) -> list[str] | None:
+    """The predictions in a table's `column`, or else where the `gold` file has its targets.
+
+    Without a column, it gives None unless both files have the same layout. Rows must be in the same order.
+    """
+    options = replace(options, languages=None, validation_share=None)
+    own_options = replace(options, input_column=(), target_column=column) if column else options
+    theirs = _table_if_any(task, gold, options)
+    ours = only_table(task, path, own_options, "target") if column else _table_if_any(task, path, options)
+    if ours is None or not (column or (theirs and gold and _has_same_layout(path, ours[0], gold, theirs[0], options))):
+        return None
+
+    rows = list(_rows(*ours))
+    gold_rows = list(_rows(*theirs)) if theirs else []
+    if theirs is None or len(rows) != len(gold_rows):  # the caller compares the counts
+        return [example.target if example else "" for _, _, example in rows]
+    shared = _telling_columns(*ours, *theirs)
+    predictions = []
+    for (number, record, example), (gold_number, gold_record, gold_example) in zip(rows, gold_rows, strict=True):
+        for name in shared:
+            if _plain(record.get(name)) != _plain(gold_record.get(name)):
+                raise MyT5Error(
+                    f"{ours[0].place(number)} has {record.get(name)!r:.60} where {theirs[0].place(gold_number)} has "
+                    f"{gold_record.get(name)!r:.60}; the rows must be the same, and in the same order"
+                )
+        if gold_example:
+            predictions.append(str(example.target) if example else "")
+    return predictions
+
+
+def _table_if_any(task: str, path: PathLike | None, options: DataOptions) -> tuple[Table, Fields] | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # reading the targets gave them already
+            return only_table(task, path, options, "target") if path else None
+    except MyT5Error:
+        return None
+
+
+def _has_same_layout(path: PathLike, table: Table, gold_path: PathLike, gold: Table, options: DataOptions) -> bool:
+    if table.format.startswith(TAGGED):
+        if detect_format(path, options.encoding) != TAGGED:  # for entities, any text file opens as tagged text
+            return False
+        if _usual_width(path, options) > max(_usual_width(gold_path, options), 2):
+            raise MyT5Error(f"{table.name} has more columns than the gold file; name the tags with --prediction-column")
+    return len(table.columns) > 1 and table.columns == gold.columns and not table.format.startswith("aligned")
+
+
+def _usual_width(path: PathLike, options: DataOptions) -> int:
+    return mode([len(line.split()) for line in sample_lines(path, options.encoding) if line.strip()] or [0])
+
+
+def _rows(table: Table, fields: Fields) -> Iterator[tuple[int, Record, Example | None]]:
+    for number, record in table.rows(None):
+        try:
+            yield number, record, fields.convert(record)
+        except MyT5Error as error:
+            raise MyT5Error(f"{table.place(number)}: {error}") from None
+
+
+def _telling_columns(table: Table, fields: Fields, gold: Table, gold_fields: Fields) -> list[str]:
+    """The columns by which a row is known in both tables: the inputs, or if those are unknown, all but the targets."""
+    if gold_fields.columns is None or fields.columns is None:
+        candidates = ["tokens", "words", "question"]
+    elif table.named != gold.named or (not table.named and len(table.columns) < len(gold.columns)):
+        candidates = []
+    else:
+        targets = [*fields.columns["target"], *gold_fields.columns["target"]]
+        candidates = [name for name in gold_fields.columns["input"] or gold.columns if name not in targets]
+    return [name for name in candidates if name in table.columns and name in gold.columns]
+
+
+def _plain(cell: object) -> str:
+    return unicodedata.normalize("NFC", str(cell or "")).strip()
