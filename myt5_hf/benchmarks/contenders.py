@@ -14,9 +14,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 
-from myt5_hf.benchmarks.settings import EXPORTS
+from myt5_hf.benchmarks.settings import EXPORTS, RESTRICTED
 from myt5_hf.codec.layout import EOS_ID
 from myt5_hf.decoding.exported import ExportedModel
+from myt5_hf.decoding.restrictions.choosing import Restrictor
 from myt5_hf.decoding.settings import GenerationSettings
 from myt5_hf.model.checkpoint import Checkpoint
 from myt5_hf.model.loading import load_tokenizer, load_torch_model, plain_tokenizer
@@ -125,7 +126,8 @@ class _Ours:
     def __init__(self, folder: Path, device: str, name: str) -> None:
         self.model = _torch_model(folder, device)
         self.tokenizer = load_tokenizer(folder)
-        self.name = name
+        self.name = RESTRICTED.get(name, name)
+        self.only_change = ["marks"] if name in RESTRICTED else []
 
     def __call__(self, texts: list[str], targets: Rows, first_token: _FirstToken) -> int:
         # Imported here, as torch would count towards the memory of an export's process.
@@ -134,12 +136,14 @@ class _Ours:
         from myt5_hf.decoding.search import Search
         from myt5_hf.decoding.torch_batches import inferring
 
-        settings = GenerationSettings(draft=self.name == "drafts")
+        settings = GenerationSettings(draft=self.name == "drafts", only_change=self.only_change)
+        restrictor = Restrictor(self.tokenizer, settings, {}) if self.only_change else None
         outputs = []
-        for row, target in zip(encode_texts(self.tokenizer, texts), targets, strict=True):
-            outputs.append(ForcedOutput(row, len(target), first_token, target))
+        for text, row, target in zip(texts, encode_texts(self.tokenizer, texts), targets, strict=True):
+            restriction = restrictor.restriction(text) if restrictor else None
+            outputs.append(ForcedOutput(row, len(target), first_token, target, restriction=restriction))
         with inferring(self.model):
-            processors = [ValidCodesLogitsProcessor(self.tokenizer)]
+            processors = [] if restrictor else [ValidCodesLogitsProcessor(self.tokenizer)]
             search = Search(self.model, settings, processors, direct=self.name != "layers")
             search.run(outputs)
         self.tokenizer.batch_decode([output.ids for output in outputs], skip_special_tokens=True)

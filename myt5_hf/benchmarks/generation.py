@@ -2,7 +2,7 @@
 
 There are two workloads. In correction the output nearly repeats the input, which suits drafts. In
 translation it does not. Each is timed one sentence at a time, and in batches. Beam search has no drafts,
-so it is timed on correction alone.
+so it is timed on correction alone. Restricted contenders have a workload of their own: restoring marks.
 """
 
 import math
@@ -19,9 +19,10 @@ import numpy as np
 import torch
 
 from myt5_hf.benchmarks.contenders import EXPORTS, Timing, load, time_batch
-from myt5_hf.benchmarks.settings import GenerateBenchmark
+from myt5_hf.benchmarks.settings import RESTRICTED, GenerateBenchmark
 from myt5_hf.benchmarks.timing import fresh_worker, in_turn, seconds
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.decoding.compiled import WIDTH_MULTIPLE
 from myt5_hf.decoding.projections import Projection
 from myt5_hf.diagnostics import progress_bar
@@ -39,8 +40,8 @@ from myt5_hf.tokenizer.plain import AnyTokenizer, encode_texts, is_spelling
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-# Only drafts care what the output is, so translation leaves out the other contenders.
-_IN_TRANSLATION = ("ours", "drafts")
+# Only drafts care what the output is, so the other contenders are timed on correction alone.
+_IN_EVERY_WORKLOAD = ("ours", "drafts")
 # The hardware is measured on square matrices of this side, and the best of so many tries is taken.
 _SIDE = 2048
 _TRIES = 8
@@ -128,6 +129,8 @@ def _rounds(parallel: Mapping[str, Sequence[str]], settings: GenerateBenchmark) 
         yield _Round("correction", [with_typos(text, generator) for text in targets], targets)
         if settings.num_beams == 1:
             yield _Round("translation", [english for english, _ in drawn], targets)
+        if RESTRICTED.keys() & settings.contenders:
+            yield _Round("marks", [damaged_copy(text, ["marks"]) for text in targets], targets)
 
 
 def with_typos(text: str, generator: random.Random, count: int = 2) -> str:
@@ -157,7 +160,7 @@ def _time_rounds(
 ) -> list[_Series]:
     all_series: dict[tuple[str, int], _Series] = {}
     for workload, texts, targets in progress_bar(rounds, unit="round"):
-        names = [name for name in workers if workload == "correction" or name in _IN_TRANSLATION]
+        names = [name for name in workers if _takes_part(name, workload)]
         empty = _Series(workload, len(texts), {name: [] for name in names})
         series = all_series.setdefault((workload, len(texts)), empty)
         series.input_tokens += sum(map(len, encode_texts(tokenizer, texts)))
@@ -167,6 +170,12 @@ def _time_rounds(
             series.timings[name].append(timing)
         series.rounds += 1
     return list(all_series.values())
+
+
+def _takes_part(contender: str, workload: str) -> bool:
+    if contender in RESTRICTED:
+        return workload == "marks"
+    return workload == "correction" or contender in _IN_EVERY_WORKLOAD
 
 
 def _raw_seconds(series: _Series) -> dict[str, object]:

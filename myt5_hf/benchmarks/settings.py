@@ -16,6 +16,8 @@ from myt5_hf.settings import NO_FLAG, Count, Flag, Rule, comma_separated
 # The contenders that run an export, each with its number type.
 EXPORTS = {"ctranslate2-fp32": "fp32", "ctranslate2-int8": "int8"}
 CONTENDERS = ("obvious", "layers", "ours", "drafts", *EXPORTS)
+# These are timed only if they are asked for. Each is `ours` or `drafts`, and may change only marks.
+RESTRICTED = {"restricted": "ours", "restricted-drafts": "drafts"}
 
 Task = PaperTaskName
 Mode = Literal["forward", "generate"]
@@ -68,7 +70,8 @@ class GenerateBenchmark(InventoryChoice, DeviceChoice):
     size: SizeName = "small"
     """The size of the model."""
     contenders: Annotated[Sequence[str], Flag(metavar="NAMES", type=comma_separated)] = CONTENDERS
-    """The implementations to compare, of which the first is the baseline. By default all are."""
+    """The implementations to compare, of which the first is the baseline. By default all are, but for
+    `restricted` and `restricted-drafts`."""
     sentences: Count = 16
     """How many sentences to time one at a time."""
     batches: Annotated[int, Rule("a number from 0 to 100", range(101).__contains__, is_syntax=True)] = 3
@@ -79,13 +82,15 @@ class GenerateBenchmark(InventoryChoice, DeviceChoice):
     """Time beam search with so many beams. 1 is greedy search."""
 
     def __post_init__(self) -> None:
-        if not self.contenders or set(self.contenders) - set(CONTENDERS):
+        if not self.contenders or set(self.contenders) - {*CONTENDERS, *RESTRICTED}:
             given = ", ".join(self.contenders)
-            raise MyT5Error(f"the contenders are {', '.join(CONTENDERS)}, not {given}")
+            raise MyT5Error(f"the contenders are {', '.join([*CONTENDERS, *RESTRICTED])}, not {given}")
         if len(set(self.contenders)) < len(self.contenders):
             raise MyT5Error(f"a contender is named twice in {', '.join(self.contenders)}")
         if self.num_beams > 1 and "drafts" in self.contenders:
             raise MyT5Error("beam search has no drafts; leave that contender out")
+        if self.num_beams > 1 and RESTRICTED.keys() & self.contenders:
+            raise MyT5Error("a restriction is timed only in greedy search, whose outputs can be forced")
 
 
 @dataclass(frozen=True)

@@ -210,8 +210,9 @@ def read_outputs(
 ) -> list[list[float]]:
     """The log-probability of each token of these outputs. It reads them in passes, which bounds the memory."""
     pad_id = model.config.pad_token_id
-    read, _ = pad_rows([[model.config.decoder_start_token_id, *ids] for ids in outputs], pad_id, model.device)
-    width = read.shape[1] - 1
+    width = max(map(len, outputs))
+    padded = [[model.config.decoder_start_token_id, *ids, *[pad_id] * (width - len(ids))] for ids in outputs]
+    read, _ = pad_rows(padded, pad_id, model.device)
 
     def chosen(logits: torch.Tensor, start: int) -> torch.Tensor:
         tokens = read[:, start + 1 : start + 1 + logits.shape[1], None].to(logits.device)
@@ -224,13 +225,11 @@ def read_outputs(
         else:
             decoder = decoder_for(model)
             decoder.start(rows)
-            tokens = read[:, :-1].tolist()
             step = max(_SCORED_TOKENS // len(rows), 1)
             parts = []
             for start in range(0, width, step):
-                parts.append(
-                    chosen(decoder.logits([row[start : start + step] for row in tokens], [start] * len(rows)), start)
-                )
+                tokens = [row[start : min(start + step, width)] for row in padded]
+                parts.append(chosen(decoder.logits(tokens, [start] * len(rows)), start))
             decoder.end()
     table = torch.cat(parts, 1).tolist() if parts else [[] for _ in rows]
     return [values[: len(ids)] for values, ids in zip(table, outputs, strict=True)]

@@ -159,20 +159,20 @@ class ScaledAdamW(_RelativeOptimiser):
 
 
 class Muon(ScaledAdamW):
-    """Muon (Jordan et al., 2024) for the groups that are marked `orthogonal`, and `ScaledAdamW` for the rest.
+    """Muon (Jordan et al., 2024) for matrices, unless their group is marked as not `orthogonal`.
 
-    torch's own Muon cannot scale a step by its tensor's size, which T5 needs.
+    The rest is for `ScaledAdamW`. torch's own Muon cannot scale a step by its tensor's size, which T5 needs.
     """
 
     def _update(self, parameter: torch.Tensor, group: _Group) -> None:
-        if group["orthogonal"]:
+        if group.get("orthogonal", parameter.ndim == 2):
             self._update_stack([parameter], group)
         else:
             super()._update(parameter, group)
 
     def _directions_in(self, group: _Group, gradients: torch.Tensor, states: list[_State]) -> torch.Tensor:
         """Gives all singular values of each gradient's running mean about the same size."""
-        if not group["orthogonal"]:
+        if not group.get("orthogonal", gradients.ndim == 3):
             return self.directions(gradients, states)
         means = _update_averages(states, "mean", gradients, 1 - _MUON_MEAN_DECAY)
         ahead = means.lerp_(gradients, 1 - _MUON_MEAN_DECAY)  # Nesterov's momentum

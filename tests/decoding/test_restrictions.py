@@ -131,6 +131,8 @@ def can_write(model, tokenizer, text, output, **restriction):
         ("marks", "Lodz swiecie", "Łódź świecie", True),
         ("marks", "Oko re", "Ọkọ̀ rẹ̀", True),
         ("marks", "كتب", "كَتَبَ", True),
+        ("marks", "\u09af", "\u09df", True),
+        ("marks", "a", "a\u0e48", False),
         ("marks", "khó", "kho", True),
         ("marks", "kisa", "kısa", True),
         ("marks", "kho", "Khó", False),

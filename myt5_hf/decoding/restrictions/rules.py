@@ -1,8 +1,9 @@
 """The texts that an output may be, as automata over characters."""
 
 import unicodedata
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import regex
@@ -135,7 +136,8 @@ def _slots_of(text: str, kinds: frozenset[str], protected: Sequence[Span]) -> It
             marks_start = index
             while index < len(text) and MARK.match(text[index]) and not is_protected[index]:
                 index += 1
-            yield _Slot(_all_of(MARK), max(index - marks_start, _MOST_MARKS), is_optional=True)
+            marks = _marks_for(unicodedata.name(character, "").partition(" ")[0], text[marks_start:index])
+            yield _Slot(marks, max(index - marks_start, _MOST_MARKS), is_optional=True)
 
 
 def _punctuation_in_numbers(text: str, spaces_are_free: bool) -> set[int]:
@@ -161,6 +163,21 @@ def _gap(present: str, kinds: frozenset[str]) -> Iterator[_Slot]:
         most += _MOST_NEW_PUNCTUATION
     if characters:
         yield _Slot(characters, most, is_optional=True)
+
+
+@lru_cache(maxsize=1 << 12)
+def _marks_for(script: str, present: str) -> str:
+    """The marks that a letter has, those of its script, and those that scripts share. Names begin with the script."""
+    shared = ("COMBINING", "ARABIC") if script == "SYRIAC" else ("COMBINING",)
+    return present + "".join(_marks_by_script().get(name, "") for name in (script, *shared))
+
+
+@cache
+def _marks_by_script() -> dict[str, str]:
+    marks: dict[str, str] = defaultdict(str)
+    for mark in _all_of(MARK):
+        marks[unicodedata.name(mark, "").partition(" ")[0]] += mark
+    return marks
 
 
 @cache
@@ -190,7 +207,8 @@ def _letters_by_plain_form(in_marks: bool, in_case: bool) -> dict[str, list[str]
     letters: dict[str, list[str]] = {}
     for letter in filter(str.isalpha, map(chr, range(_LAST_VARIED_CHARACTER + 1))):
         # Signs such as that for Kelvin look like letters, and are never what a text should get.
-        if not _IDEOGRAPH_OR_SYLLABLE.match(letter) and unicodedata.is_normalized("NFC", letter):
+        composed = unicodedata.normalize("NFC", letter)
+        if not _IDEOGRAPH_OR_SYLLABLE.match(letter) and (composed == letter or len(composed) > 1):
             letters.setdefault(_plain(letter, in_marks, in_case), []).append(letter)
     return letters
 

@@ -6,7 +6,7 @@ is allowed where they are. A set of tokens is an integer here, with bit n set fo
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable
 from functools import cached_property, lru_cache
 from typing import Protocol
 
@@ -18,6 +18,11 @@ from myt5_hf.decoding.restrictions.trie import Node
 
 # No character takes more, even as a capital with several accents.
 MOST_TOKENS_PER_CHARACTER = 16
+
+# A morpheme and its code.
+_Rule = tuple[bytes, bytes]
+# Characters that may be under way, as their node in a trie so far, and the rule's state after any of them.
+_Begun = tuple[Node, Hashable]
 
 
 class Position(Protocol):
@@ -92,11 +97,28 @@ class Spelling:
     def __init__(self, codec: Codec) -> None:
         self._codec = codec
         self.trie_of = lru_cache(maxsize=1 << 16)(self._trie_of)
-        self.code_of = {} if codec.spelled else dict(unpack_rules(codec.maps.merge))
-        self.morphemes = Node(sorted(self.code_of))
+        self.overlap = lru_cache(maxsize=1 << 18)(self._overlap)
+        self.rules = [] if codec.spelled else sorted(unpack_rules(codec.maps.merge))
+        self.morphemes = Node([morpheme for morpheme, _ in self.rules])
 
     def _trie_of(self, characters: str) -> Node:
         return Node(sorted({self._codec.decompose.rewrite(character.encode()) for character in characters}))
+
+    def _overlap(self, characters: Node, morphemes: Node) -> tuple[list[_Rule], list[Node]]:
+        """Follows both to a character's end. Gives the morphemes that end on the way, and the nodes of longer ones."""
+        ended: list[_Rule] = []
+        longer: list[Node] = []
+        waiting = [(characters, morphemes)]
+        while waiting:
+            characters, morphemes = waiting.pop()
+            for byte in characters.children.keys() & morphemes.children.keys():
+                character, morpheme = characters.children[byte], morphemes.children[byte]
+                waiting.append((character, morpheme))
+                if morpheme.is_item:
+                    ended.append(self.rules[morpheme.start])
+                if character.is_item and morpheme.bits:
+                    longer.append(morpheme)
+        return ended, longer
 
 
 @lru_cache(maxsize=2)
@@ -105,86 +127,102 @@ def spelling_of(codec: Codec) -> Spelling:
     return Spelling(codec)
 
 
+class _Positions:
+    """The positions within one rule."""
+
+    def __init__(self, rule: TextRule, spelling: Spelling) -> None:
+        self.rule = rule
+        self.spelling = spelling
+        self._starting: dict[Hashable, list[_Begun]] = {}
+
+    def starting(self, state: Hashable) -> list[_Begun]:
+        """The characters that may come in this state."""
+        if state not in self._starting:
+            steps = self.rule.steps(state)
+            self._starting[state] = [(self.spelling.trie_of(characters), after) for characters, after in steps]
+        return self._starting[state]
+
+
 class BytePosition:
     """A position between two bytes of decomposed text, and so not within a code.
 
-    `begun` has each character that may be under way: its trie's node so far, and the rule's state after it. `states`
-    are those that the bytes so far may have reached.
+    It may be within any of the characters that are `begun`, or just after one that has led to any of the `states`.
     """
 
-    def __init__(
-        self, rule: TextRule, spelling: Spelling, begun: Iterable[tuple[Node, Hashable]], states: Sequence[Hashable]
-    ) -> None:
-        self._rule = rule
-        self._spelling = spelling
-        self._begun = list(begun)
-        self._may_end = False
-        for state in states:
-            self._begun += [(spelling.trie_of(characters), after) for characters, after in rule.steps(state)]
-            self._may_end = self._may_end or rule.may_end(state)
+    def __init__(self, positions: _Positions, begun: Iterable[_Begun], states: Collection[Hashable]) -> None:
+        self._positions = positions
+        self._begun = set(begun).union(*map(positions.starting, states))
+        self._states = states
         self._bytes = 0
         for node, _ in self._begun:
             self._bytes |= node.bits
-        self._following: dict[int, BytePosition] = {}
+        self._following: dict[int, Position] = {}
 
     @cached_property
     def allowed(self) -> int:
         """The bytes of the next characters, the leads of the codes that fit, and perhaps the eos."""
-        leads = sum(1 << lead for lead in {code[0] for code in self._codes})
-        return (self._bytes | leads) << BYTE_OFFSET | self._may_end << EOS_ID
+        leads = sum(1 << lead for lead in {code[0] for _, code in self._fitting})
+        return (self._bytes | leads) << BYTE_OFFSET | any(map(self._positions.rule.may_end, self._states)) << EOS_ID
 
     def after(self, token: int) -> Position:
         """The position after a byte of text, or after a code's lead."""
         byte = token - BYTE_OFFSET
-        if self._bytes >> byte & 1:
-            return self._after_byte(byte)
-        return _WithinCode({code[1:]: end for code, end in self._codes.items() if code[0] == byte})
-
-    def _after_byte(self, byte: int) -> BytePosition:
-        if byte not in self._following:
-            moved = {(node.children[byte], after): None for node, after in self._begun if byte in node.children}
-            begun = [(node, after) for node, after in moved if node.children]
-            states = list({after: None for node, after in moved if node.is_item})
-            self._following[byte] = BytePosition(self._rule, self._spelling, begun, states)
+        if byte not in self._following:  # beams come this way again at every step
+            if self._bytes >> byte & 1:
+                self._following[byte] = self.after_text([byte])
+            else:
+                rests = {code[1:]: morpheme for morpheme, code in self._fitting if code[0] == byte}
+                self._following[byte] = _WithinCode(self, rests)
         return self._following[byte]
 
+    def after_text(self, text: Iterable[int]) -> BytePosition:
+        """The position after these bytes, which are no code."""
+        position = self
+        for byte in text:
+            moved = [(node.children[byte], after) for node, after in position._begun if node.bits >> byte & 1]
+            begun = [(node, after) for node, after in moved if node.bits]
+            position = BytePosition(self._positions, begun, {after for node, after in moved if node.is_item})
+        return position
+
     @cached_property
-    def _codes(self) -> dict[bytes, BytePosition]:
-        """Each code whose morpheme may come next, and the position after it."""
-        found = {}
-        waiting = [(self, self._spelling.morphemes)]
+    def _fitting(self) -> list[_Rule]:
+        """Each morpheme that may come next, with its code."""
+        overlap, starting = self._positions.spelling.overlap, self._positions.starting
+        found = []
+        seen = set()
+        waiting: list[tuple[Iterable[_Begun], Node]] = [(self._begun, self._positions.spelling.morphemes)]
         while waiting:
-            position, morphemes = waiting.pop()
-            for byte in _members(position._bytes & morphemes.bits):
-                longer = morphemes.children[byte]
-                after = position._after_byte(byte)
-                if longer.is_item:
-                    found[self._spelling.code_of[bytes(longer.items[longer.start])]] = after
-                waiting.append((after, longer))
+            begun, morphemes = waiting.pop()
+            for characters, after in begun:
+                if characters.bits & morphemes.bits:
+                    ended, longer = overlap(characters, morphemes)
+                    found += ended
+                    for node in longer:
+                        if (after, node) not in seen:
+                            seen.add((after, node))
+                            waiting.append((starting(after), node))
         return found
 
 
 class _WithinCode:
-    """`ends` has what is left of each code that fits, and the position after it."""
+    """`rests` has what is left of each code that fits at the `start`, and its morpheme."""
 
-    def __init__(self, ends: dict[bytes, BytePosition]) -> None:
-        self._ends = ends
-        self.allowed = sum(1 << byte for byte in {rest[0] for rest in ends}) << BYTE_OFFSET
+    def __init__(self, start: BytePosition, rests: dict[bytes, bytes]) -> None:
+        self._start = start
+        self._rests = rests
+        self._following: dict[int, Position] = {}
+        self.allowed = sum(1 << byte for byte in {rest[0] for rest in rests}) << BYTE_OFFSET
 
     def after(self, token: int) -> Position:
         """The position after the code's next byte."""
-        ends = {rest[1:]: end for rest, end in self._ends.items() if rest[0] == token - BYTE_OFFSET}
-        return ends.get(b"") or _WithinCode(ends)
+        if token not in self._following:
+            rests = {rest[1:]: morpheme for rest, morpheme in self._rests.items() if rest[0] == token - BYTE_OFFSET}
+            is_whole = b"" in rests
+            self._following[token] = self._start.after_text(rests[b""]) if is_whole else _WithinCode(self._start, rests)
+        return self._following[token]
 
 
 def byte_restriction(rule: TextRule, codec: Codec) -> Restriction:
     """The restriction of a MyT5 or ByT5 model to a rule's texts."""
-    start = BytePosition(rule, spelling_of(codec), (), [rule.start])
+    start = BytePosition(_Positions(rule, spelling_of(codec)), (), [rule.start])
     return Restriction(start, rule.longest * MOST_TOKENS_PER_CHARACTER, EOS_ID)
-
-
-def _members(bits: int) -> Iterator[int]:
-    while bits:
-        highest = bits.bit_length() - 1
-        yield highest
-        bits ^= 1 << highest
