@@ -85,6 +85,8 @@ generation() {
   myt5 bench generate "${options[@]}" -o $results/generate-small.json --sentences 16 --batches 3 --batch-size 12
   myt5 bench generate "${options[@]}" -o $results/generate-large.json --sentences 6 --batches 0 --size large \
     --contenders layers,ours,drafts
+  myt5 bench generate --flores "$flores" --force -o $results/generate-restricted.json --size mini --sentences 24 \
+    --contenders ours,restricted,drafts,restricted-drafts
 }
 
 # A processor without AVX-512 has results of its own.

@@ -46,6 +46,7 @@ def write_stand_ins(folder, corpus, parallel_folder):
         "import sys, transformers\nassert transformers.AutoTokenizer.from_pretrained(sys.argv[2]).add_prefix_space"
     )
     files["page.txt"] = "Good morning. Thank you.\n\nHello\n"
+    files |= dict.fromkeys(("clean.txt", "held-out.txt"), "\n".join(SENTENCES["pol_Latn"]))
     reviews = "text,label\n" + "".join(f"Good {n},good\nBad {n},bad\n" for n in range(8))
     files |= dict.fromkeys(("reviews.csv", "new-reviews.csv"), reviews)
     for split in ("train", "dev", "test"):
@@ -82,6 +83,7 @@ def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, c
             exec(textwrap.dedent(block), names)
             printed = capsys.readouterr().out
             assert all(expected in printed for expected in re.findall(r"print\(.*\)  # (.*)", block))
+        block = re.sub(r"--minutes \d+", "", block)
         for words in filter(None, map(shlex.split, block.splitlines())) if language == "sh" else ():
             if words[0] == "myt5" and not {"run", "--list-settings"} & set(words):
                 # No file can stand for the recipe that a checkpoint names.
