@@ -65,11 +65,11 @@ def read_submission(
     shared = _telling_columns(*ours, *theirs)
     predictions = []
     for (number, record, example), (gold_number, gold_record, gold_example) in zip(rows, gold_rows, strict=True):
-        for name in shared:
-            if _plain(record.get(name)) != _plain(gold_record.get(name)):
+        for name, gold_name in shared.items():
+            if _plain(record.get(name)) != _plain(gold_record.get(gold_name)):
                 raise MyT5Error(
                     f"{ours[0].place(number)} has {record.get(name)!r:.60} where {theirs[0].place(gold_number)} has "
-                    f"{gold_record.get(name)!r:.60}; the rows must be the same, and in the same order"
+                    f"{gold_record.get(gold_name)!r:.60}; the rows must be the same, and in the same order"
                 )
         if gold_example:
             predictions.append(str(example.target) if example else "")
@@ -91,7 +91,8 @@ def _has_same_layout(path: PathLike, table: Table, gold_path: PathLike, gold: Ta
             return False
         if _usual_width(path, options) > max(_usual_width(gold_path, options), 2):
             raise MyT5Error(f"{table.name} has more columns than the gold file; name the tags with --prediction-column")
-    return len(table.columns) > 1 and table.columns == gold.columns and not table.format.startswith("aligned")
+    names, gold_names = ({name.lower() for name in one.columns} for one in (table, gold))
+    return len(names) > 1 and names == gold_names and not table.format.startswith("aligned")
 
 
 def _usual_width(path: PathLike, options: DataOptions) -> int:
@@ -106,8 +107,8 @@ def _rows(table: Table, fields: Fields) -> Iterator[tuple[int, Record, Example |
             raise MyT5Error(f"{table.place(number)}: {error}") from None
 
 
-def _telling_columns(table: Table, fields: Fields, gold: Table, gold_fields: Fields) -> list[str]:
-    """The columns by which a row is known in both tables: the inputs, or if those are unknown, all but the targets."""
+def _telling_columns(table: Table, fields: Fields, gold: Table, gold_fields: Fields) -> dict[str, str]:
+    """Both tables' names for the columns that a row is known by: the inputs, or else all but the targets."""
     if gold_fields.columns is None or fields.columns is None:
         candidates = ["tokens", "words", "question"]
     elif table.named != gold.named or (not table.named and len(table.columns) < len(gold.columns)):
@@ -115,7 +116,7 @@ def _telling_columns(table: Table, fields: Fields, gold: Table, gold_fields: Fie
     else:
         targets = [*fields.columns["target"], *gold_fields.columns["target"]]
         candidates = [name for name in gold_fields.columns["input"] or gold.columns if name not in targets]
-    return [name for name in candidates if name in table.columns and name in gold.columns]
+    return {own: name for name in candidates if name in gold.columns and (own := table.named_column(name.lower()))}
 
 
 def _plain(cell: object) -> str:

@@ -177,6 +177,7 @@ def test_a_submission_has_its_predictions_where_the_gold_file_has_its_targets(cl
             {"input_column": "en", "target_column": "de"},
         ),
         ("input,target\na,A\nb,B\n", "input,target,mine\na,A,A\nb,B,C\n", ".csv", {"prediction_column": "mine"}),
+        ("input,target\na,A\nb,B\n", "Target,Input\nA,a\nC,b\n", ".csv", {}),
         ("input,target\na,A\nb,B\n", "input,target,prediction\na,A,A\nb,B,C\n", ".csv", {}),
         ("un mot\tA\ndeux mots\tB\n", "un mot\tA\tA\ndeux mots\tB\tC\n", ".tsv", {"prediction_column": 3}),
         (
