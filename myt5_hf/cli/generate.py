@@ -220,7 +220,11 @@ class _Writer:
             record["cut"] = True
         if self._scored:
             record |= {name: value for name, value in best.as_record().items() if name != "text"}
-            record["candidates"] = [candidate.as_record() for candidate in candidates]
+            record["candidates"] = [candidate._asdict() for candidate in candidates]
+            # Programs compare a candidate as a whole, so it keeps its two keys.
+            record["candidate_log_probabilities"] = [candidate.log_probability for candidate in candidates]
+            if best.words is not None and len(candidates) > 1:
+                record["candidate_words"] = [candidate.as_record()["words"] for candidate in candidates]
             if cut := [index for index, candidate in enumerate(candidates) if candidate.cut]:
                 record["cut_candidates"] = cut
         return record

@@ -221,7 +221,8 @@ def read_outputs(
     with inferring(model):
         if learns_prompts(model):
             ids, mask = pad_rows(rows, pad_id, model.device)
-            parts = [chosen(model(input_ids=ids, attention_mask=mask, decoder_input_ids=read[:, :-1]).logits, 0)]
+            with attention_in_blocks(model, ids.shape[1]):
+                parts = [chosen(model(input_ids=ids, attention_mask=mask, decoder_input_ids=read[:, :-1]).logits, 0)]
         else:
             decoder = decoder_for(model)
             decoder.start(rows)

@@ -96,6 +96,9 @@ def test_the_command_writes_them_as_json(learned, loaded, cli):
     record = json.loads(cli("generate", learned, "Hello", "--scores", "--json").out)
     assert record["log_probability"] == pytest.approx(by_transformers(*loaded, "Hello", "Witaj"), abs=1e-3)
     assert record["log_probability"] < record["score"] < 0
+    several = json.loads(cli("generate", learned, "Hello", "--word-scores", "-n", 2, "--num-beams", 2).out)
+    assert several["candidate_log_probabilities"][1] < several["log_probability"]
+    assert several["candidate_words"][0] == several["words"] != several["candidate_words"][1]
     (word,) = json.loads(cli("generate", learned, "Hello", "--word-scores").out)["words"]
     assert word == {"text": "Witaj", "probability": pytest.approx(math.exp(record["log_probability"]))}
 
