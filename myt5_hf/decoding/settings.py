@@ -152,7 +152,7 @@ class GenerationSettings(Normalising):
         if self.only_change is not None:
             object.__setattr__(self, "only_change", _changeable_kinds(self.only_change))
         if self.choices is not None:
-            from myt5_hf.decoding.restrictions.choices import Choices
+            from myt5_hf.decoding.choices import Choices
 
             object.__setattr__(
                 self, "choices", self.choices if isinstance(self.choices, Choices) else Choices(self.choices)

@@ -109,3 +109,13 @@ def test_with_beams_all_contenders_take_the_same_steps(cli, parallel_folder, map
     assert result["rows"][2]["median_speedup"] == pytest.approx(median(ratios))
     cli("report", tmp_path / "bench.json", "-o", tmp_path / "report")
     assert ", 2 beams</caption>" in (tmp_path / "report/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_restriction_is_timed_on_restoring_marks_and_saves_passes(maps_file, parallel_folder, cli, monkeypatch):
+    monkeypatch.setattr("myt5_hf.benchmarks.generation.measure_limits", lambda *_: Limits(1, 1, 1, 1))
+    options = ["--size", "tiny", "--byte-maps", maps_file, "--sentences", 4, "--batches", 0, "--json"]
+    out = cli("bench", "generate", "--flores", parallel_folder, *options, "--contenders", "ours,restricted").out
+    passes = {(row["workload"], row["contender"]): row["passes"] for row in json.loads(out)["rows"]}
+    assert passes["marks", "restricted"] < passes["marks", "ours"]
+    assert ("correction", "restricted") not in passes

@@ -9,7 +9,7 @@ import regex
 
 from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.data.columns import CONTEXT_MARK, NO_ANSWER
-from myt5_hf.decoding.restrictions.choices import Choices
+from myt5_hf.decoding.choices import Choices
 from myt5_hf.decoding.restrictions.rules import ChangedText, Entities, OneOf, PartOf, Span, TextRule
 from myt5_hf.decoding.restrictions.tokens import Restriction, SubwordPosition, byte_restriction
 from myt5_hf.decoding.restrictions.trie import Node
