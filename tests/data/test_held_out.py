@@ -5,10 +5,10 @@ import json
 from dataclasses import replace
 
 import pytest
+from myt5_hf.data.earlier_rules import options_for_run
 from samples import write_json_lines
 
 import myt5_hf
-from myt5_hf.data.earlier_rules import options_for_run
 from myt5_hf.data.examples import open_split
 from myt5_hf.data.held_out import options_for_checkpoint
 from myt5_hf.data.options import DataOptions

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import pytest
+from myt5_hf.data.earlier_rules import EARLIER_RULES, options_for_run
 from samples import write_json_lines
 
 from myt5_hf import MyT5Error
 from myt5_hf.data.corpus_folders import list_corpus
-from myt5_hf.data.earlier_rules import EARLIER_RULES, options_for_run
 from myt5_hf.data.examples import open_split, open_validation, require_parts
 from myt5_hf.data.options import DataOptions
 from myt5_hf.data.prefixes import TrainedPrefixes, assign_prefixes
