@@ -85,7 +85,7 @@ generation() {
   myt5 bench generate "${options[@]}" -o $results/generate-small.json --sentences 16 --batches 3 --batch-size 12
   myt5 bench generate "${options[@]}" -o $results/generate-large.json --sentences 6 --batches 0 --size large \
     --contenders layers,ours,drafts
-  myt5 bench generate --flores "$flores" --force -o $results/generate-restricted.json --size mini --sentences 24 \
+  myt5 bench generate --flores "$flores" --force -o $results/generate-restricted.json --size mini --sentences 48 --batches 16 \
     --contenders ours,restricted,drafts,restricted-drafts
 }
 

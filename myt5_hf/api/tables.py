@@ -7,12 +7,10 @@ from typing import Any
 from myt5_hf.api.models import load_ready
 from myt5_hf.data.columns import Example
 from myt5_hf.decoding.generation import Generation, log_probabilities
-from myt5_hf.decoding.settings import Candidate
+from myt5_hf.decoding.settings import WINDOW_INPUTS, Candidate
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.jobs.shared import Generating
 from myt5_hf.model.checkpoint import Checkpoint
-
-_WINDOW_ROWS = 4096
 
 
 def output_columns(name: str, generation: Generation) -> dict[str, type]:
@@ -43,6 +41,6 @@ def given_output_scores(
     model, tokenizer = load_ready(checkpoint, job.device, job.dtype or "auto", job.compile)
     settings: dict[str, Any] = dict(job.generation or {})
     counted = iter(progress_bar(rows, unit="row"))
-    while window := list(islice(counted, _WINDOW_ROWS)):
+    while window := list(islice(counted, WINDOW_INPUTS)):
         inputs, outputs = zip(*window, strict=True)
         yield from log_probabilities(model, tokenizer, inputs, outputs, target_language=target_language, **settings)

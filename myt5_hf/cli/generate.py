@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Annotated
 from myt5_hf.cli.flags import add_flags, settings_from
 from myt5_hf.cli.printing import json_line
 from myt5_hf.data.options import ModelInputs
-from myt5_hf.decoding.settings import Candidate
+from myt5_hf.decoding.settings import WINDOW_INPUTS, Candidate
 from myt5_hf.diagnostics import show, visible
 from myt5_hf.errors import MyT5Error
 from myt5_hf.files.outputs import check_writable, write_file
@@ -31,9 +31,6 @@ if TYPE_CHECKING:
     from myt5_hf.files.added_columns import AddedColumns
     from myt5_hf.model.checkpoint import Checkpoint
 
-# Lines are sorted by length only within a window, so that memory is bounded and the output starts
-# before the input ends.
-_WINDOW_LINES = 4096
 _BESIDE_LAYOUT = re.compile(r"[^\t\r\n]+")
 
 
@@ -118,7 +115,7 @@ def _outputs(
     printer = _Printer(job.document) if job.stream else None
     is_interactive = job.stream or _is_typed(job)
     shows_pieces = bool(generation.settings.chunk) and job.text is None and not is_interactive
-    for window in _windows(inputs, 1 if is_interactive else _WINDOW_LINES):
+    for window in _windows(inputs, 1 if is_interactive else WINDOW_INPUTS):
         yield from generation.outputs(window, printer, len(window) > 1 or shows_pieces, job.text is None).items()
         flush()
         if _is_typed(job):  # such a session may never end, so its warnings cannot wait
@@ -147,7 +144,7 @@ def _table_of(job: _Generate, checkpoint: "Checkpoint") -> tuple[Iterable["Examp
 
     path = rereadable(job.input or STDIO)
     task, options = reading_for(checkpoint, job)
-    table, fields = only_table(task, path, replace(options, target_column=job.score_column), "input")
+    table, fields, _ = only_table(task, path, replace(options, target_column=job.score_column), "input")
     show([f"{table.name} ({table.format}): {fields.description}", *table.notes])
     added = None
     if job.add_column:

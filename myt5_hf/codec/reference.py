@@ -8,10 +8,10 @@ their C versions: flat buffers, not objects. `character_kinds` makes a table tha
 import operator
 import unicodedata
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, NamedTuple, SupportsIndex
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
 from myt5_hf.codec.layout import (
     BYTE_OFFSET,
@@ -399,3 +399,33 @@ def decode_lines(
     stop at any line, as `lines` reads what it leaves. Here it takes no line at all.
     """
     return b"", position
+
+
+# Restrictions
+
+
+def fitting_items(
+    labels: bytes,
+    first_child: Sequence[int],
+    item: Sequence[int],
+    begun: Iterable[tuple[Any, Hashable]],
+    starting: Callable[[Hashable], Iterable[tuple[Any, Hashable]]],
+) -> tuple[int, ...]:
+    """The items of a trie that an automaton over characters lets come next. Some may be given twice.
+
+    The first three arguments are a `ByteTrie` of `decoding/restrictions/trie.py`. Each of the `begun` is a `Node`
+    among some characters' bytes, and the state after any of them. `starting` gives such pairs for a state.
+    """
+    found = []
+    seen = set()
+    waiting = [(characters, state, 0) for characters, state in begun]
+    while waiting:
+        characters, state, node = waiting.pop()
+        for child in range(first_child[node], first_child[node + 1]):
+            if character := characters.children.get(labels[child]):
+                found.append(item[child])
+                waiting.append((character, state, child))
+                if character.is_item and (state, child) not in seen:
+                    seen.add((state, child))
+                    waiting += [(following, after, child) for following, after in starting(state)]
+    return tuple(index for index in found if index >= 0)

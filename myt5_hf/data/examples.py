@@ -152,15 +152,7 @@ class Split:
         """Yields all examples in a part's files, held out or not, without a prefix."""
         for table, fields in part.tables:
             table.passed_over.clear()
-            for number, record in table.rows(on_error):
-                try:
-                    example = fields.convert(record)
-                except MyT5Error as error:
-                    with_place = MyT5Error(f"{table.place(number)}: {error}")
-                    if on_error is None:
-                        raise with_place from None
-                    on_error(with_place)
-                    continue
+            for _, _, example in table.converted_rows(fields.convert, on_error):
                 if example is not None:
                     yield example
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from myt5_hf.decoding.beam_rules import Beam, BeamRules
 from myt5_hf.decoding.decoders import decoder_for, order_with_fewest_moves
-from myt5_hf.decoding.processors import Processor, Processors, fetch
+from myt5_hf.decoding.processors import Processor, Processors, allowed_tokens, fetch
 from myt5_hf.decoding.restrictions.tokens import Restriction
 from myt5_hf.decoding.settings import GenerationSettings, Hypothesis
 from myt5_hf.errors import MyT5Error
@@ -106,7 +106,8 @@ class BeamSearch:
 
         # Unlike in greedy search, transformers runs the processors after the softmax.
         scores = logits[:, 0].to(device, torch.float32).log_softmax(-1)
-        scores = self.processors(self.written, scores, restrictions) + so_far[:, None]
+        allowed = allowed_tokens(restrictions, self.written) if restrictions else ()
+        scores = self.processors(self.written, scores, allowed) + so_far[:, None]
         # Each beam may end here, so twice as many are needed to be sure of enough that do not.
         best = scores.reshape(rows // width, -1).topk(2 * width)
 

@@ -33,13 +33,16 @@ def scored_words(tokenizer: Tokenizer, text: str, ids: Sequence[int], log_probab
     sums = [0.0] * len(words)
     written = ""
     waiting = 0.0  # of the tokens that have not added any text yet, such as the first bytes of a code
-    index = 0
+    start = 0  # the tokens before it end with a space, so they need not be decoded again
+    words_before = 0
     for end, log_probability in enumerate(log_probabilities, 1):
         waiting += log_probability
-        now = tokenizer.decode(list(ids[:end]), skip_special_tokens=True)
+        now = tokenizer.decode(list(ids[start:end]), skip_special_tokens=True)
         if now != written or end == len(log_probabilities):
             written = now
-            index = min(max(len(now.split()) - 1, 0), len(words) - 1)
-            sums[index] += waiting
+            begun = words_before + len(now.split())
+            sums[min(max(begun - 1, 0), len(words) - 1)] += waiting
             waiting = 0.0
+            if now.endswith(" "):
+                start, words_before, written = end, begun, ""
     return [Word(word, math.exp(total)) for word, total in zip(words, sums, strict=True)]

@@ -55,25 +55,33 @@ class Processors:
     def __len__(self) -> int:
         return len(self._processors) + len(self._filters)
 
-    def __call__(self, written: NDArray[np.int64], scores: Tensor, restrictions: Sequence[Restriction] = ()) -> Tensor:
-        """The new scores. `written` has each row's ids so far, from the decoder's start id on."""
+    def __call__(self, written: NDArray[np.int64], scores: Tensor, allowed: Sequence[int] = ()) -> Tensor:
+        """The new scores. `written` has each row's ids so far, from the decoder's start id on.
+
+        If the rows are restricted, `allowed` has each one's set of tokens.
+        """
         ids = torch.from_numpy(written).to(self.device) if self else None
         for processor in self._processors:
             scores = processor(ids, scores)
-        if restrictions:
-            scores = restricted(restrictions, written, scores)
+        if allowed:
+            scores = keep_allowed(scores, allowed)
         for processor in self._filters:
             scores = processor(ids, scores)
         return scores
 
 
 def restricted(restrictions: Sequence[Restriction], written: Tensor | NDArray[np.int64], scores: Tensor) -> Tensor:
-    """Keeps the tokens that each row's restriction allows. Each restriction serves equally many rows in turn."""
+    """A logits processor, once it is given the restrictions."""
+    return keep_allowed(scores, allowed_tokens(restrictions, written))
+
+
+def allowed_tokens(restrictions: Sequence[Restriction], written: Tensor | NDArray[np.int64]) -> list[int]:
+    """The tokens that may follow each row. Each restriction serves equally many rows in turn."""
     rows_each, extra = divmod(len(written), len(restrictions))
     if extra:
         raise MyT5Error(f"the restriction is for {len(restrictions)} inputs, but the batch has {len(written)} rows")
     rows = enumerate(written[:, 1:].tolist())
-    return keep_allowed(scores, [restrictions[index // rows_each].allowed(ids) for index, ids in rows])
+    return [restrictions[index // rows_each].allowed(ids) for index, ids in rows]
 
 
 def keep_allowed(scores: Tensor, allowed: Sequence[int]) -> Tensor:

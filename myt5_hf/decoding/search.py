@@ -202,7 +202,8 @@ class Search:
             # Drafts put rows at different lengths, and processors take rows of one length.
             places_by_length: dict[int, list[int]] = {}
             for place in on_draft:
-                places_by_length.setdefault(len(outputs[live[place]].ids), []).append(place)
+                length = len(outputs[live[place]].ids) if self.processors else 0
+                places_by_length.setdefault(length, []).append(place)
 
             on_draft = []
             for length, places in places_by_length.items():
@@ -212,7 +213,8 @@ class Search:
                     chosen = self._take(group, [chosen_ahead[place, position] for place in places])
                 else:
                     chosen = self._choose(group, self.written[rows, : length + 1], logits[places, position])
-                self.written[rows, length + 1] = chosen
+                if self.processors:
+                    self.written[rows, length + 1] = chosen
 
                 for place, row, token in zip(places, rows, chosen, strict=True):
                     outputs[row].append(token, self.config.eos_token_id)
@@ -225,8 +227,9 @@ class Search:
                 return
 
     def _choose(self, outputs: Sequence[GrowingOutput], written: NDArray[np.int64], scores: Tensor) -> list[int]:
-        """The next token of each of these outputs, which are all of one length."""
-        return self._take(outputs, _fetch_choices(*self._pick(outputs, written, scores)))
+        """The next token of each of these outputs."""
+        allowed = [output.restriction.allowed(output.ids) for output in outputs if output.restriction]
+        return self._take(outputs, _fetch_choices(*self._pick(written, scores, allowed)))
 
     def _choose_ahead(
         self,
@@ -244,7 +247,7 @@ class Search:
         for place, ids in enumerate(written):
             for position in range(logits.shape[1]):
                 # Only processors need rows of one length.
-                length = len(ids) + position if self.processors or outputs[0].restriction else 0
+                length = len(ids) + position if self.processors else 0
                 cells_by_length.setdefault(length, []).append((place, position))
             ids += tokens[place][1:]
 
@@ -252,18 +255,21 @@ class Search:
         for length, cells in cells_by_length.items():
             places, positions = map(list, zip(*cells, strict=True))
             so_far = np.array([written[place][:length] for place in places], np.int64)
-            picks.append(self._pick([outputs[live[place]] for place in places], so_far, logits[places, positions]))
+            allowed = [
+                restriction.allowed(outputs[live[place]].ids, tokens[place][1 : position + 1])
+                for place, position in cells
+                if (restriction := outputs[live[place]].restriction)
+            ]
+            picks.append(self._pick(so_far, logits[places, positions], allowed))
         chosen, log_probabilities = map(torch.cat, zip(*picks, strict=True))
         all_cells = [cell for cells in cells_by_length.values() for cell in cells]
         return dict(zip(all_cells, _fetch_choices(chosen, log_probabilities), strict=True))
 
-    def _pick(
-        self, outputs: Sequence[GrowingOutput], written: NDArray[np.int64], scores: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _pick(self, written: NDArray[np.int64], scores: Tensor, allowed: Sequence[int]) -> tuple[Tensor, Tensor]:
         """A column with each row's next token, and one with its log-probability, which is 0 if not needed."""
         # An output's score is the model's own, from before the processors.
         log_probabilities = scores.log_softmax(-1) if self.scored else None
-        scores = self.processors(written, scores, [output.restriction for output in outputs if output.restriction])
+        scores = self.processors(written, scores, allowed)
 
         if self.settings.do_sample:  # noqa: SIM108
             chosen = scores.softmax(-1).multinomial(1)

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     # Of either back end.
     Tokenizer: TypeAlias = PreTrainedTokenizerBase | PlainTokenizer
 
+# A file's inputs are sorted by length only within a window, so that memory is bounded and the output starts early.
+WINDOW_INPUTS = 4096
+
 _SAMPLING_SETTINGS = ("temperature", "top_p", "top_k")
 _PENALTIES = ("repetition_penalty", "no_repeat_ngram_size", "length_penalty", "min_new_tokens")
 # The settings that have the same name and meaning in a checkpoint's generation config.

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from myt5_hf.compat.releases import EARLIER_QUOTES
 from myt5_hf.errors import MyT5Error
@@ -16,6 +16,7 @@ from myt5_hf.settings import Flag, check_fields, comma_separated
 
 # Each row's number in its file, and its cells by column.
 Rows = Iterator[tuple[int, Record]]
+_Converted = TypeVar("_Converted")
 
 Quotes = Literal["auto", "spreadsheet", "text"]
 
@@ -151,6 +152,21 @@ class Table:
     def place(self, number: int) -> str:
         """Names a row for a message."""
         return f"{self.name}, {self.unit} {number}"
+
+    def converted_rows(
+        self, convert: Callable[[Record], _Converted], on_error: OnError | None = None
+    ) -> Iterator[tuple[int, Record, _Converted]]:
+        """Yields each row with what `convert` makes of it. An error in that is given the row's place."""
+        for number, record in self.rows(on_error):
+            try:
+                converted = convert(record)
+            except MyT5Error as error:
+                with_place = MyT5Error(f"{self.place(number)}: {error}")
+                if on_error is None:
+                    raise with_place from None
+                on_error(with_place)
+            else:
+                yield number, record, converted
 
     def first_row(self) -> Record:
         """Returns the first good row, or an empty one."""

@@ -53,7 +53,10 @@ class ScorePredictions(Scoring):
     task: TaskName = "pairs"
     """The task, which decides how the targets are read, and the default metric."""
     prediction_column: Annotated[str | int | None, Flag(metavar="COLUMN", type=str)] = None
-    """The column that has the predictions, if it is neither `prediction` nor that of the targets."""
+    """The column that has the predictions, if it is neither `prediction` nor that of the targets.
+
+    It holds for the file of `against` too.
+    """
     against: Texts | None = None
     """Another system's predictions, to compare with in a paired bootstrap test."""
     inputs: Texts | None = None

@@ -10,6 +10,8 @@ from samples import LEARNED, ROOT, model_and_tokenizer
 
 import myt5_hf
 from myt5_hf.cli import generate as command
+from myt5_hf.data.examples import open_split
+from myt5_hf.data.options import DataOptions
 from myt5_hf.decoding import texts
 
 
@@ -108,7 +110,7 @@ def test_an_output_cannot_break_out_of_its_cell(added, writing):
 
 
 def test_it_streams_and_resumes(added, monkeypatch, tmp_path):
-    monkeypatch.setattr(command, "_WINDOW_LINES", 1)
+    monkeypatch.setattr(command, "WINDOW_INPUTS", 1)
     generate_each, seen = texts.generate_each, []
 
     def interrupted_once(model, tokenizer, inputs, *rest):
@@ -219,3 +221,15 @@ def test_rows_in_another_order_are_refused(tmp_path):
         scored(tmp_path, "input,target\na,A\nb,B\n", "input,target\nb,B\na,A\n", ".csv")
     with pytest.raises(myt5_hf.MyT5Error, match="the same order"):
         scored(tmp_path, "Amina B-PER\n\nKano B-LOC\n", "Kano B-LOC\n\nAmina B-PER\n", ".conll", task="ner")
+
+
+def test_a_submission_has_all_rows_or_just_the_held_out_ones_in_their_order(tmp_path):
+    rows = [f"word{number},{number}\n" for number in range(40)]
+    gold = "input,target\n" + "".join(rows)
+    assert scored(tmp_path, gold, gold, ".csv", validation_share=0.3) == 100
+
+    split = open_split("pairs", tmp_path / "gold.csv", "test", DataOptions(validation_share=0.3))
+    held_out = [f"{example.input},{example.target}\n" for example in split.read()["default"]]
+    assert scored(tmp_path, gold, "input,target\n" + "".join(held_out), ".csv", validation_share=0.3) == 100
+    with pytest.raises(myt5_hf.MyT5Error, match="the same order"):
+        scored(tmp_path, gold, "input,target\n" + "".join(held_out[::-1]), ".csv", validation_share=0.3)

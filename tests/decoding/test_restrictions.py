@@ -2,6 +2,7 @@
 
 import json
 import unicodedata
+from itertools import product
 
 import pytest
 import regex
@@ -12,6 +13,9 @@ from samples import ALL_SENTENCES, model_and_tokenizer, texts, write_json_lines
 
 import myt5_hf
 from myt5_hf import MyT5Error, MyT5Tokenizer, RestrictionLogitsProcessor, generate
+from myt5_hf.codec import _core
+from myt5_hf.codec import reference as python_core
+from myt5_hf.decoding.restrictions.trie import ByteTrie, Node
 from myt5_hf.decoding.search import Search
 from myt5_hf.model.checkpoint import update_record
 from myt5_hf.model.creating import create_config
@@ -321,3 +325,18 @@ def test_an_export_refuses_a_restriction(exported, cli):
 def test_a_limit_that_cuts_a_restricted_output_is_reported(coded):
     with pytest.warns(UserWarning, match="cut"):
         assert generate(*coded, "0123456789", only_change="case", max_new_tokens=4) == "0123"
+
+
+@given(st.sets(st.text("aáàbcл", min_size=1, max_size=4)), st.text("abл", max_size=4))
+def test_both_cores_find_just_the_morphemes_that_begin_an_allowed_text(morphemes, text):
+    morphemes = sorted({morpheme.encode()[:5] for morpheme in morphemes})
+    slots = [{"a": "aáà"}.get(letter, letter) for letter in text]
+    allowed = ["".join(letters).encode() for letters in product(*slots)]
+    expected = {index for index, morpheme in enumerate(morphemes) if any(one.startswith(morpheme) for one in allowed)}
+
+    def starting(place):
+        return [(Node(sorted(map(str.encode, letters))), place + 1) for letters in slots[place : place + 1]]
+
+    trie = ByteTrie(morphemes)
+    for core in (_core, python_core):
+        assert set(core.fitting_items(trie.labels, trie.first_child, trie.item, starting(0), starting)) == expected

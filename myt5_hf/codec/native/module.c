@@ -506,6 +506,8 @@ static PyTypeObject RewriterType = {
     .tp_methods = Rewriter_methods,
 };
 
+PyObject *fitting_items(PyObject *module, PyObject *args); /* in fitting.c */
+
 static PyMethodDef functions[] = {
     {"scan_rules", scan_rules, METH_VARARGS, NULL},
     {"sort_table", sort_table, METH_VARARGS, NULL},
@@ -516,6 +518,7 @@ static PyMethodDef functions[] = {
     {"decode_rows", decode_rows, METH_VARARGS, NULL},
     {"id_lines", id_lines, METH_VARARGS, NULL},
     {"decode_lines", decode_lines, METH_VARARGS, NULL},
+    {"fitting_items", fitting_items, METH_VARARGS, NULL},
     {NULL},
 };
 

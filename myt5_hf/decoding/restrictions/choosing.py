@@ -62,7 +62,7 @@ class Restrictor:
         """The restriction for an input without its prefix."""
         if not self._codec:
             trie, by_ids = self._subword_choices()
-            return Restriction(SubwordPosition(trie), max(map(len, by_ids)), self._tokenizer.eos_token_id)
+            return Restriction(lambda: SubwordPosition(trie), max(map(len, by_ids)), self._tokenizer.eos_token_id)
         return byte_restriction(self._rule(normalised(text, self._settings.form), protected), self._codec)
 
     def as_listed(self, text: str, ids: Sequence[int]) -> str:

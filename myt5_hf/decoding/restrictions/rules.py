@@ -77,7 +77,8 @@ class ChangedText:
     """A state is a slot's index, and how many characters that slot has."""
 
     def __init__(self, text: str, kinds: Collection[str], protected: Sequence[Span] = ()) -> None:
-        self._slots = list(_slots_of(text, frozenset(kinds), protected))
+        shared: dict[_Slot, _Slot] = {}
+        self._slots = [shared.setdefault(slot, slot) for slot in _slots_of(text, frozenset(kinds), protected)]
         self._last_required = max((i for i, slot in enumerate(self._slots) if not slot.is_optional), default=-1)
         self.longest = sum(slot.most for slot in self._slots)
 

@@ -6,21 +6,21 @@ is allowed where they are. A set of tokens is an integer here, with bit n set fo
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable
-from functools import cached_property, lru_cache
-from typing import Protocol
+from collections.abc import Callable, Collection, Hashable, Iterable
+from functools import lru_cache, partial, reduce
+from typing import Protocol, cast
 
+from myt5_hf.codec.backend import core
 from myt5_hf.codec.codec import Codec
 from myt5_hf.codec.layout import BYTE_OFFSET, EOS_ID
 from myt5_hf.codec.rules import unpack_rules
 from myt5_hf.decoding.restrictions.rules import TextRule
-from myt5_hf.decoding.restrictions.trie import Node
+from myt5_hf.decoding.restrictions.trie import ByteTrie, Node
 
 # No character takes more, even as a capital with several accents.
 MOST_TOKENS_PER_CHARACTER = 16
+_REMEMBERED_STATES = 128
 
-# A morpheme and its code.
-_Rule = tuple[bytes, bytes]
 # Characters that may be under way, as their node in a trie so far, and the rule's state after any of them.
 _Begun = tuple[Node, Hashable]
 
@@ -37,22 +37,27 @@ class Position(Protocol):
 
 
 class Restriction:
-    """What one input's output may be. `longest` is a number of tokens that none exceeds."""
+    """What one input's output may be. `longest` is a number of tokens that none exceeds.
 
-    def __init__(self, start: Position, longest: int, eos_id: int) -> None:
+    It forgets the positions that its outputs have passed, even the first: so many objects would keep the garbage
+    collector busy.
+    """
+
+    def __init__(self, make_start: Callable[[], Position], longest: int, eos_id: int) -> None:
         self.longest = longest
-        self._start = start
+        self._make_start = make_start
         self._eos_id = eos_id
-        self._ids: list[int] = []
-        self._position: Position | None = start
+        # By their ids, the positions of the last two lengths that were asked for. Beams have several of each.
+        self._latest: dict[tuple[int, ...], Position | None] = {}
+        self._earlier: dict[tuple[int, ...], Position | None] = {}
 
     def __copy__(self) -> Restriction:
         """The same restriction, to follow another output with."""
-        return Restriction(self._start, self.longest, self._eos_id)
+        return Restriction(self._make_start, self.longest, self._eos_id)
 
-    def allowed(self, ids: list[int]) -> int:
-        """The tokens that may follow these. A row that is finished or lost, as beams can be, may only end."""
-        position = self._position_after(ids)
+    def allowed(self, ids: list[int], draft: Iterable[int] = ()) -> int:
+        """The tokens that may follow the ids and a draft. A finished or lost row, as beams can be, may only end."""
+        position = reduce(self._step, draft, self._position_after(ids))
         return position.allowed if position else 1 << self._eos_id
 
     def forced(self, ids: list[int], most: int) -> list[int]:
@@ -65,16 +70,19 @@ class Restriction:
         return tokens
 
     def _position_after(self, ids: list[int]) -> Position | None:
-        if ids[: len(self._ids)] != self._ids:  # another beam, or a draft that failed
-            self._ids = []
-            self._position = self._start
-        for token in ids[len(self._ids) :]:
-            self._position = self._position and self._step(self._position, token)
-            self._ids.append(token)
-        return self._position
+        key = tuple(ids)
+        if key not in self._latest:
+            if len(key) != len(next(iter(self._latest), ())):
+                self._earlier, self._latest = self._latest, {}
+            known = key[: len(next(iter(self._earlier), ()))]
+            if known in self._earlier:
+                self._latest[key] = reduce(self._step, key[len(known) :], self._earlier[known])
+            else:
+                self._latest[key] = reduce(self._step, key, cast("Position | None", self._make_start()))
+        return self._latest[key]
 
-    def _step(self, position: Position, token: int) -> Position | None:
-        if token == self._eos_id or not position.allowed >> token & 1:
+    def _step(self, position: Position | None, token: int) -> Position | None:
+        if position is None or token == self._eos_id or not position.allowed >> token & 1:
             return None
         return position.after(token)
 
@@ -92,33 +100,23 @@ class SubwordPosition:
 
 
 class Spelling:
-    """How one inventory writes characters and morphemes."""
+    """How one inventory writes characters and morphemes. A morpheme is known by its index in `morphemes`."""
 
     def __init__(self, codec: Codec) -> None:
         self._codec = codec
+        code_of = {} if codec.spelled else dict(unpack_rules(codec.maps.merge))
+        self.morphemes = tuple(sorted(code_of))
+        self.codes = tuple(code_of[morpheme] for morpheme in self.morphemes)
+        del code_of
+        self._trie = ByteTrie(self.morphemes)
         self.trie_of = lru_cache(maxsize=1 << 16)(self._trie_of)
-        self.overlap = lru_cache(maxsize=1 << 18)(self._overlap)
-        self.rules = [] if codec.spelled else sorted(unpack_rules(codec.maps.merge))
-        self.morphemes = Node([morpheme for morpheme, _ in self.rules])
 
     def _trie_of(self, characters: str) -> Node:
         return Node(sorted({self._codec.decompose.rewrite(character.encode()) for character in characters}))
 
-    def _overlap(self, characters: Node, morphemes: Node) -> tuple[list[_Rule], list[Node]]:
-        """Follows both to a character's end. Gives the morphemes that end on the way, and the nodes of longer ones."""
-        ended: list[_Rule] = []
-        longer: list[Node] = []
-        waiting = [(characters, morphemes)]
-        while waiting:
-            characters, morphemes = waiting.pop()
-            for byte in characters.children.keys() & morphemes.children.keys():
-                character, morpheme = characters.children[byte], morphemes.children[byte]
-                waiting.append((character, morpheme))
-                if morpheme.is_item:
-                    ended.append(self.rules[morpheme.start])
-                if character.is_item and morpheme.bits:
-                    longer.append(morpheme)
-        return ended, longer
+    def fitting(self, begun: Iterable[_Begun], starting: Callable[[Hashable], Iterable[_Begun]]) -> tuple[int, ...]:
+        """The morphemes that may come next. `starting` gives the characters that may come in a state."""
+        return core.fitting_items(self._trie.labels, self._trie.first_child, self._trie.item, begun, starting)
 
 
 @lru_cache(maxsize=2)
@@ -127,88 +125,69 @@ def spelling_of(codec: Codec) -> Spelling:
     return Spelling(codec)
 
 
-class _Positions:
-    """The positions within one rule."""
+class _Text:
+    """A rule in the bytes of one inventory. `starting` gives the characters that may come in a state."""
 
     def __init__(self, rule: TextRule, spelling: Spelling) -> None:
+        @lru_cache(maxsize=_REMEMBERED_STATES)
+        def starting(state: Hashable) -> list[_Begun]:
+            return [(spelling.trie_of(characters), after) for characters, after in rule.steps(state)]
+
         self.rule = rule
         self.spelling = spelling
-        self._starting: dict[Hashable, list[_Begun]] = {}
+        self.starting = starting
 
-    def starting(self, state: Hashable) -> list[_Begun]:
-        """The characters that may come in this state."""
-        if state not in self._starting:
-            steps = self.rule.steps(state)
-            self._starting[state] = [(self.spelling.trie_of(characters), after) for characters, after in steps]
-        return self._starting[state]
+    def start(self) -> BytePosition:
+        """The position before the first byte."""
+        return BytePosition(self, self.starting(self.rule.start), self.rule.may_end(self.rule.start))
+
+    def after(self, begun: Collection[_Begun], text: bytes) -> BytePosition:
+        """The position after some bytes that are no code."""
+        for byte in text:
+            states = set()
+            following = set()
+            for node, state in begun:
+                if child := node.children.get(byte):
+                    if child.bits:
+                        following.add((child, state))
+                    if child.is_item:
+                        states.add(state)
+            begun = following.union(*map(self.starting, states))
+        return BytePosition(self, begun, any(map(self.rule.may_end, states)))
 
 
 class BytePosition:
-    """A position between two bytes of decomposed text, and so not within a code.
+    """A position between two bytes of decomposed text, and so not within a code. Any of the `begun` may go on."""
 
-    It may be within any of the characters that are `begun`, or just after one that has led to any of the `states`.
-    """
-
-    def __init__(self, positions: _Positions, begun: Iterable[_Begun], states: Collection[Hashable]) -> None:
-        self._positions = positions
-        self._begun = set(begun).union(*map(positions.starting, states))
-        self._states = states
-        self._bytes = 0
-        for node, _ in self._begun:
-            self._bytes |= node.bits
+    def __init__(self, text: _Text, begun: Collection[_Begun], may_end: bool) -> None:
+        self._text = text
+        self._begun = begun
         self._following: dict[int, Position] = {}
-
-    @cached_property
-    def allowed(self) -> int:
-        """The bytes of the next characters, the leads of the codes that fit, and perhaps the eos."""
-        leads = sum(1 << lead for lead in {code[0] for _, code in self._fitting})
-        return (self._bytes | leads) << BYTE_OFFSET | any(map(self._positions.rule.may_end, self._states)) << EOS_ID
+        self._bytes = 0
+        for node, _ in begun:
+            self._bytes |= node.bits
+        self._fitting = text.spelling.fitting(begun, text.starting)
+        leads = sum(1 << lead for lead in {text.spelling.codes[index][0] for index in self._fitting})
+        self.allowed = (self._bytes | leads) << BYTE_OFFSET | may_end << EOS_ID
 
     def after(self, token: int) -> Position:
         """The position after a byte of text, or after a code's lead."""
         byte = token - BYTE_OFFSET
-        if byte not in self._following:  # beams come this way again at every step
+        if byte not in self._following:  # a forced token is reached twice: as a draft, and when it is written
             if self._bytes >> byte & 1:
-                self._following[byte] = self.after_text([byte])
+                self._following[byte] = self._text.after(self._begun, bytes([byte]))
             else:
-                rests = {code[1:]: morpheme for morpheme, code in self._fitting if code[0] == byte}
-                self._following[byte] = _WithinCode(self, rests)
+                codes, morphemes = self._text.spelling.codes, self._text.spelling.morphemes
+                rests = {codes[index][1:]: morphemes[index] for index in self._fitting if codes[index][0] == byte}
+                self._following[byte] = _WithinCode(partial(self._text.after, self._begun), rests)
         return self._following[byte]
-
-    def after_text(self, text: Iterable[int]) -> BytePosition:
-        """The position after these bytes, which are no code."""
-        position = self
-        for byte in text:
-            moved = [(node.children[byte], after) for node, after in position._begun if node.bits >> byte & 1]
-            begun = [(node, after) for node, after in moved if node.bits]
-            position = BytePosition(self._positions, begun, {after for node, after in moved if node.is_item})
-        return position
-
-    @cached_property
-    def _fitting(self) -> list[_Rule]:
-        """Each morpheme that may come next, with its code."""
-        overlap, starting = self._positions.spelling.overlap, self._positions.starting
-        found = []
-        seen = set()
-        waiting: list[tuple[Iterable[_Begun], Node]] = [(self._begun, self._positions.spelling.morphemes)]
-        while waiting:
-            begun, morphemes = waiting.pop()
-            for characters, after in begun:
-                if characters.bits & morphemes.bits:
-                    ended, longer = overlap(characters, morphemes)
-                    found += ended
-                    for node in longer:
-                        if (after, node) not in seen:
-                            seen.add((after, node))
-                            waiting.append((starting(after), node))
-        return found
 
 
 class _WithinCode:
-    """`rests` has what is left of each code that fits at the `start`, and its morpheme."""
+    """`rests` has what is left of each code that fits, and its morpheme."""
 
-    def __init__(self, start: BytePosition, rests: dict[bytes, bytes]) -> None:
-        self._start = start
+    def __init__(self, after_morpheme: Callable[[bytes], Position], rests: dict[bytes, bytes]) -> None:
+        self._after_morpheme = after_morpheme
         self._rests = rests
         self._following: dict[int, Position] = {}
         self.allowed = sum(1 << byte for byte in {rest[0] for rest in rests}) << BYTE_OFFSET
@@ -217,12 +196,13 @@ class _WithinCode:
         """The position after the code's next byte."""
         if token not in self._following:
             rests = {rest[1:]: morpheme for rest, morpheme in self._rests.items() if rest[0] == token - BYTE_OFFSET}
-            is_whole = b"" in rests
-            self._following[token] = self._start.after_text(rests[b""]) if is_whole else _WithinCode(self._start, rests)
+            if b"" in rests:
+                self._following[token] = self._after_morpheme(rests[b""])
+            else:
+                self._following[token] = _WithinCode(self._after_morpheme, rests)
         return self._following[token]
 
 
 def byte_restriction(rule: TextRule, codec: Codec) -> Restriction:
     """The restriction of a MyT5 or ByT5 model to a rule's texts."""
-    start = BytePosition(_Positions(rule, spelling_of(codec)), (), [rule.start])
-    return Restriction(start, rule.longest * MOST_TOKENS_PER_CHARACTER, EOS_ID)
+    return Restriction(_Text(rule, spelling_of(codec)).start, rule.longest * MOST_TOKENS_PER_CHARACTER, EOS_ID)
