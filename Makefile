@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints-dev.txt $(wildcard myt5_hf/*/native/*)
 INSTALL := $(BIN)/pip install -qq --disable-pip-version-check $(PIP_OPTIONS) --constraint constraints-dev.txt --editable
 
-.PHONY: demo test test-fast test-gpu lint
+.PHONY: demo test test-fast test-gpu lint lint-web
 
 demo: $(VENV)/demo-installed
 	$(BIN)/myt5 demo
@@ -27,6 +27,14 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# It needs npm. Once it has run, `make test` also tests the web page, if it finds Chromium.
+lint-web: tests/web/node_modules
+	tests/web/node_modules/.bin/biome ci --error-on-warnings
+
+tests/web/node_modules: tests/web/package.json
+	cd tests/web && npm install --silent --ignore-scripts --no-package-lock --no-audit --no-fund
+	touch $@
 
 $(VENV)/demo-installed: $(SOURCES) | $(BIN)/pip
 	$(INSTALL) ".[demo]"

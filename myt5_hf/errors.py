@@ -8,6 +8,8 @@ EXTRA_OF_MODULE = {
     "sentencepiece": "subwords",
     "google.protobuf": "subwords",
     "ctranslate2": "ctranslate2",
+    "onnx": "onnx",
+    "onnxruntime": "onnx",
     "datasets": "data",
     "pyarrow": "data",
     "openpyxl": "data",

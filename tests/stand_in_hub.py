@@ -1,7 +1,7 @@
 """A small Hub on loopback, with the routes that huggingface_hub's client calls. Large files go by Git LFS.
 
-Models and data sets share one set of names. Refusals have the statuses and `X-Error-Code` headers that the client's
-`hf_raise_for_status` tells apart.
+Models and data sets share one set of names, and a Space's begins with `spaces/`.
+Refusals have the statuses and `X-Error-Code` headers that the client's `hf_raise_for_status` tells apart.
 """
 
 import base64
@@ -19,7 +19,7 @@ TOKEN = "hf_stand_in_token"
 READ_TOKEN = "hf_stand_in_read_token"
 USER = "tester"
 LARGE_BYTES, PART_BYTES, PAGE_ENTRIES = 100_000, 2_000_000, 1000
-_REPO = r"(?P<name>[\w.-]+/[\w.-]+?)"
+_REPO = r"(?P<name>(?:spaces/)?[\w.-]+/[\w.-]+?)"
 
 
 @dataclass
@@ -64,7 +64,8 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
     def serve(self):
-        url = urlsplit(self.path.replace("/api/datasets/", "/api/models/").removeprefix("/datasets"))
+        path = self.path.replace("/api/datasets/", "/api/models/").replace("/api/spaces/", "/api/models/spaces/")
+        url = urlsplit(path.removeprefix("/datasets"))
         line, self.query = f"{self.command} {unquote(url.path)}", parse_qs(url.query)
         self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append(line)
@@ -127,6 +128,9 @@ class Handler(BaseHTTPRequestHandler):
         self.check_token()
         asked = json.loads(self.body)
         name = f"{asked.get('organization') or USER}/{asked['name']}"
+        if asked.get("type") == "space":
+            assert asked["sdk"] == "static"
+            name = f"spaces/{name}"
         status = 409 if name in self.server.repos else 200
         self.server.repos.setdefault(name, Repo(bool(asked.get("private")) or asked.get("visibility") == "private"))
         self.reply({"url": f"{self.server.url}/{name}"}, status)

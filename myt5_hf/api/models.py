@@ -49,11 +49,11 @@ def load_model(name_or_folder: PathLike | Checkpoint, **kwargs: object) -> PreTr
         checkpoint = Checkpoint(name_or_folder, **hub_options(kwargs))
     options: dict[str, Any] = {key: value for key, value in kwargs.items() if key not in HUB_OPTIONS}
 
+    _require_back_end(checkpoint)
     if checkpoint.is_exported:
         from myt5_hf.decoding.exported import ExportedModel
 
         return ExportedModel(checkpoint, **options)
-    require("torch")
     from myt5_hf.model.loading import load_torch_model
 
     return load_torch_model(checkpoint, **options)
@@ -65,8 +65,17 @@ def open_checkpoint(name: PathLike, hub: Mapping[str, object] | None = None) -> 
     It loads no weights, so a wrong name is reported before torch takes seconds to import.
     """
     checkpoint = Checkpoint(name, **hub_options(dict(hub or {})))
-    require("ctranslate2" if checkpoint.is_exported else "torch")
+    _require_back_end(checkpoint)
     return checkpoint
+
+
+def _require_back_end(checkpoint: Checkpoint) -> None:
+    if checkpoint.is_onnx:
+        raise MyT5Error(
+            f"{checkpoint.name} is an ONNX export, which runs in its index.html or in ONNX Runtime; "
+            "give the model that was exported"
+        )
+    require("ctranslate2" if checkpoint.is_exported else "torch")
 
 
 def load_ready(

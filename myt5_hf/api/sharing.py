@@ -42,7 +42,7 @@ def push(settings: Push) -> PushResult:
 
 @job(Export)
 def export(settings: Export) -> ExportResult:
-    """Converts a checkpoint for CTranslate2, which generates without torch, as `myt5 export` does.
+    """Converts a checkpoint for CTranslate2 or ONNX Runtime, which need no torch, as `myt5 export` does.
 
     Example:
         >>> myt5_hf.export("tuned", "served", check=["one", "two"]).check.changed
@@ -54,7 +54,10 @@ def export(settings: Export) -> ExportResult:
     from myt5_hf.decoding.input_prefixes import language_prefixer
 
     check = settings.check
-    require("torch", "ctranslate2", *([] if check is None else ["sacrebleu"]))
+    if settings.runtime and settings.format != "onnx":
+        raise MyT5Error("--runtime is for the page of an ONNX export; pass --format onnx too")
+    for_checking = ["sacrebleu", "onnxruntime"] if settings.format == "onnx" else ["sacrebleu"]
+    require("torch", settings.format, *([] if check is None else for_checking))
     check_writable(settings.output, settings.force)
     checkpoint = open_checkpoint(settings.model, settings.hub)
 
@@ -72,4 +75,8 @@ def export(settings: Export) -> ExportResult:
 
     from myt5_hf.publishing.export import export as write_export
 
-    return ExportResult(write_export(checkpoint, Path(settings.output), settings.dtype, settings.force, texts))
+    runtime = Path(settings.runtime) if settings.runtime else None
+    folder = Path(settings.output)
+    return ExportResult(
+        write_export(checkpoint, folder, settings.dtype, settings.force, texts, format=settings.format, runtime=runtime)
+    )

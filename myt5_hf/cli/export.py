@@ -1,4 +1,4 @@
-"""Convert a checkpoint for CTranslate2, which generates without torch."""
+"""Convert a checkpoint to run without torch: in CTranslate2, or in ONNX Runtime and a web page."""
 
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ def run(args: Namespace) -> None:
     from myt5_hf.api.sharing import export
 
     result = export(**given(args, Export))
-    deliver(args, result, f"Wrote {args.output} ({result.dtype}).", _note_on_changes(result))
+    deliver(args, result, f"Wrote {args.output} ({result.dtype}).", _note_on_changes(result), _note_on_page(result))
 
 
 def _note_on_changes(result: "ExportResult") -> str:
@@ -30,3 +30,7 @@ def _note_on_changes(result: "ExportResult") -> str:
     if result.dtype != "fp32":
         return f"{result.dtype} changes some outputs; pass --check FILE to count them on your inputs."
     return ""
+
+
+def _note_on_page(result: "ExportResult") -> str:
+    return "To try its page, run `python -m http.server` in that folder." if result.format == "onnx" else ""

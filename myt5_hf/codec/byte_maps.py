@@ -9,7 +9,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import IO, Any, NoReturn, cast
 
@@ -30,6 +30,8 @@ FORMAT_VERSION = 1
 SPELLED_FORMAT_VERSION = 2
 # A spelled inventory keeps its codes here and leaves `merge_map` empty, so transformers spells too.
 UNUSED_MERGE_MAP = "unused_merge_map"
+# In the description of a spelled export's inventory, which has no codes.
+PART_OF_KEY = "part_of"
 
 # The wide inventory is shipped as its additions to the bundled one, in a file marked with this key.
 ADDITIONS_KEY = "only_additions_to"
@@ -155,6 +157,11 @@ class ByteMaps:
     def label(self) -> str:
         """The name, marked if the text is spelled, for tables in which both forms may stand."""
         return spelled_label(self.name, self.spelled)
+
+    def without_codes(self) -> "ByteMaps":
+        """All that spelled text needs, as an inventory of its own. It records the fingerprint of the whole one."""
+        described = {"name": f"{self.name} without codes", PART_OF_KEY: self.fingerprint}
+        return replace(ByteMaps.described(self.decompose, b"", **described), spelled=True)
 
     def extends(self, other: "ByteMaps") -> bool:
         """Whether every code of `other` means the same here."""

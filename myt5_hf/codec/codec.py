@@ -20,6 +20,7 @@ from myt5_hf.codec.byte_maps import (
     ADDITIONS_KEY,
     ADDITIONS_SUFFIX,
     FILE_NAME,
+    PART_OF_KEY,
     RELEASED_FINGERPRINT,
     ByteMaps,
     parse_document,
@@ -84,6 +85,8 @@ class Codec:
         """The codec of this inventory that writes spelled text, or the one that writes codes."""
         if spelled == self.spelled:
             return self
+        if PART_OF_KEY in self.maps.metadata:
+            raise MyT5Error(f"a spelled export has only {self.maps.name}; use the model that was exported")
         if self._other_form is None:
             other = Codec(replace(self.maps, spelled=spelled), self._source, known_good=True)
             other._other_form = self
@@ -355,13 +358,14 @@ def locate_inventory(source: PathLike, **options: object) -> Path:
 
 def with_codes(codec: Codec, source: PathLike | None) -> Codec:
     """The codec that writes codes, for making a new model or inventory. Warns if it was spelled."""
+    coded = codec.with_spelled(False)
     if codec.spelled:
         warnings.warn(
             f"{source} is spelled, but the result of this command uses codes again; to get a spelled model, run `myt5 "
             "finetune --spelled` afterwards",
             stacklevel=2,
         )
-    return codec.with_spelled(False)
+    return coded
 
 
 @cache

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, TypeAlias
 
 from myt5_hf.codec.codec import available_cores
-from myt5_hf.codec.layout import BYTE_OFFSET, PAD_ID, UNK_ID
+from myt5_hf.codec.layout import ASCII_CAPITALS, BYTE_OFFSET, CAPITAL_MARKER, PAD_ID, UNK_ID
 from myt5_hf.codec.unicode_form import normalised
 from myt5_hf.decoding.beam_rules import Beam
 from myt5_hf.decoding.exported_beams import search_beams
@@ -39,6 +39,7 @@ EXPORT_FORMAT_VERSION = 1
 EXPORT_INPUT_LIMIT = 4096
 _BYTES_OUTSIDE_UTF8 = (0xC0, 0xC1, *range(0xF5, 0x100))
 _NEVER_IN_TEXT = (PAD_ID, UNK_ID, *(byte + BYTE_OFFSET for byte in _BYTES_OUTSIDE_UTF8))
+_CODE_LEADS = [byte + BYTE_OFFSET for byte in ASCII_CAPITALS if byte not in CAPITAL_MARKER]
 _TRIES_WITHOUT_BANNED_WORDS = 100
 
 _Rows = Sequence[Sequence[int]]
@@ -142,7 +143,8 @@ class ExportRunner:
         self.suppressed: list[list[int]] = []
         if self.codec:
             unknown_ids = range(len(tokenizer), len(model.tokens))
-            self.suppressed = [[token] for token in (*_NEVER_IN_TEXT, *unknown_ids)]
+            leads = _CODE_LEADS if self.codec.spelled and self.codec.maps.decompose else ()
+            self.suppressed = [[token] for token in (*_NEVER_IN_TEXT, *unknown_ids, *leads)]
 
     def __call__(self, rows: _Rows, stream: Stream | None = None) -> list[list[Hypothesis]]:
         """Each row's hypotheses."""

@@ -28,7 +28,7 @@ class Push(HubToken):
     """The settings of `push`."""
 
     folder: Annotated[PathLike, Flag("folder", metavar="DIR")]
-    """The folder to upload: a checkpoint, an adapter or an export."""
+    """The folder to upload: a checkpoint, an adapter or an export. An ONNX export becomes a static Space."""
     repo: Annotated[str, Flag("repo", metavar="REPO")]
     """The Hub repository, such as `you/my-model`."""
     _: KW_ONLY
@@ -47,10 +47,12 @@ class Export(ModelInputs, FromHub, Replacing):
     output: Annotated[PathLike, Flag("output", metavar="DIR")]
     """The folder to write."""
     _: KW_ONLY
-    format: Literal["ctranslate2"] = "ctranslate2"
-    """The format to export to."""
+    format: Literal["ctranslate2", "onnx"] = "ctranslate2"
+    """The format to export to. `onnx` also writes a JavaScript tokenizer, and a web page that runs the model."""
     dtype: Literal["fp32", "bf16", "int8"] = "fp32"
-    """The data type of the weights. `int8` is faster, but changes some outputs."""
+    """The data type of the weights. `int8` is faster, but changes some outputs. ONNX has no `bf16`."""
+    runtime: Annotated[PathLike | None, Flag(metavar="DIR")] = None
+    """For `onnx`: an installed `onnxruntime-web` to copy into the export, so that its page needs no other host."""
     check: Annotated[PathLike | Iterable[str] | None, Flag(metavar="FILE")] = None
     """Generate for the inputs in this file, and count the outputs that differ from those of fp32.
 

@@ -64,6 +64,11 @@ SAFE_WEIGHTS = ("model.safetensors", "model-*-of-*.safetensors", "model.safetens
 PICKLED_WEIGHTS = ("pytorch_model.bin", "pytorch_model-*-of-*.bin", "pytorch_model.bin.index.json")
 ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 EXPORTED_FILES = ("model.bin", "shared_vocabulary.json")
+ONNX_GRAPHS = ("onnx/encoder_model.onnx", "onnx/decoder_model_merged.onnx")
+PAGE_SETTINGS = "page.json"
+PAGE_FILES = ("index.html", "page.js", "worker.js", "tokenizer.mjs")
+RUNTIME_FILES = ("runtime/ort.wasm.bundle.min.mjs", "runtime/ort-wasm-simd-threaded.wasm")
+ONNX_EXPORT_FILES = (*ONNX_GRAPHS, PAGE_SETTINGS, *PAGE_FILES, *RUNTIME_FILES)
 # All that goes when a checkpoint is replaced.
 OWNED_FILES = (
     *DESCRIPTION_FILES,
@@ -209,6 +214,11 @@ class Checkpoint:
     def is_exported(self) -> bool:
         """Whether `myt5 export` wrote it."""
         return "export" in self.record
+
+    @property
+    def is_onnx(self) -> bool:
+        """Whether `myt5 export --format onnx` wrote it."""
+        return self.record.get("export", {}).get("format") == "onnx"
 
     @property
     def is_untied_t5(self) -> bool:
@@ -438,6 +448,12 @@ def checkpoint_files(names: Collection[str], without_weights: bool = False) -> l
     return found
 
 
+def onnx_export_files(folder: Path) -> list[str]:
+    """The graphs and the page in an ONNX export. In any other folder, files of such names are the user's own."""
+    present = [name for name in ONNX_EXPORT_FILES if (folder / name).is_file()]
+    return present if PAGE_SETTINGS in present and set(ONNX_GRAPHS).intersection(present) else []
+
+
 def keep_out_of_pushes(folder: Path) -> None:
     """Lists a folder's private files in its `.gitignore`, by which the Hub leaves them out of other tools' pushes."""
     path = folder / ".gitignore"
@@ -461,7 +477,8 @@ def replace_checkpoint(
     """
 
     def outdated(target: Path) -> list[str]:
-        return [name for name in matching(os.listdir(target), only) if name not in keep]
+        names = matching(os.listdir(target), only) + (onnx_export_files(target) if CONFIG_FILE in only else [])
+        return [name for name in names if name not in keep]
 
     with replace_files(folder, force, outdated, KEY_FILES) as staged:
         yield staged

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from huggingface_hub import EvalResult, ModelCard, ModelCardData
+from huggingface_hub import CardData, EvalResult, ModelCard, ModelCardData, SpaceCardData
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from myt5_hf.files.outputs import write_text
@@ -110,7 +110,7 @@ def _card(
     tags = ["myt5-hf", "byte-level", _TASK_TYPE]
     if not byte_level:
         tags.remove("byte-level")
-    metadata = ModelCardData(
+    metadata: CardData = ModelCardData(
         base_model=base_model,
         language=_language_codes(results.get("languages", ())) or None,
         library_name="transformers",
@@ -119,6 +119,10 @@ def _card(
         model_name=name,
         eval_results=_eval_results(checkpoint.record, results),
     )
+    if checkpoint.is_onnx:
+        metadata = SpaceCardData(
+            title=name, sdk="static", app_file="index.html", license=metadata.get("license"), tags=tags
+        )
     text = _text(name, checkpoint, results, byte_level)
     return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{text}\n")
 
@@ -137,6 +141,7 @@ def _text(name: str, checkpoint: Checkpoint, results: dict[str, Any], byte_level
         "record": checkpoint.record,
         "results": results,
         "byte_level": byte_level,
+        "onnx": checkpoint.is_onnx,
         "untied": checkpoint.is_untied_t5,
         "spelled": bool(checkpoint.maps and checkpoint.maps.spelled),
     }

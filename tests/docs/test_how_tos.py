@@ -77,7 +77,7 @@ def test_a_how_to_runs_as_printed(page, hub, cli, capsys, checkpoint, learned, c
     if "here `tuned`" in text:
         shutil.copytree(learned, "tuned")
     blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-    assert len(PAGES) == 12 and len(blocks) >= 4
+    assert len(PAGES) == 13 and len(blocks) >= 4
     for language, block in blocks:
         if language == "python":
             exec(textwrap.dedent(block), names)

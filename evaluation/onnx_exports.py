@@ -1,0 +1,78 @@
+"""The figures of ONNX exports. Needs MYT5_REFERENCE_DATA.
+
+tokenizer   times tokenizer.mjs in Node beside transformers' tokenizer, with the bundled inventory
+outputs     exports myt5-mini, coded and spelled, and compares its outputs with torch's on 500 damaged sentences
+"""
+
+import argparse
+import json
+import os
+import random
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import transformers
+
+import myt5_hf
+from myt5_hf.benchmarks.generation import with_typos
+from myt5_hf.codec.codec import load_codec
+from myt5_hf.data.parallel import read_parallel
+from myt5_hf.files.outputs import write_json
+from myt5_hf.files.records import Record, read_json
+
+HERE = Path(__file__).parent
+RESULTS = HERE / "results/onnx.json"
+FLORES = Path(os.environ["MYT5_REFERENCE_DATA"], "flores200_dataset.tar.gz")
+
+
+def sentences(count: int) -> list[str]:
+    return random.Random(0).sample([text for lines in read_parallel(FLORES, "dev").values() for text in lines], count)
+
+
+def tokenizer(scratch: Path) -> Iterator[tuple[str, Record]]:
+    texts = sentences(20_000)
+    maps = scratch / "byte_maps.json"
+    load_codec().maps.write(maps)
+    write_json(scratch / "texts.json", texts)
+    command = ["node", HERE / "time_tokenizer.mjs", maps, scratch / "texts.json"]
+    figures = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+    stock = transformers.MyT5Tokenizer(str(maps))
+    started = time.perf_counter()
+    ids = stock(texts).input_ids
+    stock_seconds = time.perf_counter() - started
+    assert sum(map(len, ids)) == figures["tokens"]
+    megabytes = sum(len(text.encode()) for text in texts) / 1e6
+    speeds = {"mb_per_second": megabytes / figures["seconds"], "times_transformers": stock_seconds / figures["seconds"]}
+    yield "tokenizer", figures | speeds
+
+
+def outputs(scratch: Path) -> Iterator[tuple[str, Record]]:
+    generator = random.Random(0)
+    texts = [with_typos(text, generator) for text in sentences(500)]
+    for form in ("coded", "spelled"):
+        myt5_hf.load_model("myt5-mini").save_pretrained(scratch / form)
+        myt5_hf.MyT5Tokenizer(spelled=form == "spelled").save_pretrained(scratch / form)
+        for dtype in ("fp32", "int8"):
+            folder = scratch / f"{form}-{dtype}"
+            check = myt5_hf.export(scratch / form, folder, format="onnx", dtype=dtype, check=texts).check
+            size = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+            yield f"{form}, {dtype}", {"mb": size / 1e6, "changed": check.changed, "chrf": check.chrf}
+
+
+def main() -> None:
+    parts = {"tokenizer": tokenizer, "outputs": outputs}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    for part in parser.parse_args().parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            for key, figures in parts[part](Path(scratch)):
+                earlier = read_json(RESULTS) if RESULTS.exists() else {}
+                write_json(RESULTS, earlier | {key: figures}, force=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+// Reads {texts, rows} as JSON, and prints what the tokenizer makes of them with the given byte_maps.json.
+import { readFileSync } from "node:fs";
+import { MyT5Tokenizer } from "../../myt5_hf/publishing/web/tokenizer.mjs";
+
+const tokenizer = new MyT5Tokenizer(JSON.parse(readFileSync(process.argv[2], "utf8")));
+const { texts, rows, cut } = JSON.parse(readFileSync(0, "utf8"));
+
+function orError(call) {
+  try {
+    return call();
+  } catch (error) {
+    return { error: error.message };
+  }
+}
+
+const results = {
+  ids: texts.map((text) => orError(() => tokenizer.encode(text))),
+  decoded: rows.map((row) => orError(() => tokenizer.decode(row))),
+  replaced: rows.map((row) => orError(() => tokenizer.decode(BigInt64Array.from(row, BigInt), { errors: "replace" }))),
+  pieces: cut.map((text) => tokenizer.pieces(text)),
+};
+console.log(JSON.stringify(results));
