@@ -1,28 +1,45 @@
 """What `myt5-mini` can do. Needs MYT5_REFERENCE_DATA.
 
-    copying      returns clean FLORES sentences, coded and spelled
-    inflection   learns SIGMORPHON 2018's medium sets in five minutes each, beside the same size from scratch
+    copying         returns clean FLORES sentences, coded and spelled
+    inflection      learns SIGMORPHON 2018's medium sets, in 5 minutes each
+    pronunciation   learns 800 words from each of SIGMORPHON 2020's languages, in 15 minutes in all
+    accents         restores Vietnamese and Yoruba accents, in 15 minutes each, with and without the restriction
+    ner, parsing    learns the paper's tasks in two languages, coded and spelled, in 10 minutes each
 
-Scores are on the dev sets unless you pass --test. Finished runs are kept, so the script can be started again.
+Each task is also learned by the same size from scratch, in the same time. Scores are on the dev sets unless you pass
+--test. Finished runs are kept, so the script can be started again.
 """
 
 import argparse
+import lzma
 import os
+import random
+from collections import Counter
+from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import fmean
+from typing import Any
+from unicodedata import normalize
 
+import regex
 import torch
 
 import myt5_hf
 from myt5_hf.codec.codec import load_codec
+from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.parallel import read_parallel
-from myt5_hf.files.outputs import write_json
+from myt5_hf.files.outputs import write_json, write_text
 from myt5_hf.files.records import read_json
 from myt5_hf.model.creating import save_untrained
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"])
 INFLECTION = DATA / "as_published/sigmorphon2018_medium"
+FLORES = DATA / "flores200_dataset.tar.gz"
 COPIED_SENTENCES = 10
+ARMS = ("myt5-mini", "from scratch")
+FORMS = ("coded", "spelled")
+WORD = regex.compile(r"[\p{L}\p{M}]+")
 
 
 def with_mean(by_language: dict[str, float]) -> dict[str, float]:
@@ -31,51 +48,131 @@ def with_mean(by_language: dict[str, float]) -> dict[str, float]:
 
 def record(arguments: argparse.Namespace, key: str, figures: object) -> None:
     earlier = read_json(arguments.results) if arguments.results.exists() else {}
-    write_json(arguments.results, earlier | {key: figures}, force=True)
+    write_json(arguments.results, earlier | {f"{key} on {'test' if arguments.test else 'dev'}": figures}, force=True)
 
 
 def copying(arguments: argparse.Namespace) -> None:
     split = "devtest" if arguments.test else "dev"
-    sentences = read_parallel(DATA / "flores200_dataset.tar.gz", split, arguments.languages)
+    sentences = read_parallel(FLORES, split, arguments.languages)
     model = myt5_hf.load_model(arguments.model)
-    for form, spelled in (("coded", False), ("spelled", True)):
-        tokenizer = myt5_hf.MyT5Tokenizer.from_pretrained(arguments.model, spelled=spelled)
+    for form in arguments.forms:
+        tokenizer = myt5_hf.MyT5Tokenizer.from_pretrained(arguments.model, spelled=form == "spelled")
         rates = {}
         for language, texts in sentences.items():
             sample = texts[:: len(texts) // COPIED_SENTENCES][:COPIED_SENTENCES]
             limit = max(map(len, tokenizer(sample).input_ids)) * 5 // 4
             copies = myt5_hf.generate(model, tokenizer, sample, max_new_tokens=limit, normalise="none", warn=False)
             rates[language] = myt5_hf.score(copies, sample, metric="cer").score
-        record(arguments, f"copying, {form}: character error rate on {split}", with_mean(rates))
+        record(arguments, f"copying, {form}: character error rate", with_mean(rates))
 
 
-def inflection(arguments: argparse.Namespace) -> None:
-    split = "test" if arguments.test else "validation"
-    languages = arguments.languages or [file.name.removesuffix("-dev") for file in sorted(INFLECTION.glob("*-dev"))]
+def starts(arguments: argparse.Namespace) -> dict[str, str | Path]:
     untrained = arguments.runs / "untrained"
     if not untrained.exists():
         save_untrained(untrained, "mini", load_codec(), seed=0)
-    for arm, start in (("myt5-mini", arguments.model), ("from scratch", untrained)):
-        right = {}
-        runs = {}
+    models = {"myt5-mini": arguments.model, "from scratch": untrained}
+    return {arm: models[arm] for arm in arguments.arms}
+
+
+def trained(start: str | Path, data: Path, folder: Path, minutes: int, **options: Any) -> dict[str, int]:
+    """Fine-tunes, unless that is done. Gives what the time was enough for."""
+    if not (folder / "results.json").exists():
+        myt5_hf.finetune(start, data, output=folder, recipe="myt5-mini", minutes=minutes, resume=True, **options)
+    return {"threads": torch.get_num_threads(), "steps": read_json(folder / "results.json")["recipe"]["steps"]}
+
+
+def scores(folder: Path, data: Path, arguments: argparse.Namespace, **options: Any) -> dict[str, float]:
+    result = myt5_hf.evaluate(folder, data, split="test" if arguments.test else "validation", **options)
+    return with_mean({row.language: row.score for row in result.languages})
+
+
+def inflection(arguments: argparse.Namespace) -> None:
+    languages = arguments.languages or [file.name.removesuffix("-dev") for file in sorted(INFLECTION.glob("*-dev"))]
+    for arm, start in starts(arguments).items():
         for language in languages:
             reading = {"languages": [language], "input_column": ["1", "3"], "target_column": "2"}
             folder = arguments.runs / "inflection" / arm / language
-            if not (folder / "results.json").exists():
-                options = {"recipe": "myt5-mini", "metric": "exact_match", "resume": True}
-                myt5_hf.finetune(start, INFLECTION, output=folder, **options, **reading)
-            right[language] = myt5_hf.evaluate(folder, INFLECTION, split=split, **reading).score
-            runs[language] = read_json(folder / "results.json")["recipe"]["steps"]
-        figures = {"threads": torch.get_num_threads(), "steps": runs, "exact_match": with_mean(right)}
-        record(arguments, f"inflection, {arm}: on {split}", figures)
+            figures = trained(start, INFLECTION, folder, 5, metric="exact_match", **reading)
+            right = scores(folder, INFLECTION, arguments, **reading)["mean"]
+            record(arguments, f"inflection, {language}, {arm}", figures | {"exact_match": right})
+
+
+def pronunciation(arguments: argparse.Namespace) -> None:
+    data = arguments.runs / "800-words"
+    for file in (DATA / "as_published/sigmorphon2020_g2p").rglob("*.tsv"):
+        lines = file.read_text(encoding="utf-8").splitlines(keepends=True)
+        kept = random.Random(0).sample(lines, 800) if file.stem.endswith("train") else lines
+        write_text(data / file.name, "".join(kept), force=True)
+    for arm, start in starts(arguments).items():
+        folder = arguments.runs / "pronunciation" / arm
+        figures = trained(start, data, folder, 15, metric="exact_match", normalise="nfd", language_prefix=True)
+        record(arguments, f"pronunciation, {arm}", figures | {"exact_match": scores(folder, data, arguments)})
+
+
+def accents(arguments: argparse.Namespace) -> None:
+    languages = arguments.languages or ["vie_Latn", "yor_Latn"]
+    for language, lines in read_parallel(FLORES, "devtest" if arguments.test else "dev", languages).items():
+        corpus = DATA / f"corpus/{language}.txt.xz"
+        targets = [normalize("NFC", line) for line in lines]
+        inputs = [damaged_copy(target, ["marks"]) for target in targets]
+        record(arguments, f"accents, {language}, unchanged", errors(inputs, targets))
+        record(arguments, f"accents, {language}, commonest forms", errors(commonest_forms(corpus, inputs), targets))
+        for arm, start in starts(arguments).items():
+            folder = arguments.runs / "accents" / arm / language
+            figures = trained(start, corpus, folder, 15, corrupt=["marks"], normalise="nfc")
+            model, tokenizer = myt5_hf.load_model(folder), myt5_hf.MyT5Tokenizer.from_pretrained(folder)
+            for name, kinds in (("restricted", ["marks"]), ("unrestricted", [])):
+                outputs = myt5_hf.generate(model, tokenizer, inputs, only_change=kinds)
+                record(arguments, f"accents, {language}, {arm}, {name}", figures | errors(outputs, targets))
+
+
+def commonest_forms(corpus: Path, texts: list[str]) -> list[str]:
+    """Gives each word the accents that it most often has in the corpus, as written or else in any case."""
+    counts = Counter(WORD.findall(normalize("NFC", lzma.decompress(corpus.read_bytes()).decode())))
+    forms: dict[str, str] = {}
+    for word, _ in counts.most_common():
+        forms.setdefault(damaged_copy(word, ["marks"]), word)
+    for plain, word in list(forms.items()):
+        forms.setdefault(plain.lower(), word.lower())
+        forms.setdefault(plain.capitalize(), word.capitalize())
+    return [WORD.sub(lambda word: forms.get(word[0], word[0]), text) for text in texts]
+
+
+def errors(outputs: list[str], targets: list[str]) -> dict[str, float]:
+    plain = [[damaged_copy(text, ["marks"]) for text in pair] for pair in zip(outputs, targets, strict=True)]
+    rates = {metric: round(myt5_hf.score(outputs, targets, metric=metric).score, 2) for metric in ("wer", "cer")}
+    return rates | {"sentences": len(plain), "with_other_changes": sum(one != other for one, other in plain)}
+
+
+def papers_task(task: str, usual_languages: list[str], arguments: argparse.Namespace) -> None:
+    data = DATA / "tasks" / task
+    languages = arguments.languages or usual_languages
+    for (arm, start), form in product(starts(arguments).items(), arguments.forms):
+        folder = arguments.runs / task / arm / form
+        figures: dict[str, object] = {
+            **trained(start, data, folder, 10, task=task, languages=languages, spelled=form == "spelled")
+        }
+        figures["score"] = scores(folder, data, arguments, languages=languages)
+        if task == "ner":
+            figures["from_input"] = scores(folder, data, arguments, languages=languages, from_input=True)
+        record(arguments, f"{task}, {form}, {arm}", figures)
 
 
 def main() -> None:
-    parts = {"copying": copying, "inflection": inflection}
+    parts = {
+        "copying": copying,
+        "inflection": inflection,
+        "pronunciation": pronunciation,
+        "accents": accents,
+        "ner": partial(papers_task, "ner", ["sw", "ha"]),
+        "parsing": partial(papers_task, "semantic_parsing", ["en", "hi"]),
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--model", default="myt5-mini")
     parser.add_argument("--languages", nargs="+")
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
     parser.add_argument("--test", action="store_true")
     parser.add_argument("--runs", type=Path, default=Path("runs/mini-scores"))
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results/mini-scores.json")

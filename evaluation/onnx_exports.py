@@ -1,7 +1,7 @@
 """The figures of ONNX exports. Needs MYT5_REFERENCE_DATA.
 
 tokenizer   times tokenizer.mjs in Node beside transformers' tokenizer, with the bundled inventory
-outputs     exports myt5-mini, coded and spelled, and compares its outputs with torch's on 500 damaged sentences
+outputs     exports myt5-mini, coded and spelled, and compares its outputs with torch's on 500 texts with typos
 """
 
 import argparse
@@ -37,22 +37,23 @@ def tokenizer(scratch: Path) -> Iterator[tuple[str, Record]]:
     maps = scratch / "byte_maps.json"
     load_codec().maps.write(maps)
     write_json(scratch / "texts.json", texts)
-    command = ["node", HERE / "time_tokenizer.mjs", maps, scratch / "texts.json"]
-    figures = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
     stock = transformers.MyT5Tokenizer(str(maps))
     started = time.perf_counter()
-    ids = stock(texts).input_ids
+    tokens = sum(map(len, stock(texts).input_ids))
     stock_seconds = time.perf_counter() - started
-    assert sum(map(len, ids)) == figures["tokens"]
     megabytes = sum(len(text.encode()) for text in texts) / 1e6
-    speeds = {"mb_per_second": megabytes / figures["seconds"], "times_transformers": stock_seconds / figures["seconds"]}
-    yield "tokenizer", figures | speeds
+
+    for given in ("text", "parsed"):
+        command = ["node", HERE / "time_tokenizer.mjs", maps, scratch / "texts.json", given]
+        figures = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        assert figures["tokens"] == tokens
+        speeds = {"mb_per_second": megabytes / figures["seconds"], "speedup": stock_seconds / figures["seconds"]}
+        yield f"tokenizer, {given}", figures | speeds
 
 
 def outputs(scratch: Path) -> Iterator[tuple[str, Record]]:
     generator = random.Random(0)
-    texts = [with_typos(text, generator) for text in sentences(500)]
+    texts = [with_typos(text[:80], generator) for text in sentences(500)]
     for form in ("coded", "spelled"):
         myt5_hf.load_model("myt5-mini").save_pretrained(scratch / form)
         myt5_hf.MyT5Tokenizer(spelled=form == "spelled").save_pretrained(scratch / form)

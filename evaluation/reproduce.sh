@@ -64,6 +64,9 @@ mini() {
   python evaluation/mini_trials.py
   python evaluation/mini_scores.py copying
   python evaluation/mini_scores.py inflection --languages turkish
+  python evaluation/mini_scores.py accents --arms myt5-mini --languages vie_Latn
+  python evaluation/mini_scores.py ner --arms myt5-mini --forms spelled
+  python evaluation/onnx_exports.py tokenizer outputs
   unset OMP_NUM_THREADS
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from transformers import AutoConfig
 
 from myt5_hf.codec.byte_maps import FILE_NAME
@@ -74,14 +75,16 @@ class OnnxFormat:
 
     def outputs(self, model: PreTrainedModel, folder: Path, texts: list[str]) -> tuple[list[str], list[str]]:
         """Torch's outputs and the export's, both by greedy search without any restriction."""
-        from onnxruntime import InferenceSession
+        from onnxruntime import InferenceSession, SessionOptions
 
         settings = GenerationSettings(max_new_tokens=_most_tokens(model))
         inputs = encode_inputs(self._tokenizer, texts, form_of(self._checkpoint.record.get("normalise")))
         if (longest := max(map(len, inputs))) > EXPORT_INPUT_LIMIT:
             raise MyT5Error(f"an input to check has {longest:,} tokens, and the limit is {EXPORT_INPUT_LIMIT:,}")
         in_torch = BatchRunner(model, settings, [])
-        encoder, decoder = (InferenceSession(folder / name) for name in ONNX_GRAPHS)
+        options = SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        encoder, decoder = (InferenceSession(folder / name, options) for name in ONNX_GRAPHS)
         expected: list[Sequence[int]] = []
         found: list[Sequence[int]] = []
         for batch in progress_bar(list(batches_of(inputs, settings, one_by_one=False)), unit="batch"):

@@ -66,6 +66,7 @@ def check(kind, reuse_dependencies):
         run(myt5, "demo", **outside)
         run(myt5, "pull", "myt5-mini", "--output", "pulled", **outside)
         run(myt5, "init", "untrained", "--size", "tiny", **outside)
+        run(myt5, "export", "untrained", "site", "--format", "onnx", **outside)
         run(myt5, "push", "untrained", "someone/model", "--dry-run", **outside)
         examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
         run(python, "-c", "\n".join([*examples, CHECKS]), **outside)

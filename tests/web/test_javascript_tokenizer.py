@@ -1,6 +1,7 @@
 """`tokenizer.mjs` in Node, against the Python codec."""
 
 import json
+import os
 import random
 import subprocess
 from pathlib import Path
@@ -19,20 +20,20 @@ ODD_TEXTS = ["", "\ufeffa\ufffd\ufffdb", "a </s> <pad> <extra_id_0>", "\0", "Ä°Î
 
 @pytest.fixture
 def in_node(node, tmp_path):
-    def run(codec, texts=(), rows=(), cut=()):
+    def run(codec, texts=(), rows=(), cut=(), parsed=False):
         codec.maps.write(tmp_path / "byte_maps.json", force=True)
         command = [node, Path(__file__).with_name("tokenize.mjs"), tmp_path / "byte_maps.json"]
-        asked = json.dumps({"texts": texts, "rows": rows, "cut": cut})
+        asked = json.dumps({"texts": texts, "rows": rows, "cut": cut, "parsed": parsed})
         return json.loads(subprocess.run(command, input=asked.encode(), stdout=subprocess.PIPE, check=True).stdout)
 
     return run
 
 
-def assert_same_as_python(in_node, codec, texts, more_rows=()):
+def assert_same_as_python(in_node, codec, texts, more_rows=(), parsed=False):
     python = PlainTokenizer(codec)
     ids = encode_texts(python, texts)
     rows = [*ids, *more_rows]
-    found = in_node(codec, texts, rows)
+    found = in_node(codec, texts, rows, parsed=parsed)
     for name, expected in (
         ("ids", ids),
         ("decoded", [python.decode(row) for row in rows]),
@@ -82,8 +83,9 @@ def flores_dev(reference):
 
 @pytest.mark.parametrize("name", ["myte-204-v1", "myte-wide-v1", "released", "letters"])
 def test_flores_gives_the_same(in_node, request, flores_dev, name):
-    texts = [text for lines in flores_dev.values() for text in lines[::20]]
-    assert_same_as_python(in_node, codec_named(name, request), texts)
+    step = 1 if os.environ.get("MYT5_FULL_CHECK") else 20
+    texts = [text for lines in flores_dev.values() for text in lines[::step]]
+    assert_same_as_python(in_node, codec_named(name, request), texts, parsed=True)
 
 
 def test_pieces_make_up_the_text_and_its_length(in_node):

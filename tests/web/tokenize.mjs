@@ -2,8 +2,9 @@
 import { readFileSync } from "node:fs";
 import { MyT5Tokenizer } from "../../myt5_hf/publishing/web/tokenizer.mjs";
 
-const tokenizer = new MyT5Tokenizer(JSON.parse(readFileSync(process.argv[2], "utf8")));
-const { texts, rows, cut } = JSON.parse(readFileSync(0, "utf8"));
+const { texts, rows, cut, parsed } = JSON.parse(readFileSync(0, "utf8"));
+const maps = readFileSync(process.argv[2], "utf8");
+const tokenizer = new MyT5Tokenizer(parsed ? JSON.parse(maps) : maps);
 
 function orError(call) {
   try {

@@ -1,7 +1,7 @@
 /**
  * The MYTE tokenizer of MyT5, for browsers and Node. It gives the same ids and text as myt5-hf does in Python.
  *
- *     const tokenizer = new MyT5Tokenizer(await (await fetch("byte_maps.json")).json());
+ *     const tokenizer = new MyT5Tokenizer(await (await fetch("byte_maps.json")).text());
  *     tokenizer.decode(tokenizer.encode("Dzień dobry"));
  *
  * Encoding rewrites a text's UTF-8 twice: it decomposes letters, and then merges morphemes into codes.
@@ -19,6 +19,7 @@ const VOCABULARY_SIZE = 384;
 const IGNORED_LABEL = -100;
 const LONGEST_CODE = 4;
 const NEVER_IN_UTF8 = 0xff;
+const PARSED_AT_ONCE = 32_000;
 
 export class MyT5Tokenizer {
   #decompose;
@@ -28,17 +29,19 @@ export class MyT5Tokenizer {
   /** @type {{expand: Rewriter, compose: Rewriter} | undefined} They are built when they are first needed. */
   #decoders;
 
-  /** @param {ByteMaps} byteMaps The parsed byte_maps.json. */
+  /** @param {ByteMaps | string} byteMaps The parsed byte_maps.json, or its text, which takes less time and memory. */
   constructor(byteMaps) {
-    if (!byteMaps?.decompose_map || !byteMaps.merge_map) {
-      throw new TypeError("expected the parsed byte_maps.json, with decompose_map and merge_map");
+    const maps = typeof byteMaps === "string" ? parseLazily(byteMaps) : byteMaps;
+    if (!maps?.decompose_map || !maps.merge_map) {
+      throw new TypeError("expected the content of byte_maps.json, with decompose_map and merge_map");
     }
-    const mergeRules = new Rules(byteMaps.merge_map);
-    this.#decompose = new Rewriter(new Rules(byteMaps.decompose_map));
+    const mergeRules = new Rules(maps.merge_map);
+    this.#decompose = new Rewriter(new Rules(maps.decompose_map));
     this.#merge = new Rewriter(mergeRules);
-    // A spelled inventory writes no codes, but may still read them.
-    this.#codes = byteMaps.unused_merge_map ? new Rules(byteMaps.unused_merge_map) : mergeRules;
-    this.#decomposeMap = byteMaps.decompose_map;
+    this.#codes = maps.unused_merge_map ? new Rules(maps.unused_merge_map) : mergeRules;
+    this.#decomposeMap = maps.decompose_map;
+    /** Whether it writes every word letter by letter. It still reads any codes that the file has. */
+    this.spelled = Boolean(maps.unused_merge_map);
   }
 
   /**
@@ -103,6 +106,20 @@ export class MyT5Tokenizer {
   }
 }
 
+/**
+ * Parses byte_maps.json, but leaves its large maps as text. As objects they would take 150 MB.
+ * @param {string} text
+ */
+function parseLazily(text) {
+  /** @type {Record<string, string>} */
+  const large = {};
+  const rest = text.replace(/"((?:unused_)?merge_map)"\s*:\s*\{([^}]*)\}/g, (_, name, rules) => {
+    large[name] = `${rules} `; // even an empty map must count as given
+    return `"${name}": {}`;
+  });
+  return { ...JSON.parse(rest), ...large };
+}
+
 /** A list of bytes that grows. */
 class Bytes {
   length = 0;
@@ -134,18 +151,33 @@ class Bytes {
 
 /** A map's keys and values end to end, as an object for each would take too much memory. Side 2n is rule n's key. */
 class Rules {
-  /** @param {RuleMap} map */
+  /** @param {RuleMap | string} map The map, or the JSON between its braces. */
   constructor(map) {
-    const keys = Object.keys(map);
-    const bytes = new Bytes(16 * keys.length);
-    this.count = keys.length;
+    const keys = typeof map === "string" ? [] : Object.keys(map);
+    // Room that is never written to takes no memory.
+    const mostSides = typeof map === "string" ? Math.ceil(map.length / '"00"'.length) : 2 * keys.length;
+    const bytes = new Bytes(8 * mostSides);
     /** Where each side starts in `bytes`, and so where the one before it ends. */
-    this.starts = new Uint32Array(2 * keys.length + 1);
-    keys.forEach((key, rule) => {
-      this.starts[2 * rule + 1] = bytes.pushHex(key).length;
-      this.starts[2 * rule + 2] = bytes.pushHex(map[key]).length;
-    });
+    this.starts = new Uint32Array(mostSides + 1);
+    let sides = 0;
+    const add = (/** @type {string} */ hex) => {
+      this.starts[++sides] = bytes.pushHex(hex).length;
+    };
+
+    if (typeof map === "string") {
+      for (let start = 0, end = 0; start < map.length; start = end + 1) {
+        end = map.indexOf(",", start + PARSED_AT_ONCE);
+        if (end < 0) end = map.length;
+        JSON.parse(`[${map.slice(start, end).replaceAll(":", ",")}]`).forEach(add);
+      }
+    } else {
+      for (const key of keys) {
+        add(key);
+        add(map[key]);
+      }
+    }
     this.bytes = bytes.data;
+    this.count = sides / 2;
   }
 }
 
@@ -169,7 +201,9 @@ class Rewriter {
     /** A hash table of the sides to look for. */
     this.sides = new Int32Array(powerOfTwo(1.5 * count)).fill(NO_SIDE);
     /** By their hash, what some bytes may be. Bytes with the same hash share an entry, so only a "no" is sure. */
-    this.hints = new Uint8Array(powerOfTwo(12 * count));
+    this.hints = new Uint8Array(powerOfTwo(6 * count));
+    /** While a match is looked for: the hash of the input's next bytes, by their number. */
+    this.hashes = [FIRST_HASH];
 
     for (let side = Number(reverse); side < 2 * count; side += 2) {
       let hash = FIRST_HASH;
@@ -225,16 +259,18 @@ class Rewriter {
    * @param {number} start
    */
   longestMatch(input, start) {
-    let longest = NO_SIDE;
-    let hash = FIRST_HASH;
-    for (let end = start + 1; end <= input.length; end++) {
-      hash = nextHash(hash, input[end - 1]);
-      const hint = this.hints[hash & (this.hints.length - 1)];
-      const side = hint & IS_A_RULE ? this.find(input, start, end - start, hash) : NO_SIDE;
-      if (side !== NO_SIDE) longest = side;
-      if (!(hint & BEGINS_A_RULE)) break;
+    const { hints, hashes } = this;
+    let size = 0;
+    for (let hint = BEGINS_A_RULE; hint & BEGINS_A_RULE && start + size < input.length; size++) {
+      hashes[size + 1] = nextHash(hashes[size], input[start + size]);
+      hint = hints[hashes[size + 1] & (hints.length - 1)];
     }
-    return longest;
+    for (; size > 0; size--) {
+      if (!(hints[hashes[size] & (hints.length - 1)] & IS_A_RULE)) continue;
+      const side = this.find(input, start, size, hashes[size]);
+      if (side !== NO_SIDE) return side;
+    }
+    return NO_SIDE;
   }
 
   /**

@@ -5,7 +5,7 @@ const RUNTIME_BYTES = 15e6; // about; for the progress bar, if the runtime comes
 const REPORT_MILLISECONDS = 50;
 const MOST_SHOWN_CHARACTERS = 2000;
 
-let settings, ort, tokenizer, eosId, encoder, decoder, isSpelled;
+let settings, ort, tokenizer, eosId, encoder, decoder;
 let latest = 0;
 
 // Loading
@@ -40,12 +40,12 @@ async function open(name, read, onBytes) {
   }
 }
 
-const asJson = (bytes) => JSON.parse(new TextDecoder().decode(bytes));
+const asText = (bytes) => new TextDecoder().decode(bytes);
 // Some servers do not know .mjs as JavaScript, and the browser would refuse to import it from them.
 const asModule = (bytes) => import(URL.createObjectURL(new Blob([bytes], { type: "text/javascript" })));
 
 async function load() {
-  settings = await open("page.json", asJson);
+  settings = await open("page.json", (bytes) => JSON.parse(asText(bytes)));
   postMessage({ kind: "settings", prefixes: settings.prefixes, placeholder: placeholder(), notes: lastingNotes() });
 
   const [runtimeScript, runtimeBinary] = settings.runtime;
@@ -59,12 +59,7 @@ async function load() {
 
   const { MyT5Tokenizer, EOS_ID } = await open("tokenizer.mjs", asModule);
   eosId = EOS_ID;
-  const asTokenizer = (bytes) => {
-    const maps = asJson(bytes);
-    isSpelled = "unused_merge_map" in maps;
-    return new MyT5Tokenizer(maps);
-  };
-  tokenizer = await open("byte_maps.json", asTokenizer, count);
+  tokenizer = await open("byte_maps.json", (bytes) => new MyT5Tokenizer(asText(bytes)), count);
   ort = await open(runtimeScript, asModule, count);
   ort.env.wasm.numThreads = 1; // more need headers that a static server does not send
   ort.env.wasm.wasmBinary = await download(runtimeBinary, count);
@@ -167,7 +162,7 @@ function describeCutting(text) {
   sentences.push("Each piece has its length below it.");
   const pieces = tokenizer.pieces(normalised);
   if (pieces.some(({ coded }) => coded)) sentences.push("The coloured ones have MYTE codes.");
-  if (isSpelled) sentences.push("This model reads letters, without MYTE's codes.");
+  if (tokenizer.spelled) sentences.push("This model reads letters, without MYTE's codes.");
   if (shown.length < text.length) sentences.push("Only the beginning is shown.");
   return { pieces, summary: text ? sentences.join(" ") : "" };
 }
