@@ -154,7 +154,9 @@ def papers_task(task: str, usual_languages: list[str], arguments: argparse.Names
         }
         figures["score"] = scores(folder, data, arguments, languages=languages)
         if task == "ner":
-            figures["from_input"] = scores(folder, data, arguments, languages=languages, from_input=True)
+            figures["from_input"] = scores(
+                folder, data, arguments, languages=languages, generation={"from_input": True}
+            )
         record(arguments, f"{task}, {form}, {arm}", figures)
 
 
