@@ -18,6 +18,7 @@ const BYTE_OFFSET = 3;
 const VOCABULARY_SIZE = 384;
 const IGNORED_LABEL = -100;
 const LONGEST_CODE = 4;
+const LONGEST_RULE = 4096;
 const NEVER_IN_UTF8 = 0xff;
 const PARSED_AT_ONCE = 32_000;
 
@@ -202,10 +203,12 @@ class Rewriter {
     this.sides = new Int32Array(powerOfTwo(1.5 * count)).fill(NO_SIDE);
     /** By their hash, what some bytes may be. Bytes with the same hash share an entry, so only a "no" is sure. */
     this.hints = new Uint8Array(powerOfTwo(6 * count));
+    this.isFirstByte = new Uint8Array(256);
     /** While a match is looked for: the hash of the input's next bytes, by their number. */
-    this.hashes = [FIRST_HASH];
+    this.hashes = new Int32Array(LONGEST_RULE + 1).fill(FIRST_HASH);
 
     for (let side = Number(reverse); side < 2 * count; side += 2) {
+      this.isFirstByte[bytes[starts[side]]] = 1;
       let hash = FIRST_HASH;
       for (let i = starts[side]; i < starts[side + 1]; i++) {
         hash = nextHash(hash, bytes[i]);
@@ -221,7 +224,7 @@ class Rewriter {
     const { bytes, starts } = this;
     const output = new Bytes(2 * input.length);
     for (let at = 0; at < input.length; ) {
-      const side = this.longestMatch(input, at);
+      const side = this.isFirstByte[input[at]] ? this.longestMatch(input, at) : NO_SIDE;
       if (side !== NO_SIDE) {
         const other = side ^ 1;
         for (let i = starts[other]; i < starts[other + 1]; i++) output.push(bytes[i]);
@@ -260,8 +263,9 @@ class Rewriter {
    */
   longestMatch(input, start) {
     const { hints, hashes } = this;
+    const most = Math.min(input.length - start, LONGEST_RULE);
     let size = 0;
-    for (let hint = BEGINS_A_RULE; hint & BEGINS_A_RULE && start + size < input.length; size++) {
+    for (let hint = BEGINS_A_RULE; hint & BEGINS_A_RULE && size < most; size++) {
       hashes[size + 1] = nextHash(hashes[size], input[start + size]);
       hint = hints[hashes[size + 1] & (hints.length - 1)];
     }
