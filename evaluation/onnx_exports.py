@@ -33,7 +33,7 @@ def sentences(count: int) -> list[str]:
 
 
 def tokenizer(scratch: Path) -> Iterator[tuple[str, Record]]:
-    texts = sentences(20_000)
+    texts = sentences(50_000)
     maps = scratch / "byte_maps.json"
     load_codec().maps.write(maps)
     write_json(scratch / "texts.json", texts)

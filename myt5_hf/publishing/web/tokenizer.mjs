@@ -203,6 +203,7 @@ class Rewriter {
     this.sides = new Int32Array(powerOfTwo(1.5 * count)).fill(NO_SIDE);
     /** By their hash, what some bytes may be. Bytes with the same hash share an entry, so only a "no" is sure. */
     this.hints = new Uint8Array(powerOfTwo(6 * count));
+    this.output = new Bytes();
     this.isFirstByte = new Uint8Array(256);
     /** While a match is looked for: the hash of the input's next bytes, by their number. */
     this.hashes = new Int32Array(LONGEST_RULE + 1).fill(FIRST_HASH);
@@ -212,17 +213,21 @@ class Rewriter {
       let hash = FIRST_HASH;
       for (let i = starts[side]; i < starts[side + 1]; i++) {
         hash = nextHash(hash, bytes[i]);
-        this.hints[hash & (this.hints.length - 1)] |= i + 1 < starts[side + 1] ? BEGINS_A_RULE : IS_A_RULE;
+        if (i + 1 === starts[side + 1]) this.hints[hash & (this.hints.length - 1)] |= IS_A_RULE;
+        else if (!isContinuation(bytes[i + 1])) this.hints[hash & (this.hints.length - 1)] |= BEGINS_A_RULE;
       }
       while (this.sides[hash & (this.sides.length - 1)] !== NO_SIDE) hash++;
       this.sides[hash & (this.sides.length - 1)] = side;
     }
   }
 
-  /** @param {Uint8Array} input */
+  /**
+   * The result is valid only until the next call, which writes to the same memory.
+   * @param {Uint8Array} input
+   */
   rewrite(input) {
-    const { bytes, starts } = this;
-    const output = new Bytes(2 * input.length);
+    const { bytes, starts, output } = this;
+    output.length = 0;
     for (let at = 0; at < input.length; ) {
       const side = this.isFirstByte[input[at]] ? this.longestMatch(input, at) : NO_SIDE;
       if (side !== NO_SIDE) {
@@ -265,9 +270,12 @@ class Rewriter {
     const { hints, hashes } = this;
     const most = Math.min(input.length - start, LONGEST_RULE);
     let size = 0;
-    for (let hint = BEGINS_A_RULE; hint & BEGINS_A_RULE && size < most; size++) {
+    while (size < most) {
       hashes[size + 1] = nextHash(hashes[size], input[start + size]);
-      hint = hints[hashes[size + 1] & (hints.length - 1)];
+      size++;
+      // Each look into the hints waits for memory, so there is none within a character.
+      if (size < most && isContinuation(input[start + size])) continue;
+      if (!(hints[hashes[size] & (hints.length - 1)] & BEGINS_A_RULE)) break;
     }
     for (; size > 0; size--) {
       if (!(hints[hashes[size] & (hints.length - 1)] & IS_A_RULE)) continue;
