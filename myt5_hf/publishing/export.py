@@ -91,7 +91,7 @@ def export(
             write_json(staged / RESULTS_FILE, results)
 
         if check:
-            model = load_torch_model(checkpoint, dtype="float32")
+            model = load_torch_model(checkpoint, dtype="float32")  # writing may have changed the weights
             config[RECORD_KEY]["export"]["check"] = _compare(*writer.outputs(model, staged, check))
             write_json(staged / CONFIG_FILE, config, force=True)
         write_card(staged, folder.resolve().name)
@@ -105,9 +105,11 @@ def _format(
         from myt5_hf.publishing.onnx_export import OnnxFormat
 
         return OnnxFormat(checkpoint, tokenizer, dtype, runtime)
-    from myt5_hf.publishing.ctranslate2_export import CTranslate2Format
+    if name == "ctranslate2":
+        from myt5_hf.publishing.ctranslate2_export import CTranslate2Format
 
-    return CTranslate2Format(tokenizer, DTYPES[dtype])
+        return CTranslate2Format(tokenizer, DTYPES[dtype])
+    raise MyT5Error(f"the format must be ctranslate2 or onnx, not {name!r}")
 
 
 def _compare(expected: list[str], found: list[str]) -> Record:

@@ -17,7 +17,13 @@ from myt5_hf.codec.unicode_form import form_of
 from myt5_hf.decoding.exported import EXPORT_FORMAT_VERSION, EXPORT_INPUT_LIMIT
 from myt5_hf.decoding.input_prefixes import trained_prefixes
 from myt5_hf.decoding.lengths import batches_of, trained_length, trained_piece_length
-from myt5_hf.decoding.settings import GenerationSettings, search_entries, stored_length, stored_settings
+from myt5_hf.decoding.settings import (
+    GenerationSettings,
+    length_for_pieces,
+    search_entries,
+    stored_length,
+    stored_settings,
+)
 from myt5_hf.decoding.torch_batches import BatchRunner
 from myt5_hf.diagnostics import progress_bar
 from myt5_hf.errors import MyT5Error
@@ -35,8 +41,6 @@ if TYPE_CHECKING:
 RUNTIME_VERSION = "1.31.1"
 _RUNTIME_ONLINE = f"https://cdn.jsdelivr.net/npm/onnxruntime-web@{RUNTIME_VERSION}/dist/"
 _WEB = Path(__file__).with_name("web")
-
-_Rows = Sequence[Sequence[int]]
 
 
 class OnnxFormat:
@@ -100,10 +104,9 @@ class OnnxFormat:
         finetuning = record.get("finetuning", {})
         prefixes = trained_prefixes(self._checkpoint)
         stored = stored_settings(model)
-        runtime = {name: name if self._runtime else _RUNTIME_ONLINE + Path(name).name for name in RUNTIME_FILES}
         return {
             "format_version": EXPORT_FORMAT_VERSION,
-            "runtime": list(runtime.values()),
+            "runtime": list(self._runtime) or [_RUNTIME_ONLINE + Path(name).name for name in RUNTIME_FILES],
             "sizes": {name: (folder / name).stat().st_size for name in (FILE_NAME, *ONNX_GRAPHS, *self._runtime)},
             "start_id": model.config.decoder_start_token_id,
             "prefixes": dict(prefixes.by_language or {}),
@@ -132,8 +135,7 @@ def _runtime_files(package: Path) -> dict[str, Path]:
 
 
 def _most_tokens(model: PreTrainedModel) -> int:
-    usual = stored_length(stored_settings(model)) or GenerationSettings.max_new_tokens
-    return max(usual, 2 * (trained_piece_length(model.config) or 0))
+    return length_for_pieces(stored_length(stored_settings(model)), trained_piece_length(model.config))
 
 
 def _greedy(

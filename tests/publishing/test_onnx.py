@@ -15,8 +15,10 @@ from transformers import ByT5Tokenizer, T5Config, T5ForConditionalGeneration
 import myt5_hf
 from myt5_hf import MyT5Error, MyT5Tokenizer
 from myt5_hf.codec.codec import load_codec
-from myt5_hf.model.checkpoint import ONNX_GRAPHS, PAGE_FILES
+from myt5_hf.codec.layout import BYTE_OFFSET
+from myt5_hf.model.checkpoint import ONNX_GRAPHS, PAGE_FILES, Checkpoint
 from myt5_hf.model.creating import create_config
+from myt5_hf.publishing.export import export
 from myt5_hf.publishing.onnx_graphs import check_exportable, decoder_graph, encoder_graph
 
 pytestmark = pytest.mark.slow
@@ -89,6 +91,21 @@ def test_a_spelled_export_for_ctranslate2_has_no_codes_either(spelled_mini, tmp_
     assert myt5_hf.generate(myt5_hf.load_model(tmp_path / "served"), tokenizer, texts) == expected
     with pytest.raises(MyT5Error, match="has only myte-204-v1 without codes"):
         tokenizer.spelled = False
+
+
+def test_a_spelled_export_for_ctranslate2_starts_no_code(tmp_path):
+    model, tokenizer = myt5_hf.load_model("myt5-mini"), MyT5Tokenizer(spelled=True)
+    head = model.lm_head.weight.data
+    head[ord("B") + BYTE_OFFSET] = 3 * head[ord("o") + BYTE_OFFSET]  # it would rather start a code than write "o"
+    for part in (model, tokenizer):
+        part.save_pretrained(tmp_path / "biased")
+    myt5_hf.export(tmp_path / "biased", tmp_path / "served")
+    assert myt5_hf.generate(myt5_hf.load_model(tmp_path / "served"), tokenizer, ["good morning"]) == ["good morning"]
+
+
+def test_an_unknown_format_is_refused(spelled_mini, tmp_path):
+    with pytest.raises(MyT5Error, match="ctranslate2 or onnx, not 'ONNX'"):
+        export(Checkpoint(spelled_mini), tmp_path / "site", format="ONNX")
 
 
 def test_byt5_gets_an_empty_inventory(cli, tmp_path):

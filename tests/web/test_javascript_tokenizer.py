@@ -100,9 +100,10 @@ def test_pieces_make_up_the_text_and_its_length(in_node):
 
 def test_what_python_refuses_is_refused(in_node):
     found = in_node(load_codec("utf8"), ["\ud800", None], [[384], [-1]])
-    assert [one["error"] for one in found["ids"] + found["decoded"]] == [
+    assert [one["error"] for one in (*found["ids"], *found["decoded"], found["strict"])] == [
         "the text has a lone surrogate, which UTF-8 cannot encode",
         "expected a string, not object",
         "cannot decode the id 384: ids run from 0 to 383",
         "cannot decode the id -1: ids run from 0 to 383",
+        'errors must be "ignore" or "replace", not "strict"',
     ]

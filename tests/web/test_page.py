@@ -116,6 +116,20 @@ def test_a_keyboard_alone_gets_the_outputs_and_no_other_host_is_asked(visit, sit
     assert {urlsplit(url).hostname for url in asked} == {"127.0.0.1"}
 
 
+def test_the_progress_bar_fills_while_the_files_load(visit, site):
+    visit.context.add_init_script(
+        "window.shown = [];"
+        "new MutationObserver((changes) => shown.push(...changes.map((change) => Number(change.oldValue))))"
+        ".observe(document, {subtree: true, attributeFilter: ['value'], attributeOldValue: true});"
+    )
+    page = visit(site)
+    expect(page.locator("#status")).to_contain_text("Ready")
+    shown = page.evaluate("[...shown, document.getElementById('progress').value]")
+    assert shown == sorted(shown)
+    assert len(set(shown)) > 4
+    assert shown[-1] == 1
+
+
 def test_the_page_prepares_inputs_as_python_does(visit, changed):
     prefixes = {"<b>one</b>": "one: ", "vie": "vie: "}
     finetuning = {"prefixes": prefixes, "language_prefix": True, "target_language_prefix": True}

@@ -18,6 +18,7 @@ const results = {
   ids: texts.map((text) => orError(() => tokenizer.encode(text))),
   decoded: rows.map((row) => orError(() => tokenizer.decode(row))),
   replaced: rows.map((row) => orError(() => tokenizer.decode(BigInt64Array.from(row, BigInt), { errors: "replace" }))),
+  strict: orError(() => tokenizer.decode([], { errors: "strict" })),
   pieces: cut.map((text) => tokenizer.pieces(text)),
 };
 console.log(JSON.stringify(results));

@@ -65,6 +65,9 @@ export class MyT5Tokenizer {
    * @returns {string}
    */
   decode(ids, { errors = "ignore" } = {}) {
+    if (!["ignore", "replace"].includes(errors)) {
+      throw new RangeError(`errors must be "ignore" or "replace", not ${JSON.stringify(errors)}`);
+    }
     const bytes = new Bytes();
     for (const id of Array.from(ids, Number)) {
       if (id !== IGNORED_LABEL && !(Number.isInteger(id) && id >= 0 && id < VOCABULARY_SIZE)) {
@@ -150,7 +153,10 @@ class Bytes {
   }
 }
 
-/** A map's keys and values end to end, as an object for each would take too much memory. Side 2n is rule n's key. */
+/**
+ * A map's rules end to end, as an object for each would take too much memory.
+ * Side 2n is the left side of rule n, which is its key, and side 2n + 1 is the right one.
+ */
 class Rules {
   /** @param {RuleMap | string} map The map, or the JSON between its braces. */
   constructor(map) {

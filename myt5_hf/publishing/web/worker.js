@@ -111,10 +111,11 @@ async function* generate(ids) {
 }
 
 const ownPrefix = (text) => Object.values(settings.prefixes).find((prefix) => prefix && text.startsWith(prefix));
-const encode = (text) => tokenizer.encode(settings.normalise ? text.normalize(settings.normalise.toUpperCase()) : text);
+const normalised = (text) => (settings.normalise ? text.normalize(settings.normalise.toUpperCase()) : text);
+const encode = (text) => tokenizer.encode(normalised(text));
 const decode = (ids) => (settings.normalise ? tokenizer.decode(ids).normalize("NFC") : tokenizer.decode(ids));
 
-/** Cuts a text as training did: at sentences, or else at words or letters, into pieces that fit. */
+/** Cuts a text into pieces that fit: at the browser's sentences, or else at its words or letters. */
 function* cut(text, prefix, units = ["sentence", "word", "grapheme"]) {
   const fits = (piece) => encode(prefix + piece.trim()).length <= settings.piece_tokens;
   if (!settings.piece_tokens || !units.length || fits(text)) return yield text;
@@ -157,10 +158,9 @@ function checkLength(ids, notes) {
 
 function describeCutting(text) {
   const shown = text.slice(0, MOST_SHOWN_CHARACTERS).replace(/\p{Surrogate}$/u, "");
-  const normalised = settings.normalise ? shown.normalize(settings.normalise.toUpperCase()) : shown;
   const sentences = [`${encode(text).length - 1} bytes for the model, and ${new Blob([text]).size} in UTF-8.`];
   sentences.push("Each piece has its length below it.");
-  const pieces = tokenizer.pieces(normalised);
+  const pieces = tokenizer.pieces(normalised(shown));
   if (pieces.some(({ coded }) => coded)) sentences.push("The coloured ones have MYTE codes.");
   if (tokenizer.spelled) sentences.push("This model reads letters, without MYTE's codes.");
   if (shown.length < text.length) sentences.push("Only the beginning is shown.");
