@@ -11,9 +11,10 @@ Each task is also learned by the same size from scratch, in the same time. Score
 """
 
 import argparse
-import lzma
 import os
 import random
+import shutil
+import time
 from collections import Counter
 from functools import partial
 from itertools import product
@@ -23,6 +24,7 @@ from typing import Any
 from unicodedata import normalize
 
 import regex
+import result_files
 import torch
 
 import myt5_hf
@@ -30,7 +32,8 @@ from myt5_hf.codec.codec import load_codec
 from myt5_hf.data.corruptions import damaged_copy
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.files.outputs import write_json, write_text
-from myt5_hf.files.records import read_json
+from myt5_hf.files.records import Record, read_json
+from myt5_hf.files.text import read_lines
 from myt5_hf.model.creating import save_untrained
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"])
@@ -47,8 +50,7 @@ def with_mean(by_language: dict[str, float]) -> dict[str, float]:
 
 
 def record(arguments: argparse.Namespace, key: str, figures: object) -> None:
-    earlier = read_json(arguments.results) if arguments.results.exists() else {}
-    write_json(arguments.results, earlier | {f"{key} on {'test' if arguments.test else 'dev'}": figures}, force=True)
+    result_files.record(arguments.results, f"{key} on {'test' if arguments.test else 'dev'}", figures)
 
 
 def copying(arguments: argparse.Namespace) -> None:
@@ -74,16 +76,22 @@ def starts(arguments: argparse.Namespace) -> dict[str, str | Path]:
     return {arm: models[arm] for arm in arguments.arms}
 
 
-def trained(start: str | Path, data: Path, folder: Path, minutes: int, **options: Any) -> dict[str, int]:
-    """Fine-tunes, unless that is done. Gives what the time was enough for."""
-    if not (folder / "results.json").exists():
-        myt5_hf.finetune(start, data, output=folder, recipe="myt5-mini", minutes=minutes, resume=True, **options)
-    return {"threads": torch.get_num_threads(), "steps": read_json(folder / "results.json")["recipe"]["steps"]}
+def trained(start: str | Path, data: Path, folder: Path, minutes: int, **options: Any) -> Record:
+    """Fine-tunes, unless that is done. Gives the time that it took, and what that was enough for."""
+    costs = folder.with_name(f"{folder.name}.json")
+    if not costs.exists():
+        shutil.rmtree(folder, ignore_errors=True)  # a run that was stopped has no time to report
+        started = time.perf_counter()
+        myt5_hf.finetune(start, data, output=folder, recipe="myt5-mini", minutes=minutes, **options)
+        write_json(costs, {"threads": torch.get_num_threads(), "seconds": round(time.perf_counter() - started)})
+    results = read_json(folder / "results.json")
+    return read_json(costs) | {"steps": results["last_step"], "best_step": results["best_step"]}
 
 
-def scores(folder: Path, data: Path, arguments: argparse.Namespace, **options: Any) -> dict[str, float]:
+def scores(folder: Path, data: Path, arguments: argparse.Namespace, **options: Any) -> Record:
     result = myt5_hf.evaluate(folder, data, split="test" if arguments.test else "validation", **options)
-    return with_mean({row.language: row.score for row in result.languages})
+    by_language = with_mean({row.language: row.score for row in result.languages})
+    return {"score": by_language, "cut_outputs": sum(row.cut_outputs for row in result.languages)}
 
 
 def inflection(arguments: argparse.Namespace) -> None:
@@ -93,7 +101,7 @@ def inflection(arguments: argparse.Namespace) -> None:
             reading = {"languages": [language], "input_column": ["1", "3"], "target_column": "2"}
             folder = arguments.runs / "inflection" / arm / language
             figures = trained(start, INFLECTION, folder, 5, metric="exact_match", **reading)
-            right = scores(folder, INFLECTION, arguments, **reading)["mean"]
+            right = scores(folder, INFLECTION, arguments, **reading)["score"]["mean"]
             record(arguments, f"inflection, {language}, {arm}", figures | {"exact_match": right})
 
 
@@ -106,7 +114,7 @@ def pronunciation(arguments: argparse.Namespace) -> None:
     for arm, start in starts(arguments).items():
         folder = arguments.runs / "pronunciation" / arm
         figures = trained(start, data, folder, 15, metric="exact_match", normalise="nfd", language_prefix=True)
-        record(arguments, f"pronunciation, {arm}", figures | {"exact_match": scores(folder, data, arguments)})
+        record(arguments, f"pronunciation, {arm}", figures | scores(folder, data, arguments))
 
 
 def accents(arguments: argparse.Namespace) -> None:
@@ -128,7 +136,7 @@ def accents(arguments: argparse.Namespace) -> None:
 
 def commonest_forms(corpus: Path, texts: list[str]) -> list[str]:
     """Gives each word the accents that it most often has in the corpus, as written or else in any case."""
-    counts = Counter(WORD.findall(normalize("NFC", lzma.decompress(corpus.read_bytes()).decode())))
+    counts = Counter(word for line in read_lines(corpus) for word in WORD.findall(normalize("NFC", line)))
     forms: dict[str, str] = {}
     for word, _ in counts.most_common():
         forms.setdefault(damaged_copy(word, ["marks"]), word)
@@ -149,10 +157,8 @@ def papers_task(task: str, usual_languages: list[str], arguments: argparse.Names
     languages = arguments.languages or usual_languages
     for (arm, start), form in product(starts(arguments).items(), arguments.forms):
         folder = arguments.runs / task / arm / form
-        figures: dict[str, object] = {
-            **trained(start, data, folder, 10, task=task, languages=languages, spelled=form == "spelled")
-        }
-        figures["score"] = scores(folder, data, arguments, languages=languages)
+        figures = trained(start, data, folder, 10, task=task, languages=languages, spelled=form == "spelled")
+        figures |= scores(folder, data, arguments, languages=languages)
         if task == "ner":
             figures["from_input"] = scores(
                 folder, data, arguments, languages=languages, generation={"from_input": True}

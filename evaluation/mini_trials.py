@@ -11,12 +11,11 @@ from pathlib import Path
 from random import Random
 
 import torch
+from result_files import record
 
 import myt5_hf
 from myt5_hf.data.corruptions import corrupt
 from myt5_hf.data.parallel import read_parallel
-from myt5_hf.files.outputs import write_json
-from myt5_hf.files.records import read_json
 from myt5_hf.files.text import read_lines
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"])
@@ -95,10 +94,7 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for arm in arguments.arms:
-        figures = run_arm(arm, arguments.runs)
-        earlier = read_json(arguments.results) if arguments.results.exists() else {}
-        write_json(arguments.results, earlier | {arm: figures}, force=True)
-        print(arm, figures, flush=True)
+        record(arguments.results, arm, run_arm(arm, arguments.runs))
 
 
 if __name__ == "__main__":

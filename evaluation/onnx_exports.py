@@ -15,13 +15,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import transformers
+from result_files import record
 
 import myt5_hf
 from myt5_hf.benchmarks.generation import with_typos
 from myt5_hf.codec.codec import load_codec
 from myt5_hf.data.parallel import read_parallel
 from myt5_hf.files.outputs import write_json
-from myt5_hf.files.records import Record, read_json
+from myt5_hf.files.records import Record
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results/onnx.json"
@@ -71,8 +72,7 @@ def main() -> None:
     for part in parser.parse_args().parts:
         with tempfile.TemporaryDirectory() as scratch:
             for key, figures in parts[part](Path(scratch)):
-                earlier = read_json(RESULTS) if RESULTS.exists() else {}
-                write_json(RESULTS, earlier | {key: figures}, force=True)
+                record(RESULTS, key, figures)
 
 
 if __name__ == "__main__":

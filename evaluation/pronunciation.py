@@ -17,12 +17,14 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from result_files import record
+
 from myt5_hf.cli.main import main as run_command
-from myt5_hf.files.outputs import write_json
 from myt5_hf.files.records import read_json
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"], "as_published/sigmorphon2020_g2p")
 RESULTS = Path(__file__).parent / "results"
+FIGURES = RESULTS / "pronunciation.json"
 BEAMS = 4
 # Each arm's flags for `myt5 init`, and for `myt5 finetune`.
 ARMS = {
@@ -63,26 +65,19 @@ def words_wrong_on_dev(model: Path, beams: int = 1) -> dict[str, float]:
     return with_mean({row["language"]: 100 - row["score"] for row in result["languages"]})
 
 
-def record(key: str, figures: object) -> None:
-    file = RESULTS / "pronunciation.json"
-    earlier = read_json(file) if file.exists() else {}
-    write_json(file, earlier | {key: figures}, force=True)
-    print(key, figures, flush=True)
-
-
 def encodings(runs: Path) -> None:
     settings = [word for setting in SHORT_RUN for word in ("--set", setting)]
     for arm, (init_flags, flags) in ARMS.items():
         model = trained(runs / arm, "tiny", init_flags, flags + settings)
-        record(f"tiny, {arm}: words wrong on dev", words_wrong_on_dev(model))
+        record(FIGURES, f"tiny, {arm}: words wrong on dev", words_wrong_on_dev(model))
 
 
 def train(runs: Path) -> None:
     model = trained(runs / "pronouncer", "mini", [], [])
     results = read_json(model / "results.json")
-    record("mini: training", {key: results[key] for key in ("best_step", "averaged_steps", "recipe")})
-    record("mini: words wrong on dev", words_wrong_on_dev(model))
-    record(f"mini, {BEAMS} beams: words wrong on dev", words_wrong_on_dev(model, BEAMS))
+    record(FIGURES, "mini: training", {key: results[key] for key in ("best_step", "averaged_steps", "recipe")})
+    record(FIGURES, "mini: words wrong on dev", words_wrong_on_dev(model))
+    record(FIGURES, f"mini, {BEAMS} beams: words wrong on dev", words_wrong_on_dev(model, BEAMS))
 
 
 def test(runs: Path) -> None:
@@ -96,8 +91,8 @@ def test(runs: Path) -> None:
         score = ["score", "--gold", gold, "--predictions", predictions, "--json", "--metric"]
         words_wrong[language] = 100 - myt5(*score, "exact_match")["score"]
         phones_wrong[language] = myt5(*score, "wer")["score"]
-    record(f"mini, {BEAMS} beams: words wrong on test", with_mean(words_wrong))
-    record(f"mini, {BEAMS} beams: phone error rate on test", with_mean(phones_wrong))
+    record(FIGURES, f"mini, {BEAMS} beams: words wrong on test", with_mean(words_wrong))
+    record(FIGURES, f"mini, {BEAMS} beams: phone error rate on test", with_mean(phones_wrong))
 
 
 def main() -> None:
