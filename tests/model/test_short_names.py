@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from hashlib import sha256
 
 import pytest
 import torch
@@ -24,6 +25,12 @@ def test_the_package_has_the_weights_in_bf16_and_no_second_inventory():
     folder = ROOT / "model_cards/myt5-mini"
     assert {weight.dtype for weight in load_file(folder / "model.safetensors").values()} == {torch.bfloat16}
     assert not list(folder.glob("byte_maps*"))
+
+
+def test_the_weights_never_change():
+    """Users' adapters hold only their difference from them. A better model gets a new name."""
+    weights = (ROOT / "model_cards/myt5-mini/model.safetensors").read_bytes()
+    assert sha256(weights).hexdigest()[:16] == "2d16cb16485934eb"
 
 
 @pytest.mark.parametrize("load", [myt5_hf.load_model, AutoModelForSeq2SeqLM.from_pretrained])

@@ -1,5 +1,5 @@
 # The second stage of `myt5-mini`, with passages of all lengths. Pass the first one's output as --init-from.
-# The weights in the package are those of --max-steps 2250.
+# The third stage started from the weights of --max-steps 2250.
 base: myt5-mini-1
 seed: 1
 steps: 3100
