@@ -38,8 +38,7 @@ _DRAWN_DATES = 4000
 _VALIDATION_SHARE = 0.01
 _FIRST_DAY = date(1990, 1, 1)
 _DAYS = 40 * 365
-# So short a run sees no date twice, and needs nothing against overfitting.
-_SETTINGS = {"batch_size": 16, "dropout": 0, "optimiser.warmup_steps": 10, "run.log_every_steps": 25}
+_SETTINGS = {"optimiser.warmup_steps": 10, "run.log_every_steps": 25}
 
 
 @quiet_transformers()

@@ -2,11 +2,11 @@
 base: pairs
 steps: null
 minutes: 5
-batch_size: 32
+batch_size: 16
 spelled: true
-dropout: 0.1
-label_smoothing: 0.1
+# In runs this short, dropout much slows the learning of sentences, and does little for words.
+dropout: 0
 max_input_tokens: 1024
 max_target_tokens: 512
 run: {micro_batch_size: 32, precision: fastest}
-optimiser: {kind: adamw_scaled, schedule: cosine, learning_rate: 0.01, warmup_steps: 50, max_gradient_norm: 1}
+optimiser: {kind: adamw_scaled, schedule: cosine, learning_rate: 0.014, warmup_steps: 50, max_gradient_norm: 1}
