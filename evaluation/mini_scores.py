@@ -42,6 +42,7 @@ FLORES = DATA / "flores200_dataset.tar.gz"
 COPIED_SENTENCES = 10
 ARMS = ("myt5-mini", "from scratch")
 FORMS = ("coded", "spelled")
+SENTENCE_BREAK = regex.compile(r"(?<=[.;:!?][”’]?) ")
 TONE = regex.compile("[\N{COMBINING GRAVE ACCENT}\N{COMBINING ACUTE ACCENT}]")
 WORD = regex.compile(r"[\p{L}\p{M}]+")
 
@@ -124,7 +125,7 @@ def accents(arguments: argparse.Namespace) -> None:
         corpus = DATA / f"corpus/{language}.txt.xz"
         if language == "yor_Latn" and not arguments.all_lines:
             language += " with tones"
-            corpus = lines_with_tones(corpus, arguments.runs / "yor_Latn.txt")
+            corpus = sentences_with_tones(corpus, arguments.runs / "yor_Latn.txt")
         targets = [normalize("NFC", line) for line in lines]
         inputs = [damaged_copy(target, ["marks"]) for target in targets]
         record(arguments, f"accents, {language}, unchanged", errors(inputs, targets))
@@ -138,10 +139,11 @@ def accents(arguments: argparse.Namespace) -> None:
                 record(arguments, f"accents, {language}, {arm}, {name}", figures | errors(outputs, targets))
 
 
-def lines_with_tones(corpus: Path, kept: Path) -> Path:
-    """Most Yoruba lines leave their tones out. This keeps those that mark at least one for every two words."""
-    lines = [line for line in read_lines(corpus) if 2 * len(TONE.findall(normalize("NFD", line))) >= len(line.split())]
-    write_text(kept, "\n".join(lines) + "\n", force=True)
+def sentences_with_tones(corpus: Path, kept: Path) -> Path:
+    """Most Yoruba sentences leave their tones out. This keeps those that mark at least one for every two words."""
+    sentences = [sentence for line in read_lines(corpus) for sentence in SENTENCE_BREAK.split(line)]
+    toned = [text for text in sentences if 2 * len(TONE.findall(normalize("NFD", text))) >= len(text.split())]
+    write_text(kept, "\n".join(toned) + "\n", force=True)
     return kept
 
 
@@ -192,7 +194,7 @@ def main() -> None:
     parser.add_argument("--languages", nargs="+")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
-    parser.add_argument("--all-lines", action="store_true", help="also learn from Yoruba lines that lack tones")
+    parser.add_argument("--all-lines", action="store_true", help="also learn from Yoruba sentences that lack tones")
     parser.add_argument("--test", action="store_true")
     parser.add_argument("--runs", type=Path, default=Path("runs/mini-scores"))
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results/mini-scores.json")

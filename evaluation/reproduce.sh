@@ -60,14 +60,9 @@ pronunciation() {
 }
 
 mini() {
-  export OMP_NUM_THREADS=1
-  python evaluation/mini_trials.py
-  python evaluation/mini_scores.py copying
-  python evaluation/mini_scores.py inflection --languages turkish
-  python evaluation/mini_scores.py accents --arms myt5-mini --languages vie_Latn
-  python evaluation/mini_scores.py ner --arms myt5-mini --forms spelled
-  python evaluation/onnx_exports.py tokenizer outputs
-  unset OMP_NUM_THREADS
+  OMP_NUM_THREADS=1 python evaluation/mini_trials.py
+  OMP_NUM_THREADS=2 python evaluation/mini_scores.py copying inflection pronunciation accents ner parsing --test
+  OMP_NUM_THREADS=1 python evaluation/onnx_exports.py tokenizer outputs
 }
 
 small_step() {
