@@ -42,8 +42,9 @@ FLORES = DATA / "flores200_dataset.tar.gz"
 COPIED_SENTENCES = 10
 ARMS = ("myt5-mini", "from scratch")
 FORMS = ("coded", "spelled")
-SENTENCE_BREAK = regex.compile(r"(?<=[.;:!?][”’]?) ")
+CLAUSE_BREAK = regex.compile(r"(?<=[.;:!?][”’]?) ")
 TONE = regex.compile("[\N{COMBINING GRAVE ACCENT}\N{COMBINING ACUTE ACCENT}]")
+FEWEST_TONES_PER_WORD = 0.5
 WORD = regex.compile(r"[\p{L}\p{M}]+")
 
 
@@ -123,9 +124,9 @@ def accents(arguments: argparse.Namespace) -> None:
     languages = arguments.languages or ["vie_Latn", "yor_Latn"]
     for language, lines in read_parallel(FLORES, "devtest" if arguments.test else "dev", languages).items():
         corpus = DATA / f"corpus/{language}.txt.xz"
-        if language == "yor_Latn" and not arguments.all_lines:
+        if language == "yor_Latn" and not arguments.all_yoruba:
             language += " with tones"
-            corpus = sentences_with_tones(corpus, arguments.runs / "yor_Latn.txt")
+            corpus = clauses_with_tones(corpus, arguments.runs / "yor_Latn.txt")
         targets = [normalize("NFC", line) for line in lines]
         inputs = [damaged_copy(target, ["marks"]) for target in targets]
         record(arguments, f"accents, {language}, unchanged", errors(inputs, targets))
@@ -139,10 +140,13 @@ def accents(arguments: argparse.Namespace) -> None:
                 record(arguments, f"accents, {language}, {arm}, {name}", figures | errors(outputs, targets))
 
 
-def sentences_with_tones(corpus: Path, kept: Path) -> Path:
-    """Most Yoruba sentences leave their tones out. This keeps those that mark at least one for every two words."""
-    sentences = [sentence for line in read_lines(corpus) for sentence in SENTENCE_BREAK.split(line)]
-    toned = [text for text in sentences if 2 * len(TONE.findall(normalize("NFD", text))) >= len(text.split())]
+def clauses_with_tones(corpus: Path, kept: Path) -> Path:
+    """Most of the Yoruba text leaves its tones out. This keeps the clauses that mark them."""
+
+    def has_tones(text: str) -> bool:
+        return len(TONE.findall(normalize("NFD", text))) >= FEWEST_TONES_PER_WORD * len(text.split())
+
+    toned = [clause for line in read_lines(corpus) for clause in CLAUSE_BREAK.split(line) if has_tones(clause)]
     write_text(kept, "\n".join(toned) + "\n", force=True)
     return kept
 
@@ -194,7 +198,7 @@ def main() -> None:
     parser.add_argument("--languages", nargs="+")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
-    parser.add_argument("--all-lines", action="store_true", help="also learn from Yoruba sentences that lack tones")
+    parser.add_argument("--all-yoruba", action="store_true", help="also learn from Yoruba clauses that lack tones")
     parser.add_argument("--test", action="store_true")
     parser.add_argument("--runs", type=Path, default=Path("runs/mini-scores"))
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results/mini-scores.json")
