@@ -7,7 +7,8 @@
     ner, parsing    learns the paper's tasks in two languages, coded and spelled, in 10 minutes each
 
 Each task is also learned by the same size from scratch, in the same time. Scores are on the dev sets unless you pass
---test. Finished runs are kept, so the script can be started again.
+--test. Finished runs are kept, so the script can be started again. --set tries other settings of the recipe, and the
+results name them.
 """
 
 import argparse
@@ -35,6 +36,7 @@ from myt5_hf.files.outputs import write_json, write_text
 from myt5_hf.files.records import Record, read_json
 from myt5_hf.files.text import read_lines
 from myt5_hf.model.creating import save_untrained
+from myt5_hf.model.devices import cpu_has_bf16
 
 DATA = Path(os.environ["MYT5_REFERENCE_DATA"])
 INFLECTION = DATA / "as_published/sigmorphon2018_medium"
@@ -53,7 +55,8 @@ def with_mean(by_language: dict[str, float]) -> dict[str, float]:
 
 
 def record(arguments: argparse.Namespace, key: str, figures: object) -> None:
-    result_files.record(arguments.results, f"{key} on {'test' if arguments.test else 'dev'}", figures)
+    name = ", ".join([key, *arguments.set])
+    result_files.record(arguments.results, f"{name} on {'test' if arguments.test else 'dev'}", figures)
 
 
 def copying(arguments: argparse.Namespace) -> None:
@@ -79,14 +82,15 @@ def starts(arguments: argparse.Namespace) -> dict[str, str | Path]:
     return {arm: models[arm] for arm in arguments.arms}
 
 
-def trained(start: str | Path, data: Path, folder: Path, minutes: int, **options: Any) -> Record:
+def trained(start: str | Path, data: Path, folder: Path, settings: list[str], **options: Any) -> Record:
     """Fine-tunes, unless that is done. Gives the time that it took, and what that was enough for."""
     costs = folder.with_name(f"{folder.name}.json")
     if not costs.exists():
         shutil.rmtree(folder, ignore_errors=True)  # a run that was stopped has no time to report
         started = time.perf_counter()
-        myt5_hf.finetune(start, data, output=folder, recipe="myt5-mini", minutes=minutes, **options)
-        write_json(costs, {"threads": torch.get_num_threads(), "seconds": round(time.perf_counter() - started)})
+        myt5_hf.finetune(start, data, output=folder, recipe="myt5-mini", settings=settings, **options)
+        seconds = round(time.perf_counter() - started)
+        write_json(costs, {"threads": torch.get_num_threads(), "bf16": cpu_has_bf16(), "seconds": seconds})
     results = read_json(folder / "results.json")
     return read_json(costs) | {"steps": results["last_step"], "best_step": results["best_step"]}
 
@@ -103,7 +107,7 @@ def inflection(arguments: argparse.Namespace) -> None:
         for language in languages:
             reading = {"languages": [language], "input_column": ["1", "3"], "target_column": "2"}
             folder = arguments.runs / "inflection" / arm / language
-            figures = trained(start, INFLECTION, folder, 5, metric="exact_match", **reading)
+            figures = trained(start, INFLECTION, folder, ["minutes=5", *arguments.set], metric="exact_match", **reading)
             right = scores(folder, INFLECTION, arguments, **reading)["score"]["mean"]
             record(arguments, f"inflection, {language}, {arm}", figures | {"exact_match": right})
 
@@ -116,7 +120,8 @@ def pronunciation(arguments: argparse.Namespace) -> None:
         write_text(data / file.name, "".join(kept), force=True)
     for arm, start in starts(arguments).items():
         folder = arguments.runs / "pronunciation" / arm
-        figures = trained(start, data, folder, 15, metric="exact_match", normalise="nfd", language_prefix=True)
+        settings = ["minutes=15", *arguments.set]
+        figures = trained(start, data, folder, settings, metric="exact_match", normalise="nfd", language_prefix=True)
         record(arguments, f"pronunciation, {arm}", figures | scores(folder, data, arguments))
 
 
@@ -133,7 +138,7 @@ def accents(arguments: argparse.Namespace) -> None:
         record(arguments, f"accents, {language}, commonest forms", errors(commonest_forms(corpus, inputs), targets))
         for arm, start in starts(arguments).items():
             folder = arguments.runs / "accents" / arm / language
-            figures = trained(start, corpus, folder, 15, corrupt=["marks"], normalise="nfc")
+            figures = trained(start, corpus, folder, ["minutes=15", *arguments.set], corrupt=["marks"], normalise="nfc")
             model, tokenizer = myt5_hf.load_model(folder), myt5_hf.MyT5Tokenizer.from_pretrained(folder)
             for name, kinds in (("restricted", ["marks"]), ("unrestricted", [])):
                 outputs = myt5_hf.generate(model, tokenizer, inputs, only_change=kinds)
@@ -174,7 +179,8 @@ def papers_task(task: str, usual_languages: list[str], arguments: argparse.Names
     languages = arguments.languages or usual_languages
     for (arm, start), form in product(starts(arguments).items(), arguments.forms):
         folder = arguments.runs / task / arm / form
-        figures = trained(start, data, folder, 10, task=task, languages=languages, spelled=form == "spelled")
+        settings = ["minutes=10", *arguments.set]
+        figures = trained(start, data, folder, settings, task=task, languages=languages, spelled=form == "spelled")
         figures |= scores(folder, data, arguments, languages=languages)
         if task == "ner":
             figures["from_input"] = scores(
@@ -199,10 +205,12 @@ def main() -> None:
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
     parser.add_argument("--all-yoruba", action="store_true", help="also learn from Yoruba clauses that lack tones")
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
     parser.add_argument("--test", action="store_true")
     parser.add_argument("--runs", type=Path, default=Path("runs/mini-scores"))
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results/mini-scores.json")
     arguments = parser.parse_args()
+    arguments.runs /= ",".join(arguments.set)
     for part in arguments.parts:
         parts[part](arguments)
 
