@@ -47,6 +47,9 @@ FORMS = ("coded", "spelled")
 CLAUSE_BREAK = regex.compile(r"(?<=[.;:!?][”’]?) ")
 TONE = regex.compile("[\N{COMBINING GRAVE ACCENT}\N{COMBINING ACUTE ACCENT}]")
 FEWEST_TONES_PER_WORD = 0.5
+# These runs pass over their data many times, so they need the dropout that the recipe leaves out.
+PRONUNCIATION_SETTINGS = ["batch_size=32", "dropout=0.1", "label_smoothing=0.1", "optimiser.learning_rate=0.01"]
+ACCENT_SETTINGS = {"yor_Latn with tones": ["batch_size=32", "dropout=0.1", "piece_tokens=16"]}
 WORD = regex.compile(r"[\p{L}\p{M}]+")
 
 
@@ -120,7 +123,7 @@ def pronunciation(arguments: argparse.Namespace) -> None:
         write_text(data / file.name, "".join(kept), force=True)
     for arm, start in starts(arguments).items():
         folder = arguments.runs / "pronunciation" / arm
-        settings = ["minutes=15", *arguments.set]
+        settings = ["minutes=15", *PRONUNCIATION_SETTINGS, *arguments.set]
         figures = trained(start, data, folder, settings, metric="exact_match", normalise="nfd", language_prefix=True)
         record(arguments, f"pronunciation, {arm}", figures | scores(folder, data, arguments))
 
@@ -138,7 +141,8 @@ def accents(arguments: argparse.Namespace) -> None:
         record(arguments, f"accents, {language}, commonest forms", errors(commonest_forms(corpus, inputs), targets))
         for arm, start in starts(arguments).items():
             folder = arguments.runs / "accents" / arm / language
-            figures = trained(start, corpus, folder, ["minutes=15", *arguments.set], corrupt=["marks"], normalise="nfc")
+            settings = ["minutes=15", *ACCENT_SETTINGS.get(language, []), *arguments.set]
+            figures = trained(start, corpus, folder, settings, corrupt=["marks"], normalise="nfc")
             model, tokenizer = myt5_hf.load_model(folder), myt5_hf.MyT5Tokenizer.from_pretrained(folder)
             for name, kinds in (("restricted", ["marks"]), ("unrestricted", [])):
                 outputs = myt5_hf.generate(model, tokenizer, inputs, only_change=kinds)
